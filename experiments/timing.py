@@ -1,0 +1,53 @@
+"""Comparing solvers at equal error."""
+
+import dataclasses
+import time
+from collections.abc import Callable, Iterable
+
+import jax
+import numpy as np
+
+
+@dataclasses.dataclass
+class Entry:
+    """A solver at one setting."""
+
+    name: str
+    setting: str
+    run: Callable
+    compile_s: float = np.nan
+    memory_mb: float = np.nan
+    error: float = np.nan
+    seconds: float = np.nan
+
+
+def clock(run: Callable) -> tuple[float, object]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(run())
+    return time.perf_counter() - start, result
+
+
+def first_within(entries: Iterable[Entry], error: Callable, limit: float) -> Entry:
+    """The first entry, going from loose to tight, whose error is within the limit; else the best."""
+    tried = []
+    for entry in entries:
+        entry.seconds, result = clock(entry.run)
+        entry.error = float(error(result))
+        tried.append(entry)
+        if entry.error <= limit:
+            return entry
+    return min(tried, key=lambda entry: entry.error)
+
+
+def race(entries: list[Entry], budget: float = 4.0) -> None:
+    """Set each entry's median time, from interleaved repeats. A slow entry gets fewer, but three."""
+    wanted = [int(np.clip(budget / entry.seconds, 3, 41)) for entry in entries]
+    samples = [[] for _ in entries]
+    for turn in range(max(wanted)):
+        for entry, count, times in zip(entries, wanted, samples, strict=True):
+            if turn * count // max(wanted) < (turn + 1) * count // max(wanted):
+                # Very short calls are timed in runs, as a user's loop would make them.
+                calls = 20 if entry.seconds < 5e-3 else 1
+                times.append(np.mean([clock(entry.run)[0] for _ in range(calls)]))
+    for entry, times in zip(entries, samples, strict=True):
+        entry.seconds = float(np.median(times))

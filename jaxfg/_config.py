@@ -1,0 +1,60 @@
+"""The opt-in global settings, and the choice of floating-point type."""
+
+import os
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfg._compiler import XLA_FLAGS
+
+
+def configure() -> None:
+    """Turn on float64 and the fastest XLA CPU settings.
+
+    Call it before the first JAX computation: XLA reads its settings once. A later call still
+    turns on float64, and warns about the rest. Flags already in `XLA_FLAGS` are left alone.
+    """
+    jax.config.update("jax_enable_x64", True)
+    before = os.environ.get("XLA_FLAGS")
+    given = (before or "").split()
+    names = {flag.split("=")[0] for flag in given}
+    missing = [flag for flag in XLA_FLAGS if flag.split("=")[0] not in names]
+    if not missing or any(not flag.startswith("--") for flag in given[:1]):
+        return  # A value that does not start with "--" names the user's own flag file.
+    if _backend_started():
+        warnings.warn(
+            f"jaxfg.configure() came after JAX's first computation, too late for "
+            f"{' '.join(missing)}. Float64 is on and results are the same, but large batches are "
+            "slower. Call it right after your imports.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return
+    os.environ["XLA_FLAGS"] = " ".join([before or "", *missing]).strip()
+
+
+def _backend_started() -> bool:
+    # JAX has no public query for this, but it refuses a new device count once started.
+    count = jax.config.values["jax_num_cpu_devices"]
+    try:
+        jax.config.update("jax_num_cpu_devices", max(count, 0) + 1)
+    except RuntimeError:
+        return True
+    jax.config.update("jax_num_cpu_devices", count)
+    return False
+
+
+def working_dtype(dtype: Any = None) -> np.dtype:
+    """The type to compute in: float64, unless the caller asks for float32."""
+    chosen = np.dtype(np.float64 if dtype is None else dtype)
+    if chosen not in (np.float32, np.float64):
+        raise ValueError(f"dtype must be float64 or float32, not {chosen}.")
+    if chosen == np.float64 and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise RuntimeError(
+            "jaxfg needs float64, which JAX leaves off by default. Call jaxfg.configure() after "
+            "your imports, or pass dtype=jnp.float32 to a propagation to accept errors of "
+            "hundreds of metres a day."
+        )
+    return chosen

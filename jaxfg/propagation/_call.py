@@ -1,0 +1,80 @@
+"""From a user's arguments to one compiled call on each member."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfg import _checks
+from jaxfg._config import working_dtype
+from jaxfg.propagation import _pytrees
+from jaxfg.propagation._burns import Burns
+from jaxfg.propagation._model import Model, Perturbed, body_of
+from jaxfg.propagation._sampling import Problem
+from jaxfg.propagation._stepper import Method
+
+
+def checked_model(model: Any) -> Model:
+    """`model`, ready to pass through `jit`."""
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"model must be a Body, such as jaxfg.earth(), or a ForceModel, not {type(model).__name__}. "
+            "A method goes in the keyword argument `method`."
+        )
+    if getattr(body_of(model).mu, "ndim", 0):
+        raise ValueError("This model holds a batch of parameters. Map over it with jax.vmap.")
+    return model._closed() if isinstance(model, Perturbed) else model
+
+
+def call(
+    task: Callable[[Problem, Burns | None, int], Any],
+    state: Any,
+    times: Any,
+    model: Model,
+    method: Method,
+    max_steps: int,
+    min_radius: Any,
+    dtype: Any,
+    burns: Burns | None,
+) -> Any:
+    """Check the arguments, and run `task` on each member of `state`."""
+    dtype = working_dtype(dtype)
+    state, times = _checks.vectors("state", state, 6), _checks.numbers_of("times", times)
+    if times.ndim > 1:
+        raise ValueError(
+            f"times must be a scalar or have shape (T,), not {times.shape}. "
+            "To give each state its own times, use jax.vmap."
+        )
+    model = checked_model(model)
+    if isinstance(model, Perturbed):
+        model._check_times(times)
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be an instance such as jaxfg.FG() or jaxfg.RK4(10.0), not {method!r}.")
+    method._check(model)
+    if burns is not None and not isinstance(burns, Burns):
+        raise TypeError(f"burns must be jaxfg.Burns(times, delta_v), not {type(burns).__name__}.")
+    if min_radius is not None:
+        min_radius = _checks.scalar("min_radius", min_radius, least=0.0)
+    arrays, skeleton = _pytrees.split((model, method, min_radius, burns))
+    max_steps = _checks.whole("max_steps", max_steps, 1, 2**30)
+    return _compiled(state, times, arrays, (task, skeleton, max_steps, dtype))
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _compiled(state: Array, times: Array, arrays: list[Array], static: Any) -> Any:
+    task, skeleton, max_steps, dtype = static
+    state, times, *arrays = _pytrees.cast([state, times, *arrays], dtype)
+    model, method, min_radius, burns = skeleton.fill(arrays)
+    floor = body_of(model).radius if min_radius is None else min_radius
+
+    def member(state: Array) -> Any:
+        return task(Problem(state, times, model, method, jax.lax.stop_gradient(floor)), burns, max_steps)
+
+    batch = state.shape[:-1]
+    if not batch:
+        return member(state)
+    results = jax.vmap(member)(state.reshape(-1, 6))
+    return jax.tree.map(lambda x: jnp.reshape(x, batch + x.shape[1:]), results)

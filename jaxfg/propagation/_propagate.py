@@ -1,0 +1,90 @@
+"""`propagate` and `transition`."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxfg.propagation._burns import Burns, chain
+from jaxfg.propagation._call import call
+from jaxfg.propagation._driver import Outcome
+from jaxfg.propagation._flow import flow
+from jaxfg.propagation._methods import FG
+from jaxfg.propagation._model import Model
+from jaxfg.propagation._sampling import Problem
+from jaxfg.propagation._solution import Solution, Transition
+from jaxfg.propagation._stepper import Method
+from jaxfg.series._body import earth
+
+EARTH, EXACT, MAX_STEPS = earth(), FG(), 1_000_000
+
+
+def propagate(
+    state: ArrayLike,
+    times: ArrayLike,
+    model: Model = EARTH,
+    *,
+    method: Method = EXACT,
+    max_steps: int = MAX_STEPS,
+    min_radius: ArrayLike | None = None,
+    dtype: DTypeLike | None = None,
+    burns: Burns | None = None,
+) -> Solution:
+    """Carry states to other times.
+
+    Args:
+        state: `(..., 6)`, km and km/s, in an inertial frame: GCRF with a `ForceModel`.
+        times: A scalar or `(T,)`, seconds from the state, in any order and of either sign.
+        model: A `Body` or a `ForceModel`. The default is the Earth with J2.
+        method: `FG`, `LiFG`, `RK4` or `Adams`.
+        max_steps: The steps allowed in each direction, and between burns. Unused ones cost nothing.
+        min_radius: The radius in km below which a member stops with `IMPACT`. The default is the
+            body's radius, and 0 turns the check off.
+        dtype: float64, unless `jnp.float32` is asked for.
+        burns: Impulsive burns along the way.
+
+    Returns:
+        A `Solution`. A member that fails says so in its `status`, and has NaN states from then on.
+    """
+    return call(_solution, state, times, model, method, max_steps, min_radius, dtype, burns)
+
+
+def transition(
+    state: ArrayLike,
+    times: ArrayLike,
+    model: Model = EARTH,
+    *,
+    method: Method = EXACT,
+    max_steps: int = MAX_STEPS,
+    min_radius: ArrayLike | None = None,
+    dtype: DTypeLike | None = None,
+    burns: Burns | None = None,
+) -> Transition:
+    """As `propagate`, and with the transition matrices `stm` `(..., T, 6, 6)` from time zero."""
+    return call(_transition, state, times, model, method, max_steps, min_radius, dtype, burns)
+
+
+def states_of(problem: Problem, burns: Burns | None, max_steps: int) -> tuple[Array, Outcome]:
+    """One member's states, of shape `(*times.shape, 6)`."""
+    shape, flat = problem.times.shape, problem._replace(times=problem.times.reshape(-1))
+    if not flat.times.size:
+        flat = flat._replace(times=jnp.zeros(1, flat.times.dtype))
+    if burns is None:
+        rows, outcome = flow(flat, max_steps)
+    else:
+        rows, outcome, _ = chain(lambda arc, *_: (*flow(arc, max_steps), ()), flat, burns)
+    return rows[: problem.times.size].reshape(*shape, 6), outcome
+
+
+def _solution(problem: Problem, burns: Burns | None, max_steps: int) -> Solution:
+    states, outcome = states_of(problem, burns, max_steps)
+    return Solution(states, *outcome)
+
+
+def _transition(problem: Problem, burns: Burns | None, max_steps: int) -> Transition:
+    def run(state: Array) -> tuple[Array, tuple[Array, Outcome]]:
+        states, outcome = states_of(problem._replace(state=state), burns, max_steps)
+        return states, (states, outcome)
+
+    stm, (states, outcome) = jax.jacfwd(run, has_aux=True)(problem.state)
+    return Transition(states, *outcome, jnp.where(jnp.isnan(states)[..., None], jnp.nan, stm))

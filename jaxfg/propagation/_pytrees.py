@@ -1,0 +1,33 @@
+"""Passing models, which may hold functions as well as arrays, through `jit` cheaply."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_NUMBERS = (jax.Array, np.ndarray, np.generic, float)
+
+
+class Skeleton(NamedTuple):
+    """A pytree without its arrays. It is hashable if the other leaves are."""
+
+    tree: Any
+    others: tuple[Any, ...]
+
+    def fill(self, arrays: Any) -> Any:
+        rest = iter(arrays)
+        return jax.tree.unflatten(self.tree, [next(rest) if x is None else x for x in self.others])
+
+
+def split(pytree: Any) -> tuple[list[Any], Skeleton]:
+    """The arrays and floats of `pytree`, and all else."""
+    leaves, tree = jax.tree.flatten(pytree)
+    arrays = [x for x in leaves if isinstance(x, _NUMBERS)]
+    return arrays, Skeleton(tree, tuple(None if isinstance(x, _NUMBERS) else x for x in leaves))
+
+
+def cast(arrays: Any, dtype: Any) -> list[Array]:
+    """`arrays`, with the floating-point ones in `dtype`."""
+    return [x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x for x in arrays]

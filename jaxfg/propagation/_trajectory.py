@@ -1,0 +1,214 @@
+"""A continuous trajectory: the polynomials of all the steps.
+
+The ends of the steps are found first, with no derivative. Each polynomial is then read off from
+states at Chebyshev points inside its step, which is exact for its degree, and makes it as
+differentiable as `propagate` is.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxfg import _checks
+from jaxfg._compiler import Layout
+from jaxfg.propagation._burns import Burns, chain
+from jaxfg.propagation._call import call
+from jaxfg.propagation._crossings import Events, find_crossings
+from jaxfg.propagation._driver import Leg, Outcome
+from jaxfg.propagation._flow import flow, on_members
+from jaxfg.propagation._methods import FixedStep
+from jaxfg.propagation._model import Model, Perturbed
+from jaxfg.propagation._propagate import EARTH, EXACT, MAX_STEPS, states_of
+from jaxfg.propagation._sampling import Problem, Schedule, run_legs
+from jaxfg.propagation._solution import Status
+from jaxfg.propagation._stepper import Method, Piece
+
+
+class Trajectory(eqx.Module):
+    """States at any time in a span. Leading axes `...` are those of the initial state.
+
+    Attributes:
+        span: `(..., 2)`, the first and last valid times: the span asked for, cut short by a failure.
+        status: `(...)`, as in `Solution`; so are `steps` and `t_stop`.
+    """
+
+    span: Array
+    status: Array
+    steps: Array
+    t_stop: Array
+    _edges: Array  # (..., K + 1), ascending, and padded with the last one.
+    _terms: Array  # (..., K, degree + 1, 6), each step's Chebyshev coefficients.
+
+    def __call__(self, times: ArrayLike) -> Array:
+        """The states `(..., *times.shape, 6)`, which are NaN outside the span."""
+        return _evaluate(self, _checks.numbers_of("times", times))
+
+    def events(
+        self, function: Callable[[Array, Array], ArrayLike], *, direction: int = 0, max_events: int = 128
+    ) -> Events:
+        """The times at which `function(t, state)`, a smooth scalar, crosses zero.
+
+        Args:
+            function: A JAX function, or one from `jaxfg.events`.
+            direction: 1 for rising crossings only, -1 for falling ones, 0 for both.
+            max_events: The room in the result. `Events.overflow` says if there were more.
+        """
+        direction = _checks.whole("direction", direction, -1, 1)
+        max_events = _checks.whole("max_events", max_events, 1)
+
+        def member(one: "Trajectory") -> Events:
+            return find_crossings(function, one._at, one._edges, one.span, direction, max_events)
+
+        return self._over_members(member)._warned()
+
+    def _over_members(self, function: Callable[["Trajectory"], Any]) -> Any:
+        for _ in self.status.shape:
+            function = jax.vmap(function)
+        return function(self)
+
+    def _at(self, times: Array) -> Array:
+        inside = (self.span[0] <= times) & (times <= self.span[1])
+        times = jnp.where(inside, times, self._edges[0])
+        last = jnp.maximum(jnp.sum(self._edges < self._edges[-1]) - 1, 0)
+        index = jnp.clip(jnp.searchsorted(self._edges, times, side="right") - 1, 0, last)
+        start, width = self._edges[index], self._edges[index + 1] - self._edges[index]
+        x = (2 * (times - start) / jnp.where(width > 0, width, 1) - 1)[..., None]
+
+        def clenshaw(k: Array, b: tuple[Array, Array]) -> tuple[Array, Array]:
+            return self._terms[index, -1 - k] + 2 * x * b[0] - b[1], b[0]
+
+        zero = jnp.zeros((*times.shape, 6), x.dtype)
+        b1, b2 = lax.fori_loop(0, self._terms.shape[1] - 1, clenshaw, (zero, zero))
+        return jnp.where(inside[..., None], self._terms[index, 0] + x * b1 - b2, jnp.nan)
+
+
+@jax.jit
+def _evaluate(path: Trajectory, times: Array) -> Array:
+    return path._over_members(lambda one: one._at(times.astype(one.span.dtype)))
+
+
+def trajectory(
+    state: ArrayLike,
+    span: Any,
+    model: Model = EARTH,
+    *,
+    method: Method = EXACT,
+    max_steps: int | None = None,
+    min_radius: ArrayLike | None = None,
+    dtype: DTypeLike | None = None,
+    burns: Burns | None = None,
+) -> Trajectory:
+    """The orbit as a function of time. Arguments not listed are those of `propagate`.
+
+    Args:
+        span: An end time, or `(t_min, t_max)`, in seconds from the state.
+        max_steps: The steps that the result has room for. By default the room grows until it is
+            enough. Under a transformation it cannot, and is set for a low orbit: from the span if
+            that is known, and else to 2,048 steps. Too little gives the status `MAX_STEPS`.
+    """
+    ends = _checks.numbers_of("span", span)
+    if ends.shape not in ((), (2,)):
+        raise ValueError(f"span must be an end time or (t_min, t_max), not shape {ends.shape}.")
+    if ends.ndim and not _checks.is_traced(ends) and np.diff(np.asarray(ends))[0] < 0:
+        raise ValueError(f"span must be (t_min, t_max) in that order, not {ends}.")
+    room = _room(ends, model, method) if max_steps is None else max_steps
+    while True:
+        path = call(_build, state, ends, model, method, room, min_radius, dtype, burns)
+        fixed = max_steps is not None or room >= MAX_STEPS or _checks.is_traced(path)
+        if fixed or not np.any(np.asarray(path.status) == Status.MAX_STEPS):
+            return path
+        room *= 4
+
+
+def _room(ends: Any, model: Model, method: Method) -> int:
+    step = method.step if isinstance(method, FixedStep) else None
+    if _checks.is_traced(ends) or not np.all(np.isfinite(ends)):
+        return 2048
+    if step is None or _checks.is_traced(step):
+        step = 10.0 if step is not None else 100.0 if isinstance(model, Perturbed) else 200.0
+    steps = np.ptp(np.append(np.asarray(ends), 0)) / float(step) + 32
+    return 2 ** math.ceil(math.log2(min(steps, MAX_STEPS)))  # Few sizes, so few compilations.
+
+
+class _Ends(NamedTuple):
+    """The sink whose store is the end of each step, and their count."""
+
+    leg: Leg
+    sparse: bool = False
+
+    def target(self, store: Any) -> Array:
+        return jnp.zeros_like(self.leg.end)
+
+    def take(self, store: Any, t: Array, piece: Piece, reach: Array, use: Array) -> Any:
+        (ends, count), leg = store, self.leg
+        end = jnp.where(leg.direction * reach < leg.direction * leg.end, reach, leg.end)
+        use &= end != t
+        return lax.dynamic_update_index_in_dim(ends, jnp.where(use, end, jnp.inf), count, 0), count + use
+
+
+def _step_ends(problem: Problem, room: int) -> tuple[Array, Outcome]:
+    """The ends of the steps in both directions, padded with infinity."""
+
+    def run(problem: Problem, layout: Layout) -> tuple[Array, Outcome]:
+        empty = jnp.full(2 * room + 1, jnp.inf, problem.times.dtype), jnp.int32(0)
+        stepper = problem.method._stepper(problem.model, layout)
+        (ends, _), outcome = run_legs(
+            problem, stepper, Schedule(problem.times), room, lambda store, leg, *_: (_Ends(leg), store), empty
+        )
+        return ends, outcome
+
+    ends, outcome = on_members(run, problem, (2 * room + 1,), 1)
+    return ends, Outcome(*outcome)
+
+
+@functools.cache
+def _chebyshev(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points inside [0, 1], and the matrix from values there to Chebyshev coefficients."""
+    x = np.polynomial.chebyshev.chebpts1(count)
+    return (x + 1) / 2, np.linalg.inv(np.polynomial.chebyshev.chebvander(x, count - 1))
+
+
+def _build(problem: Problem, burns: Burns | None, room: int) -> Trajectory:
+    asked, dtype = lax.stop_gradient(problem.times), problem.times.dtype
+    asked = asked if asked.ndim else jnp.stack([jnp.minimum(asked, 0), jnp.maximum(asked, 0)])
+    asked = jnp.where(asked[0] <= asked[1], asked, jnp.nan)
+    # An empty span still gets a step, which gives its one time a derivative.
+    covered = jnp.where(jnp.all(asked == 0), jnp.array([0, 1], dtype), asked)
+    frozen, frozen_burns = jax.tree.map(
+        lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, (problem._replace(times=covered), burns)
+    )
+    if frozen_burns is None:
+        ends, outcome = _step_ends(frozen, room)
+    else:
+
+        def arc(part: Problem, start: Array, times: Array) -> Any:
+            ends, outcome = _step_ends(part, room)
+            farthest = jnp.argmax(abs(part.times))  # Keeps an arc's end exactly on its burn.
+            ends = jnp.where(ends == part.times[farthest], times[farthest], start + ends)
+            return flow(part, MAX_STEPS)[0], outcome, ends
+
+        _, outcome, ends = chain(arc, frozen, frozen_burns)
+
+    ends = ends.ravel()[jnp.argsort(abs(ends.ravel()))]
+    dropped, ends = jnp.isfinite(ends[room]), jnp.append(ends[:room], 0)
+    edges = jnp.minimum(jnp.sort(ends), jnp.max(jnp.where(jnp.isfinite(ends), ends, 0)))
+    status = jnp.where(dropped, jnp.int32(Status.MAX_STEPS), outcome.status)
+    t_stop = jnp.where(dropped, ends[room - 1], jnp.clip(outcome.t_stop, asked.min(initial=0), asked.max(initial=0)))
+
+    degree = problem.method._stepper(problem.model, Layout.PLAIN).degree
+    points, to_terms = (jnp.asarray(a, dtype) for a in _chebyshev(degree + 1))
+    widths = jnp.diff(edges)[:, None]
+    times = edges[:-1, None] + widths * points
+    states, _ = states_of(problem._replace(times=times), burns, max(room, MAX_STEPS))
+    terms = jnp.einsum("kj,sjc->skc", to_terms, jnp.where(jnp.isnan(states), 0, states), precision="highest")
+    span = jnp.stack([jnp.maximum(asked[0], edges[0]), jnp.minimum(asked[1], edges[-1])])
+    span = jnp.where((edges[0] < edges[-1]) & (span[0] <= span[1]), span, jnp.nan)
+    return Trajectory(span, status, outcome.steps, t_stop, edges, terms)

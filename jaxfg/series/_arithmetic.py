@@ -1,0 +1,124 @@
+"""Arithmetic on truncated power series, in two forms that run the same recurrences.
+
+`Unrolled` holds a series as a tuple of scalars, and writes out every operation: fast inside a
+kernel, but its size grows as the order squared. `Looped` holds it as an array and loops over the
+order: it compiles at any size, and can be differentiated. In both, coefficients that have not been
+put yet count as zero, so that `quotient[k] = numerator[k] - product(divisor, quotient, k)`
+divides by a series that starts with 1.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfg._compiler import Vector
+
+Carry = TypeVar("Carry")
+
+
+def total(terms: Iterable[Any]) -> Any:
+    """The sum, without `sum`'s extra addition of zero."""
+    terms = list(terms)
+    return functools.reduce(operator.add, terms) if terms else 0.0
+
+
+def dot(a: Any, b: Any) -> Array:
+    """The scalar product of the first three components."""
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+class Unrolled:
+    """Series as tuples of scalars, with Python loops."""
+
+    def series(self, *first: Any) -> Any:
+        return first
+
+    def several(self, count: int) -> Any:
+        return [()] * count
+
+    def put(self, series: Any, k: Any, value: Any) -> Any:
+        return (*series[:k], value)
+
+    def product(self, a: Any, b: Any, k: Any) -> Any:
+        """Coefficient `k` of `a b`."""
+        known = range(max(0, k + 1 - len(b)), min(k + 1, len(a)))
+        # The newest coefficients come last, so the processor can sum the rest while it waits.
+        return total(a[j] * b[k - j] for j in sorted(known, key=lambda j: max(j, k - j)))
+
+    def number(self, k: Any) -> Any:
+        return k
+
+    def if_zero(self, k: Any, then: Any, otherwise: Any) -> Any:
+        return then if k == 0 else otherwise
+
+    def repeat(self, count: int, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
+        for k in range(count):
+            carry = body(k, carry)
+        return carry
+
+    def scan(self, body: Callable[..., Any], carry: Carry, *rows: Any) -> tuple[Carry, Any]:
+        """`body(carry, index, *row) -> carry, result` down the rows."""
+        results = []
+        for index, row in enumerate(zip(*rows, strict=True)):
+            carry, result = body(carry, index, *row)
+            results.append(result)
+        return carry, results
+
+    def vectors(self, *components: Sequence[Any]) -> Any:
+        """The vector series with these components."""
+        return [Vector(parts) for parts in zip(*components, strict=True)]
+
+
+class Looped:
+    """Series as arrays of `size` coefficients, with compiled loops. See `Unrolled` for the methods."""
+
+    def __init__(self, size: int, dtype: Any) -> None:
+        self.size, self.dtype = size, dtype
+
+    def series(self, *first: Any) -> Any:
+        return jnp.array([*first, *[0.0] * (self.size - len(first))], self.dtype)
+
+    def several(self, count: int) -> Any:
+        return jnp.zeros((count, self.size), self.dtype)
+
+    def put(self, series: Any, k: Any, value: Any) -> Any:
+        return jnp.where(jnp.arange(self.size) == k, value, series)
+
+    def product(self, a: Any, b: Any, k: Any) -> Any:
+        reverse = jnp.pad(b[::-1], (0, self.size))
+        return jnp.sum(a * lax.dynamic_slice_in_dim(reverse, self.size - 1 - k, self.size))
+
+    def number(self, k: Any) -> Any:
+        return k.astype(self.dtype)
+
+    def if_zero(self, k: Any, then: Any, otherwise: Any) -> Any:
+        return jnp.where(k == 0, then, otherwise)
+
+    def repeat(self, count: int, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
+        return lax.fori_loop(0, count, body, carry)
+
+    def scan(self, body: Callable[..., Any], carry: Carry, *rows: Any) -> tuple[Carry, Any]:
+        count = len(rows[0])
+        carry = jax.tree.map(lambda x: jnp.asarray(x, self.dtype), carry)
+        steps = (jnp.arange(count), *rows)
+        return lax.scan(lambda c, row: body(c, *row), carry, steps, unroll=count <= 1)
+
+    def vectors(self, *components: Sequence[Any]) -> Any:
+        return jnp.stack([jnp.asarray(c) for c in components], axis=-1)
+
+
+Arithmetic = Unrolled | Looped
+
+
+def horner(coefficients: Any, tau: Any) -> tuple[Any, Any]:
+    """The value and the slope at `tau` of a polynomial of degree 1 or more."""
+    slope = coefficients[-1]
+    value = slope * tau + coefficients[-2]
+    for k in range(len(coefficients) - 3, -1, -1):
+        value, slope = value * tau + coefficients[k], slope * tau + value
+    return value, slope

@@ -1,0 +1,90 @@
+"""Accelerations that are given rather than derived: finite burns, and empirical terms."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxfg import _checks
+from jaxfg.forces._force import Force
+from jaxfg.forces._radiation import shadow_edges, sunlight
+from jaxfg.frames._local import orbit_axes, unit
+from jaxfg.frames._orientation import rotate
+from jaxfg.frames._sky import Surroundings
+from jaxfg.series._body import Body
+
+_NONE = np.zeros(3)
+
+
+def _checked_axes(axes: str, *choices: str) -> str:
+    if axes not in choices:
+        raise ValueError(f"axes must be {' or '.join(map(repr, choices))}, not {axes!r}.")
+    return axes
+
+
+class FiniteBurn(Force):
+    """A constant acceleration for a while. Steps end where it starts and stops.
+
+    Args:
+        start: Seconds from the model's epoch.
+        duration: Seconds.
+        acceleration: `(3,)` km/s^2.
+        axes: "RTN" (radial, along-track, cross-track) or "GCRF".
+    """
+
+    start: Array
+    duration: Array
+    acceleration: Array
+    axes: str = eqx.field(static=True)
+
+    def __init__(self, start: ArrayLike, duration: ArrayLike, acceleration: ArrayLike, axes: str = "RTN") -> None:
+        self.start = _checks.scalar("start", start)
+        self.duration = _checks.scalar("duration", duration, least=0.0)
+        self.acceleration = _checks.vector("acceleration", acceleration, 3)
+        self.axes = _checked_axes(axes, "RTN", "GCRF")
+
+    def _pull(self, around: Surroundings, body: Body, state: Array, after: Array) -> Array:
+        pull = self.acceleration * (after[0] - after[1])
+        return rotate(orbit_axes(state).T, pull) if self.axes == "RTN" else pull
+
+    def _breaks(self) -> list[Array]:
+        return [self.start, self.start + self.duration]
+
+    def _usable(self) -> Array:
+        return jnp.isfinite(self.start) & (self.duration >= 0)
+
+
+class Empirical(Force):
+    """`constant + cosine cos(L) + sine sin(L)`, each `(3,)` in km/s^2, with L the true longitude.
+
+    Args:
+        axes: "RTN" (radial, along-track, cross-track), or "DYB" (to the Sun, along a navigation
+            satellite's panel axis, and normal to both), which acts only in sunlight.
+    """
+
+    constant: Array
+    cosine: Array
+    sine: Array
+    axes: str = eqx.field(static=True)
+
+    def __init__(
+        self, constant: ArrayLike = _NONE, cosine: ArrayLike = _NONE, sine: ArrayLike = _NONE, axes: str = "RTN"
+    ) -> None:
+        self.constant = _checks.vector("constant", constant, 3)
+        self.cosine, self.sine = _checks.vector("cosine", cosine, 3), _checks.vector("sine", sine, 3)
+        self.axes = _checked_axes(axes, "RTN", "DYB")
+
+    def _pull(self, around: Surroundings, body: Body, state: Array, after: Array) -> Array:
+        axes = up, _, normal = orbit_axes(state)
+        # The equinoctial longitude, which an equatorial orbit has too. At i = 180 degrees it is from x.
+        tilt = up[2] / jnp.maximum(1 + normal[2], 1e-12)
+        pull = self.constant + self.cosine * (up[0] - normal[0] * tilt) + self.sine * (up[1] - normal[1] * tilt)
+        if self.axes == "DYB":
+            d = unit(around.sun - state[:3])
+            y = unit(jnp.cross(d, up))
+            axes = jnp.stack([d, y, jnp.cross(d, y)]) * sunlight(around.sun, body.radius, state[:3])
+        return rotate(axes.T, pull)
+
+    def _switches(self, around: Surroundings, body: Body, state: Array) -> list[Array]:
+        return shadow_edges(around.sun, body.radius, state[:3]) if self.axes == "DYB" else []

@@ -1,0 +1,1 @@
+"""Epochs, Earth orientation and rotations. Import `Epoch` and `transform` from `jaxfg`."""

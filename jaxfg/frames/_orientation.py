@@ -1,0 +1,72 @@
+"""The rotations between frames: IAU 2006/2000A, with the IERS's daily corrections."""
+
+import erfa
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfg.frames import _iers
+from jaxfg.frames._epoch import AHEAD_OF_TAI, Epoch
+from jaxfg.frames._table import Table, julian
+
+FRAMES = ("GCRF", "EME2000", "TEME", "ITRF")
+SPIN = 2 * np.pi * 1.00273781191135448 / _iers.DAY  # rad/s, the rate of the Earth rotation angle.
+# WGS 84
+EQUATORIAL_RADIUS = 6378.137
+FLATTENING = 1 / 298.257223563
+
+_BIAS = erfa.bp06(erfa.DJ00, 0.0)[0]
+
+
+def checked_frame(frame: object) -> str:
+    if not isinstance(frame, str) or frame.upper() not in FRAMES:
+        raise ValueError(f"The frame {frame!r} is not supported. Use one of {', '.join(FRAMES)}.")
+    return frame.upper()
+
+
+def orientation_table(epoch: Epoch, first: float, last: float) -> Table:
+    """Rows of: precession and nutation (9), polar motion (9), the rotation angle less `SPIN` times
+    the time, and the angle from the celestial intermediate origin to TEME's equinox."""
+
+    def days(times: np.ndarray) -> np.ndarray:
+        return epoch._day + julian(epoch, times)[1]
+
+    def rows(times: np.ndarray) -> np.ndarray:
+        xp, yp, ut1_ahead, dx, dy = _iers.orientation(days(times)).T
+        tt, ut1 = julian(epoch, times + AHEAD_OF_TAI["TT"]), julian(epoch, times + ut1_ahead)
+        x, y, s = erfa.xys06a(*tt)
+        celestial, polar = erfa.c2ixys(x + dx, y + dy, s), erfa.pom00(xp, yp, erfa.sp00(*tt))
+        angle = erfa.era00(*julian(epoch, np.zeros(()))) + SPIN * ut1_ahead
+        equinox = erfa.anpm(erfa.era00(*ut1) - erfa.gmst82(*ut1))
+        return np.column_stack([celestial.reshape(-1, 9), polar.reshape(-1, 9), angle, equinox])
+
+    _iers.check_covered(days(np.array([first, last])))
+    return Table.of(rows, first, last)
+
+
+def rotate(matrix: Array, vector: Array) -> Array:
+    """`matrix @ vector`, written so that XLA fuses it instead of calling a library."""
+    return jnp.sum(matrix * vector[..., None, :], axis=-1)
+
+
+def _turned(angle: Array, matrix: Array) -> Array:
+    c, s = jnp.cos(angle), jnp.sin(angle)
+    return jnp.stack([c * matrix[0] + s * matrix[1], c * matrix[1] - s * matrix[0], matrix[2]])
+
+
+def from_gcrf(frame: str, table: Table, t: Array) -> Array:
+    """The matrix that takes a GCRF vector to `frame` at one time."""
+    if frame in ("GCRF", "EME2000"):
+        return jnp.asarray(np.eye(3) if frame == "GCRF" else _BIAS, t.dtype)
+    row = table(t)
+    celestial, polar = row[:18].reshape(2, 3, 3)
+    if frame == "TEME":
+        return _turned(row[19], celestial)
+    return rotate(_turned(row[18] + SPIN * t, celestial).T, polar)
+
+
+def geodetic_height(position: Array) -> Array:
+    """The height in km above WGS 84 of `(..., 3)` ITRF positions, within a metre, smooth at the poles."""
+    r = jnp.linalg.norm(position, axis=-1)
+    s2, f = (position[..., 2] / r) ** 2, FLATTENING
+    return r - EQUATORIAL_RADIUS * (1 - f * s2 - f * f * s2 * (1 - s2) * (2 * EQUATORIAL_RADIUS / r - 0.5))

@@ -1,0 +1,75 @@
+"""States from one frame to another."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxfg import _checks
+from jaxfg._config import working_dtype
+from jaxfg.frames._epoch import Epoch, checked_epoch
+from jaxfg.frames._iers import DAY
+from jaxfg.frames._orientation import checked_frame, from_gcrf, orientation_table, rotate
+from jaxfg.frames._table import Table
+
+DEFAULT_SPAN = (-30 * DAY, 30 * DAY)
+
+
+def checked_span(span: Any) -> tuple[float, float]:
+    """`(t_min, t_max)` from an end time or a pair, which must be known on the host."""
+    if _checks.is_traced(span):
+        raise TypeError("span sizes a table on the host, so it cannot be a traced value.")
+    ends = np.asarray(_checks.numbers_of("span", span))
+    ends = np.sort([0.0, float(ends)]) if ends.ndim == 0 else ends
+    if ends.shape != (2,) or not 0 <= ends[1] - ends[0] <= 40000 * DAY:
+        raise ValueError(f"span must be an end time or (t_min, t_max), in seconds, within a century: {span}.")
+    return float(ends[0]), float(ends[1])
+
+
+def transform(
+    states: ArrayLike,
+    epoch: Epoch,
+    times: ArrayLike,
+    source: str = "GCRF",
+    target: str = "ITRF",
+    *,
+    span: Any = DEFAULT_SPAN,
+) -> Array:
+    """Change the frame of states. Velocities include the frames' own turning.
+
+    Args:
+        states: `(..., T, 6)` in km and km/s, or `(..., 6)` for a scalar time.
+        epoch: The instant of time zero.
+        times: A scalar or `(T,)`, seconds from `epoch`.
+        source: "GCRF", "EME2000", "TEME" (of date) or "ITRF".
+        target: The same choices.
+        span: The times to prepare for if `times` is traced. Those outside it give NaN.
+    """
+    working_dtype()
+    source, target, epoch = checked_frame(source), checked_frame(target), checked_epoch(epoch)
+    states, times = _checks.vectors("states", states, 6), _checks.numbers_of("times", times)
+    if times.ndim > 1 or (times.ndim and states.shape[-2:-1] != times.shape):
+        raise ValueError(f"transform needs (..., T, 6) states and (T,) times, not {states.shape} and {times.shape}.")
+    if source == target:
+        return jnp.asarray(states)
+    if not _checks.is_traced(times):
+        finite = np.asarray(times)[np.isfinite(np.asarray(times))]
+        span = (finite.min(), finite.max()) if finite.size else 0.0
+    span = checked_span(span)
+    return _transform(states, orientation_table(epoch, *span), times, np.array(span), source, target)
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5))
+def _transform(states: Array, table: Table, times: Array, span: Array, source: str, target: str) -> Array:
+    def matrix(t: Array) -> Array:
+        return rotate(from_gcrf(source, table, t), from_gcrf(target, table, t))
+
+    times = times.astype(float)
+    turn, rate = jax.jvp(jax.vmap(matrix) if times.ndim else matrix, (times,), (jnp.ones_like(times),))
+    r, v = states[..., :3], states[..., 3:]
+    moved = jnp.concatenate([rotate(turn, r), rotate(turn, v) + rotate(rate, r)], axis=-1)
+    return jnp.where(((span[0] <= times) & (times <= span[1]))[..., None], moved, jnp.nan)

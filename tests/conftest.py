@@ -1,0 +1,28 @@
+import json
+import os
+from pathlib import Path
+
+import pytest
+
+import jaxfg
+
+jaxfg.configure()
+
+
+@pytest.fixture(scope="session")
+def data():
+    if "JAXFG_DATA" not in os.environ:
+        pytest.skip("set JAXFG_DATA to the public data set that docs/development.md describes")
+    return Path(os.environ["JAXFG_DATA"])
+
+
+@pytest.fixture(scope="session")
+def textbook(data):
+    cases = json.loads((data / "textbook.json").read_text())["cases"]
+
+    def of_kind(kind):
+        chosen = [case for case in cases if case["kind"] == kind]
+        assert chosen
+        return chosen
+
+    return of_kind

@@ -1,0 +1,105 @@
+"""Propagation under force models."""
+
+import equinox as eqx
+import jax
+import jax.flatten_util
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import jaxfg
+from jaxfg import forces
+from jaxfg.forces._radiation import shadow_edges
+from tests.support import CIRCLE, DAY, EPOCH, MM, assert_close, differences, miss, orbit, orbits
+
+
+def by_scipy(model, state, ends, longest):
+    """DOP853 on the pointwise acceleration, restarted at each of `ends`."""
+    acceleration = jax.jit(model.acceleration)
+    for start, end in zip([0, *ends], ends, strict=False):
+
+        def slope(t, y, low=start + 1e-9, high=end - 1e-9):
+            return np.append(y[3:], acceleration(np.clip(t, low, high), y))
+
+        state = solve_ivp(slope, (start, end), state, "DOP853", rtol=3e-14, atol=1e-14, max_step=longest).y[:, -1]
+    return state
+
+
+@pytest.fixture(scope="module")
+def full():
+    return jaxfg.full_earth(EPOCH)
+
+
+@pytest.mark.parametrize(
+    ("elements", "longest"),
+    [((6778, 0.01, 51.6), 60), ((26400, 0.006, 55, 0.0), 600), ((6900, 0.74, 63.4, 0.0, 4.0), 200)],
+    ids=["low", "GPS", "Molniya"],
+)
+def test_a_centimetre_after_a_day_with_eclipses(full, elements, longest):
+    state = orbit(*elements)
+    path = jaxfg.trajectory(state, DAY, full)
+    edges = [
+        path.events(lambda t, y, k=k: shadow_edges(full._surroundings(t).sun, full.body.radius, y[:3])[k]).times
+        for k in (0, 1)
+    ]
+    ends = np.sort(np.concatenate(edges))
+    assert np.isfinite(ends[3])
+    error = miss(path(DAY), by_scipy(full, state, [*ends[np.isfinite(ends)], DAY], longest))
+    print(f"{error / MM:.2f} mm in {path.steps} steps")
+    assert error < 10 * MM
+
+
+def test_a_finite_burn_with_every_method():
+    def end(x, method, t=2000.0):
+        model = jaxfg.ForceModel(EPOCH, [forces.FiniteBurn(x[0], x[1], jnp.array([0, x[2], 1e-5]))])
+        return jaxfg.propagate(CIRCLE, t, model, method=method).states
+
+    x, exact = np.array([303.0, 404.0, 1e-4]), jaxfg.FG()
+    model = jaxfg.ForceModel(EPOCH, [forces.FiniteBurn(303, 404, [0, 1e-4, 1e-5])])
+    truth = by_scipy(model, CIRCLE, [303, 707, 2000], 60)
+    for method in exact, jaxfg.RK4(2.0), jaxfg.Adams(2.0):
+        assert miss(end(x, method), truth) < MM
+    assert miss(jaxfg.propagate(truth, -2000.0, model.shifted(2000.0)).states, CIRCLE) < MM
+    steps = np.array([0.1, 0.1, 1e-8])
+    expected = differences(lambda x: end(x, exact), x, steps)
+    assert_close(jax.jacrev(end)(x, exact) * steps, expected * steps, 1e-6)
+    assert np.isnan(jax.jit(lambda x: end(x, exact))(x * [1, -1, 1])).all()
+
+
+def test_a_users_discontinuous_force_is_found_by_error_control():
+    model = jaxfg.ForceModel(EPOCH, [lambda t, y: jnp.where(t > 777.0, 1e-7 * y[3:], 0)])
+    assert miss(jaxfg.propagate(CIRCLE, 6000.0, model).states, by_scipy(model, CIRCLE, [777, 6000], 60)) < MM
+
+
+def test_gradients_by_a_neural_force_and_a_closed_over_value():
+    network = eqx.nn.MLP(6, 3, 27, 2, jnp.tanh, key=jax.random.key(0))
+    weights, rebuild = jax.flatten_util.ravel_pytree(eqx.filter(network, eqx.is_array))
+    assert len(weights) > 1000
+
+    def loss(weights):
+        net = eqx.combine(rebuild(weights), network)
+        model = jaxfg.ForceModel(EPOCH, [lambda t, y: 1e-7 * net(y / np.repeat([7000, 7.5], 3))])
+        return jnp.sum(jaxfg.propagate(CIRCLE, jnp.array([6000, -500.0]), model).states[:, :3])
+
+    gradient, value = jax.jit(jax.grad(loss))(weights), jax.jit(loss)
+    for move in np.random.default_rng(0).normal(size=(3, len(weights))) * 1e-4:
+        assert gradient @ move == pytest.approx((value(weights + move) - value(weights - move)) / 2, rel=1e-4)
+
+
+def test_parameters_under_vmap_and_jacfwd_and_another_epoch(caplog):
+    def end(x, epoch=EPOCH):
+        model = jaxfg.full_earth(epoch, 4, drag=x[0], radiation=x[1])
+        model = eqx.tree_at(lambda m: m.forces[0].sines, model, model.forces[0].sines + x[2] * 1e-6)
+        return jaxfg.propagate(orbits()["low"], 6000.0, model).states
+
+    x = np.array([0.02, 0.02, 0.0])
+    plus, minus = np.split(jax.vmap(end)(x + 1e-3 * np.vstack([np.eye(3), -np.eye(3)] * 2))[:6], 2)
+    for column, expected in zip(jax.jacfwd(end)(x).T, (plus - minus) / 2e-3, strict=True):
+        assert_close(column, expected, 1e-2)
+    later = EPOCH + 1e7
+    first = jax.vmap(end)(np.tile(x, (12, 1)))
+    with jax.log_compiles():
+        second = jax.vmap(lambda x: end(x, later))(np.tile(x, (12, 1)))
+    assert not caplog.records
+    assert miss(first, second) > 1e-3

@@ -59,7 +59,7 @@ def _integrator(degree, variational):
     potential = 1 / r
     for n, zonal in enumerate(body.zonals, 2):
         powers = np.polynomial.legendre.leg2poly([0] * n + [1])
-        legendre = hy.sum([float(c) * (names[2] / r) ** k for k, c in enumerate(powers) if c])
+        legendre = hy.sum([math.prod([names[2] / r] * k, start=hy.expression(float(c))) for k, c in enumerate(powers) if c])
         potential -= float(zonal * math.pow(body.radius, n)) * legendre / r ** (n + 1)
     rates = [*names[3:], *(float(body.mu) * hy.diff(potential, x) for x in names[:3])]
     system = list(zip(names, rates, strict=True))

@@ -14,6 +14,7 @@ from jaxfg.forces._force import Force, closed
 from jaxfg.frames._local import unit
 from jaxfg.frames._orientation import SPIN, geodetic_height, rotate
 from jaxfg.frames._sky import Surroundings
+from jaxfg.propagation._pytrees import as_pytree
 from jaxfg.series._body import Body
 
 # Height in km, and the least and greatest density in g/km^3, at mean solar activity: Harris and
@@ -69,7 +70,7 @@ class Drag(Force):
     def __init__(self, area_to_mass: ArrayLike, density: Callable[[Array, Array, Array], Array] = harris_priester) -> None:
         if not callable(density):
             raise TypeError(f"density must be a function of (t, position, sun), not {density!r}.")
-        self.area_to_mass, self.density = _checks.scalar("area_to_mass", area_to_mass), density
+        self.area_to_mass, self.density = _checks.scalar("area_to_mass", area_to_mass), as_pytree(density)
 
     def _pull(self, around: Surroundings, body: Body, state: Array, after: Array) -> Array:
         r, fixed = state[:3], around.to_itrf
@@ -78,6 +79,6 @@ class Drag(Force):
         return -500 * density * self.area_to_mass * jnp.sum(wind * unit(wind)) * wind  # 1000 m/km, over 2.
 
     def _closed(self) -> Self:
-        if self.density is harris_priester:
+        if getattr(self.density, "func", None) is harris_priester:
             return self
         return type(self)(self.area_to_mass, closed(self.density, [(), (3,), (3,)], (), "A density"))

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,6 +17,7 @@ from jaxfg.frames._epoch import Epoch, checked_epoch
 from jaxfg.frames._sky import Sky, Surroundings, sky
 from jaxfg.frames._transform import DEFAULT_SPAN, checked_span
 from jaxfg.propagation._model import Perturbed
+from jaxfg.propagation._pytrees import as_pytree
 from jaxfg.series._body import Body, earth
 
 
@@ -28,7 +28,7 @@ def _checked(given: Iterable[Any]) -> tuple[Any, ...]:
             raise TypeError(f"A force is an instance, such as forces.Sun(), or a function, not {force!r}.")
     if sum(isinstance(force, Geopotential) for force in forces) > 1:
         raise ValueError("A model can have only one Geopotential: two would count the field twice.")
-    return forces
+    return tuple(map(as_pytree, forces))
 
 
 class ForceModel(Perturbed):
@@ -70,15 +70,18 @@ class ForceModel(Perturbed):
 
     def acceleration(self, t: ArrayLike, state: ArrayLike) -> Array:
         """The whole acceleration `(..., 3)` in km/s^2, at times `(...)` and states `(..., 6)`."""
-        self._check_times(_checks.numbers_of("t", t))
+        t = _checks.numbers_of("t", t)
+        self._check_times(t)
+        return self._closed()._acceleration(t, _checks.vectors("state", state, 6))
 
+    @eqx.filter_jit
+    def _acceleration(self, t: Array, state: Array) -> Array:
         def one(t: Array, state: Array) -> Array:
             after = (self._breaks() <= t).astype(state.dtype)
             total = self.body.acceleration(t, state) + self._perturbation(self._surroundings(t), state, after)
             return jnp.where(self._usable(t), total, jnp.nan)
 
-        y = jnp.asarray(_checks.vectors("state", state, 6))
-        return jax.jit(jnp.vectorize(one, signature="(),(6)->(3)"))(jnp.asarray(t, y.dtype), y)
+        return jnp.vectorize(one, signature="(),(6)->(3)")(t.astype(state.dtype), state)
 
     def shifted(self, seconds: ArrayLike) -> Self:
         """The model for a state `seconds` later. Its forces still count time from the epoch."""

@@ -15,7 +15,7 @@ SPIN = 2 * np.pi * 1.00273781191135448 / _iers.DAY  # rad/s, the rate of the Ear
 EQUATORIAL_RADIUS = 6378.137
 FLATTENING = 1 / 298.257223563
 
-_BIAS = erfa.bp06(erfa.DJ00, 0.0)[0]
+BIAS = erfa.bp06(erfa.DJ00, 0.0)[0]  # From GCRF to EME2000.
 
 
 def checked_frame(frame: object) -> str:
@@ -57,7 +57,7 @@ def _turned(angle: Array, matrix: Array) -> Array:
 def from_gcrf(frame: str, table: Table, t: Array) -> Array:
     """The matrix that takes a GCRF vector to `frame` at one time."""
     if frame in ("GCRF", "EME2000"):
-        return jnp.asarray(np.eye(3) if frame == "GCRF" else _BIAS, t.dtype)
+        return jnp.asarray(np.eye(3) if frame == "GCRF" else BIAS, t.dtype)
     row = table(t)
     celestial, polar = row[:18].reshape(2, 3, 3)
     if frame == "TEME":

@@ -46,7 +46,9 @@ class Events(eqx.Module):
         return self
 
 
-def _bisect(is_before: Callable[[Array], Array], low: Array, high: Array, halvings: int) -> Array:
+def bisect(is_before: Callable[[Array], Array], low: Array, high: Array, halvings: int) -> Array:
+    """The points between `low` and `high` at which `is_before` stops holding."""
+
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
         before = is_before(middle)
@@ -80,7 +82,7 @@ def find_crossings(
     grid = jnp.append(edges[:-1, None] + jnp.diff(edges)[:, None] * fractions, edges[-1])
     grid = lax.stop_gradient(jnp.clip(grid, span[0], span[1]))
     rises = rising(grid)
-    turns = _bisect(lambda t: rising(t) == rises[:-1], grid[:-1], grid[1:], 30)
+    turns = bisect(lambda t: rising(t) == rises[:-1], grid[:-1], grid[1:], 30)
     points = jnp.append(jnp.stack([grid[:-1], turns], axis=1), grid[-1])
 
     signs = jnp.sign(lax.stop_gradient(values(points)))
@@ -88,7 +90,7 @@ def find_crossings(
     count = jnp.sum(crosses, dtype=jnp.int32)
     (index,) = jnp.nonzero(crosses, size=room, fill_value=0)
     real, before = jnp.arange(room) < count, signs[index]
-    roots = _bisect(lambda t: values(t) * before > 0, points[index], points[index + 1], 56)
+    roots = bisect(lambda t: values(t) * before > 0, points[index], points[index + 1], 56)
 
     def residual(t: Array) -> Array:
         # Padding solves a harmless equation, so that it puts no NaN into a gradient.

@@ -15,6 +15,7 @@ from numpy.polynomial import Legendre, Polynomial, legendre
 from jaxfg._compiler import Layout
 from jaxfg.propagation._exact import ExactSteps
 from jaxfg.propagation._model import Perturbed, breaks_behind, cut_at_break
+from jaxfg.propagation._pytrees import frozen
 from jaxfg.propagation._stepper import Node, Piece, Stepper, choose, exact_step, finish, states_at
 
 _NODES = 12
@@ -68,7 +69,7 @@ class PerturbedSteps(Stepper):
         expansion, series, longest = self.series.expand(node.r, node.v)
         rate = expansion.rate
         natural = lax.stop_gradient(direction * jnp.minimum(longest, proposal))
-        h = _until_switch(*lax.stop_gradient((self.model, node.t, series, rate, natural)))
+        h = _until_switch(*frozen((self.model, node.t, series, rate, natural)))
         cut = cut_at_break(self.model, node.t, lax.stop_gradient(exact_step(node.t, h)), after)
         span = cut.span
 

@@ -1,12 +1,13 @@
 """Passing models, which may hold functions as well as arrays, through `jit` cheaply."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+T = TypeVar("T")
 _NUMBERS = (jax.Array, np.ndarray, np.generic, float)
 
 
@@ -26,6 +27,17 @@ def split(pytree: Any) -> tuple[list[Any], Skeleton]:
     leaves, tree = jax.tree.flatten(pytree)
     arrays = [x for x in leaves if isinstance(x, _NUMBERS)]
     return arrays, Skeleton(tree, tuple(None if isinstance(x, _NUMBERS) else x for x in leaves))
+
+
+def frozen(pytree: T) -> T:
+    """`pytree` with no derivative."""
+    arrays, skeleton = split(pytree)
+    return skeleton.fill(jax.lax.stop_gradient(arrays))
+
+
+def as_pytree(function: Any) -> Any:
+    """A plain function as a pytree without leaves, so that what holds it can pass through `jax.jit`."""
+    return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
 
 
 def cast(arrays: Any, dtype: Any) -> list[Array]:

@@ -19,6 +19,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxfg import _checks
 from jaxfg._compiler import Layout
+from jaxfg.propagation import _pytrees
 from jaxfg.propagation._burns import Burns, chain
 from jaxfg.propagation._call import call
 from jaxfg.propagation._crossings import Events, find_crossings
@@ -182,9 +183,7 @@ def _build(problem: Problem, burns: Burns | None, room: int) -> Trajectory:
     asked = jnp.where(asked[0] <= asked[1], asked, jnp.nan)
     # An empty span still gets a step, which gives its one time a derivative.
     covered = jnp.where(jnp.all(asked == 0), jnp.array([0, 1], dtype), asked)
-    frozen, frozen_burns = jax.tree.map(
-        lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, (problem._replace(times=covered), burns)
-    )
+    frozen, frozen_burns = _pytrees.frozen((problem._replace(times=covered), burns))
     if frozen_burns is None:
         ends, outcome = _step_ends(frozen, room)
     else:

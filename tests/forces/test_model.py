@@ -11,12 +11,12 @@ from scipy.integrate import solve_ivp
 import jaxfg
 from jaxfg import forces
 from jaxfg.forces._radiation import shadow_edges
-from tests.support import CIRCLE, DAY, EPOCH, MM, assert_close, differences, miss, orbit, orbits
+from tests.support import CANONICAL, CIRCLE, DAY, EPOCH, MM, assert_close, differences, miss, orbit, orbits
 
 
 def by_scipy(model, state, ends, longest):
     """DOP853 on the pointwise acceleration, restarted at each of `ends`."""
-    acceleration = jax.jit(model.acceleration)
+    acceleration = jax.jit(lambda t, y: model.acceleration(t, y))
     for start, end in zip([0, *ends], ends, strict=False):
 
         def slope(t, y, low=start + 1e-9, high=end - 1e-9):
@@ -79,12 +79,12 @@ def test_gradients_by_a_neural_force_and_a_closed_over_value():
 
     def loss(weights):
         net = eqx.combine(rebuild(weights), network)
-        model = jaxfg.ForceModel(EPOCH, [lambda t, y: 1e-7 * net(y / np.repeat([7000, 7.5], 3))])
+        model = jaxfg.ForceModel(EPOCH, [lambda t, y: 1e-7 * net(y / CANONICAL)])
         return jnp.sum(jaxfg.propagate(CIRCLE, jnp.array([6000, -500.0]), model).states[:, :3])
 
     gradient, value = jax.jit(jax.grad(loss))(weights), jax.jit(loss)
     for move in np.random.default_rng(0).normal(size=(3, len(weights))) * 1e-4:
-        assert gradient @ move == pytest.approx((value(weights + move) - value(weights - move)) / 2, rel=1e-4)
+        assert float(gradient @ move) == pytest.approx(float(value(weights + move) - value(weights - move)) / 2, rel=1e-4)
 
 
 def test_parameters_under_vmap_and_jacfwd_and_another_epoch(caplog):

@@ -1,0 +1,102 @@
+"""A set of measurements of one kind."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxfg import _checks
+from jaxfg.propagation._pytrees import as_pytree
+
+
+def position(state: Array, context: Any = None) -> Array:
+    """The model of a measured position."""
+    return state[:3]
+
+
+def position_velocity(state: Array, context: Any = None) -> Array:
+    """The model of a measured state."""
+    return state
+
+
+class Measurements(eqx.Module):
+    """`M` measurements of `K` numbers each.
+
+    Args:
+        model: A function or module `model(state, context)` that gives the `(K,)` expected numbers.
+            If it has an attribute `periodic`, the residuals at those indices wrap at 2 pi.
+        times: `(M,)` seconds from the estimated state, in any order, with repeats or zero.
+        values: `(M, K)`, or `(M,)` if K is 1.
+        sigma: Standard deviations that broadcast to `values`. Infinity marks a missing value.
+        context: A pytree with a leading `M` axis, such as a `Site`. The model gets one row of it.
+        bias: `(K,)`, added to the model.
+        fit_bias: Whether `fit` estimates the bias.
+    """
+
+    model: Any
+    times: Array
+    values: Array
+    sigma: Array
+    context: Any
+    bias: Array
+    fit_bias: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: Callable[[Array, Any], Array],
+        times: ArrayLike,
+        values: ArrayLike,
+        sigma: ArrayLike,
+        context: Any = None,
+        *,
+        bias: ArrayLike = 0.0,
+        fit_bias: bool = False,
+    ) -> None:
+        if isinstance(model, type) or not callable(model):
+            raise TypeError(f"model must be a function or an instance, such as Range(), not {model!r}.")
+        self.model, self.context, self.fit_bias = as_pytree(model), context, fit_bias
+        self.times, values = _checks.numbers_of("times", times), _checks.numbers_of("values", values)
+        sigma = _checks.numbers_of("sigma", sigma)
+        if self.times.ndim != 1 or values.ndim not in (1, 2) or len(values) != len(self.times):
+            raise ValueError(f"Measurements need (M,) times and (M, K) values, not {self.times.shape} and {values.shape}.")
+        if not _checks.is_traced(sigma) and not np.all(np.asarray(sigma) > 0):
+            raise ValueError("sigma must be positive. Use infinity to leave a value out.")
+        if any(np.shape(leaf)[:1] != self.times.shape for leaf in jax.tree.leaves(context)):
+            raise ValueError(f"Every array of context needs one row for each of the {len(self.times)} times.")
+        shape = len(values), values.shape[1] if values.ndim == 2 else 1
+        self.values = values.reshape(shape)
+        self.sigma = jnp.broadcast_to(sigma, values.shape).reshape(shape)
+        self.bias = jnp.broadcast_to(_checks.numbers_of("bias", bias), shape[1:])
+
+    def predict(self, states: ArrayLike) -> Array:
+        """The `(M, K)` expected values, given the `(M, 6)` states at `times`."""
+        expected = jax.vmap(lambda *row: jnp.atleast_1d(self.model(*row)))(jnp.asarray(states), self.context)
+        if expected.shape != self.values.shape:
+            raise ValueError(f"The model gives {expected.shape[1:]} numbers a time, and the values have {self.values.shape[1:]}.")
+        return expected + self.bias
+
+    def residuals(self, states: ArrayLike) -> Array:
+        """`values - predict(states)`, with angles wrapped."""
+        difference = self.values - self.predict(states)
+        wraps = np.isin(np.arange(difference.shape[1]), getattr(getattr(self.model, "func", self.model), "periodic", ()))
+        return difference - jnp.where(wraps, 2 * jnp.pi * jnp.round(difference / (2 * jnp.pi)), 0)
+
+    def _weighted(self, states: Array) -> Array:
+        """The residuals in units of sigma, with zero for a missing value and NaN for a bad sigma."""
+        missing = self.sigma == jnp.inf
+        weights = jnp.where(self.sigma > 0, 1 / self.sigma, jnp.nan)
+        return jnp.where(missing, 0, self.residuals(states)) * weights
+
+
+def as_sets(measurements: Measurements | Sequence[Measurements]) -> tuple[Measurements, ...]:
+    sets = tuple(measurements) if isinstance(measurements, Sequence) else (measurements,)
+    if not all(isinstance(one, Measurements) for one in sets):
+        raise TypeError("measurements must be a Measurements, or a list of them.")
+    if not sum(len(one.times) for one in sets):
+        raise ValueError("There are no measurements.")
+    return sets

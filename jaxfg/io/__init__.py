@@ -1,0 +1,15 @@
+"""Readers and writers of orbit, tracking and gravity files. Any of them may be gzipped."""
+
+from jaxfg.io._ephemeris import Ephemeris
+from jaxfg.io._gravity import read_gravity
+from jaxfg.io._oem import write_oem
+from jaxfg.io._read import read_ephemeris, read_states, read_tracking
+from jaxfg.io._states import States
+from jaxfg.io._stations import read_stations
+from jaxfg.io._text import FileError
+from jaxfg.io._track import Track
+
+__all__ = [
+    "Ephemeris", "FileError", "States", "Track", "read_ephemeris", "read_gravity", "read_states",
+    "read_stations", "read_tracking", "write_oem",
+]  # fmt: skip

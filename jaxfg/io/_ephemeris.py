@@ -1,0 +1,98 @@
+"""One object's tabulated orbit."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxfg.forces._geopotential import Geopotential
+from jaxfg.forces._model import ForceModel
+from jaxfg.frames._epoch import Epoch
+from jaxfg.frames._orientation import checked_frame
+from jaxfg.frames._transform import transform
+from jaxfg.propagation._gaps import fill_gaps
+from jaxfg.propagation._model import Model
+
+_STENCIL = 9
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Ephemeris:
+    """Samples of an orbit. Those that a file marks as missing are left out.
+
+    Attributes:
+        epoch: The instant of time zero: in a file, that of its first record.
+        times: `(T,)` seconds, increasing within each segment.
+        positions: `(T, 3)` km.
+        velocities: `(T, 3)` km/s, or None.
+        frame: "GCRF", "EME2000", "TEME" or "ITRF".
+        name: The object's name, if it has one.
+        segments: Slices of the samples. A manoeuvre may lie between two, so they are never joined.
+    """
+
+    epoch: Epoch
+    times: np.ndarray
+    positions: np.ndarray
+    velocities: np.ndarray | None
+    frame: str
+    name: str = ""
+    segments: tuple[slice, ...] = (slice(None),)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "frame", checked_frame(self.frame))
+        for name in "times", "positions", "velocities":
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, np.asarray(getattr(self, name), float))
+        shapes = {np.shape(a) for a in (self.positions, self.velocities) if a is not None}
+        if self.times.ndim != 1 or shapes != {(len(self.times), 3)}:
+            raise ValueError(f"An ephemeris needs (T,) times and (T, 3) vectors, not {self.times.shape} and {shapes}.")
+
+    def states(self, frame: str = "GCRF") -> np.ndarray:
+        """The `(T, 6)` states. Missing velocities are the slopes of polynomials through nine samples."""
+        velocities = self.velocities
+        if velocities is None:
+            velocities = np.concatenate([_slopes(self.times[s], self.positions[s]) for s in self.segments])
+        states = np.hstack([self.positions, velocities])
+        if checked_frame(frame) == self.frame:
+            return states
+        return np.asarray(transform(states, self.epoch, self.times, self.frame, frame))
+
+    def at(self, times: ArrayLike, model: Model | None = None) -> np.ndarray:
+        """GCRF states at seconds from `epoch`, by `jaxfg.fill_gaps`. Outside the segments they are NaN.
+
+        A `model` must have the ephemeris's epoch. The default is the Earth's field to degree 20.
+        """
+        wanted, states = np.asarray(times, float), self.states()
+        if model is None:
+            model = ForceModel(self.epoch, [Geopotential(20)], span=(self.times.min(), self.times.max()))
+        result = np.full((*wanted.shape, 6), np.nan)
+        for segment in self.segments:
+            t = self.times[segment]
+            inside = (t[0] <= wanted) & (wanted <= t[-1])
+            if inside.any():
+                result[inside] = fill_gaps(t, states[segment], wanted[inside], model) if len(t) > 1 else states[segment]
+        return result
+
+
+def joined(parts: Sequence[Ephemeris]) -> Ephemeris:
+    """One ephemeris with the epoch and frame of the first part, and the segments of all."""
+    first, plain = parts[0], any(part.velocities is None for part in parts)
+    states = np.concatenate([part.states(first.frame) for part in parts])
+    times = np.concatenate([part.times + (part.epoch - first.epoch) for part in parts])
+    ends = np.cumsum([len(part.times[s]) for part in parts for s in part.segments]).tolist()
+    segments = tuple(map(slice, [0, *ends], ends))
+    return Ephemeris(first.epoch, times, states[:, :3], None if plain else states[:, 3:], first.frame, first.name, segments)
+
+
+def _slopes(times: np.ndarray, values: np.ndarray) -> np.ndarray:
+    size = min(_STENCIL, len(times))
+    if size < 2:
+        return np.full_like(values, np.nan)
+    # The nearest samples, so that a stencil does not reach across a gap if it need not.
+    starts = np.clip(np.arange(len(times))[:, None] - np.arange(size), 0, len(times) - size)
+    reach = np.maximum(times[:, None] - times[starts], times[starts + size - 1] - times[:, None])
+    rows = starts[np.arange(len(times)), reach.argmin(axis=1), None] + np.arange(size)
+    scale = reach.min(axis=1)[:, None]
+    powers = ((times[rows] - times[:, None]) / scale)[..., None] ** np.arange(size)
+    return np.linalg.solve(powers, values[rows])[:, 1] / scale

@@ -1,0 +1,141 @@
+"""SP3 precise orbits, versions a to d."""
+
+import collections
+import datetime
+import re
+import warnings
+
+import numpy as np
+
+from jaxfg.frames._epoch import Epoch
+from jaxfg.io._ephemeris import Ephemeris
+from jaxfg.io._text import LineError, at_line, lines_of, number
+
+_FIRST_LINE = re.compile(r"^#[a-z ][PV ]\d{4} ", re.IGNORECASE | re.MULTILINE)
+# Each time system as one of ours, and the seconds by which it is behind that.
+_SCALES = {"GPS": ("GPS", 0), "CCC": ("GPS", 0), "GAL": ("GPS", 0), "QZS": ("GPS", 0), "BDT": ("GPS", 14)}
+_SCALES |= {"UTC": ("UTC", 0), "TAI": ("TAI", 0)}
+_EARTH_FIXED = re.compile(r"ITR|IT\d|IG[SBC]|WGS|SLR|ECF|ECEF|DPOD|PZ|GTRF|IERS|$")
+_INERTIAL = {"GCRF": "GCRF", "ICRF": "GCRF", "J2000": "EME2000", "EME00": "EME2000", "TEME": "TEME"}
+_VELOCITY_UNITS = (1e-4, 1e-3, 1.0)  # dm/s as the standard says, and m/s and km/s as some agencies write.
+
+Rows = dict[str, dict[int, list[float]]]  # By satellite and epoch.
+
+
+def is_sp3(text: str) -> bool:
+    return bool(_FIRST_LINE.search(text[:2000]))
+
+
+def read(text: str) -> dict[str, Ephemeris]:
+    lines = lines_of(text)
+    lines = lines[next(i for i, (_, content) in enumerate(lines) if _FIRST_LINE.match(content)) :]
+    body = next((i for i, (_, content) in enumerate(lines) if content[0] == "*"), None)
+    if body is None:
+        raise LineError(lines[-1][0], "the file ends before its first epoch")
+    count, frame, scale, satellites = _header(lines[:body])
+    epochs, positions, velocities, closed = _records(lines[body:], scale, satellites)
+    if len(epochs) < count or (len(epochs) > count and not closed):
+        raise LineError(lines[-1][0], f"the header announces {count} epochs, and there are {len(epochs)}")
+    for rows in () if closed else (positions, velocities):
+        now, before = (sum(len(epochs) - back in row for row in rows.values()) for back in (1, 2))
+        if now < (before if len(epochs) > 1 else len(satellites) * (rows is positions)):
+            raise LineError(lines[-1][0], "the file ends in the middle of its last epoch")
+
+    times, result = np.array([epoch - epochs[0] for epoch in epochs]), {}
+    for name in satellites:
+        known = [i for i, r in positions[name].items() if any(r) and max(map(abs, r)) < 999999]
+        if known:
+            r, v = np.array([positions[name][i] for i in known]), [velocities[name].get(i, [0.0] * 3) for i in known]
+            with at_line(lines[0][0]):
+                speeds = _in_km_per_s(name, times[known], r, np.array(v)) if all(map(any, v)) else None
+            result[name] = Ephemeris(epochs[0], times[known], r, speeds, frame)
+    if not result:
+        raise LineError(lines[-1][0], "every position is marked as missing")
+    if empty := [name for name in satellites if name not in result]:
+        warnings.warn(f"The SP3 file has no position at all for {', '.join(empty)}.", stacklevel=3)
+    return result
+
+
+def _satellite(text: str, line: int) -> str:
+    if not (match := re.fullmatch(r"([A-Z]?) *(\d+)", text.strip().upper(), re.ASCII)):
+        raise LineError(line, f"{text!r} is no satellite id")
+    return f"{match[1] or 'G'}{int(match[2]):02}"
+
+
+def _header(lines: list[tuple[int, str]]) -> tuple[int, str, tuple[str, int], list[str]]:
+    line, first = lines[0]
+    if first[1].lower() not in " abcd":
+        raise LineError(line, f"SP3 version {first[1]!r} is not supported, only a to d")
+    system = first[46:51].strip().upper()
+    frame = "ITRF" if _EARTH_FIXED.match(system) else _INERTIAL.get(system)
+    if frame is None:
+        raise LineError(line, f"the frame {system} is not supported")
+    count = int(number(first[32:39], "the number of epochs", line))
+
+    lists = [(n, content) for n, content in lines if content.startswith("+") and not content.startswith("++")]
+    if not lists:
+        raise LineError(line, "the header lists no satellites")
+    slots = [(content[i : i + 3], n) for n, content in lists for i in range(9, min(len(content), 60), 3)]
+    satellites = [_satellite(*slot) for slot in slots if slot[0].strip(" 0")]
+    if len(set(satellites)) != number(lists[0][1][1:6], "the number of satellites", lists[0][0]):
+        raise LineError(lists[0][0], f"the header announces {lists[0][1][1:6].strip()} satellites, and lists {len(set(satellites))}")
+
+    line, content = next(((n, content) for n, content in lines if content[:2].lower() == "%c"), (line, ""))
+    scale = content[9:12].strip().upper() or ("GPS" if first[1].lower() in " ab" else "")
+    if scale not in _SCALES:
+        raise LineError(line, f"the time system {scale} is not supported" if scale else "the time system is missing")
+    return count, frame, _SCALES[scale], satellites
+
+
+def _epoch(content: str, scale: tuple[str, int], line: int) -> Epoch:
+    fields = content[1:].split()
+    if len(fields) != 6:
+        raise LineError(line, "an epoch needs a year, month, day, hour, minute and second")
+    *date, hour, minute, second = (number(field, "the epoch", line) for field in fields)
+    with at_line(line):
+        if not (0 <= hour <= 24 and 0 <= minute <= 60 and 0 <= second < 61):
+            raise ValueError("the time of day is out of range")
+        # Some programs round up to minute 60, or to hour 24.
+        start = datetime.datetime(*map(int, date)) + datetime.timedelta(hours=hour, minutes=minute)  # type: ignore[arg-type]
+        return Epoch._from_calendar(start.date(), 3600 * start.hour + 60 * start.minute + second, scale[0]) + scale[1]
+
+
+def _records(lines: list[tuple[int, str]], scale: tuple[str, int], satellites: list[str]) -> tuple[list[Epoch], Rows, Rows, bool]:
+    epochs: list[Epoch] = []
+    rows: dict[str, Rows] = {kind: collections.defaultdict(dict) for kind in "PV"}
+    for line, content in lines:
+        kind = content[0].upper()
+        if kind == "*":
+            epochs.append(_epoch(content, scale, line))
+            if len(epochs) > 1 and epochs[-1] <= epochs[-2]:
+                raise LineError(line, "this epoch is not after the last")
+        elif kind in rows:
+            name = _satellite(content[1:4], line)
+            if name not in satellites:
+                raise LineError(line, f"{name} is not in the header's list")
+            if len(content) < 46 or any(content[i - 7] not in ".," for i in (18, 32, 46)):
+                raise LineError(line, "this record is cut short, or its columns are out of place")
+            if len(epochs) - 1 in rows[kind][name]:
+                raise LineError(line, f"{name} has two records in one epoch")
+            rows[kind][name][len(epochs) - 1] = [number(content[i : i + 14], "a coordinate", line) for i in (4, 18, 32)]
+        elif content.upper() == "EOF":
+            if extra := [n for n, after in lines if n > line and after[0] in "#*PV"]:
+                raise LineError(extra[0], "there is more after EOF: give joined files one by one")
+            return epochs, rows["P"], rows["V"], True
+        elif not content.startswith(("EP", "EV", "/*", "%/*")):
+            raise LineError(line, f"{content[:20]!r} is no SP3 record")
+    return epochs, rows["P"], rows["V"], False
+
+
+def _in_km_per_s(name: str, times: np.ndarray, r: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """The velocities, in whichever unit agrees with the motion between the positions."""
+    if len(times) < 2:
+        return v * _VELOCITY_UNITS[0]
+    chords = np.linalg.norm(np.diff(r, axis=0), axis=1) / np.diff(times)
+    ratio = np.median(chords / np.maximum(np.linalg.norm(v[1:] + v[:-1], axis=1) / 2, 1e-30))
+    for unit in _VELOCITY_UNITS:
+        if 0.4 < ratio / unit < 2.5:
+            return v * unit
+    if ratio < _VELOCITY_UNITS[0]:  # Samples far apart, between which the orbit doubles back.
+        return v * _VELOCITY_UNITS[0]
+    raise ValueError(f"the velocities of {name} do not match its positions in any known unit")

@@ -1,0 +1,113 @@
+"""Tables as spreadsheets and people save them."""
+
+import csv
+import functools
+import io
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from jaxfg.frames._epoch import SCALES, Epoch
+from jaxfg.io._text import LineError, at_line, number
+
+_DELIMITERS = (",", ";", "\t", "|", " ")
+_HEADER_WITHIN = 40  # Lines of title allowed above the header.
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d?\d?(?:[{mark}]\d\d\d)+") for mark in ",. '"}
+
+Units = Mapping[str, float]
+
+
+def key(heading: str) -> str:
+    """A heading in lower case, with underscores for all but its letters and digits."""
+    return re.sub(r"[^a-z0-9]+", "_", heading.lower().replace("°", " deg")).strip("_")
+
+
+class Column(NamedTuple):
+    index: int  # type: ignore[assignment]
+    scale: float
+
+
+class Table:
+    """The rows under the first line that `is_header` accepts, given its headings' keys.
+
+    `implied` is the header of a table that has none.
+    """
+
+    def __init__(self, text: str, is_header: Callable[[list[str]], bool], wanted: str, implied: str | None = None) -> None:
+        lines = text.split("\n")
+        for skipped, line in [(-1, implied)] if implied else enumerate(lines[:_HEADER_WITHIN]):
+            for delimiter in _DELIMITERS:
+                first = next(_rows(line, delimiter, skipped), None)
+                if first and is_header([key(cell) for cell in first[1]]):
+                    self.line, self.keys = skipped + 1, [key(cell) for cell in first[1]]
+                    self.rows = list(self._checked(_rows("\n".join(lines[skipped + 1 :]), delimiter, skipped + 1)))
+                    if not self.rows:
+                        raise LineError(self.line, "there are no rows under the header")
+                    self._decimal: str | None = None
+                    return
+        raise LineError(1, f"found no header with {wanted}")
+
+    def _checked(self, rows: Iterator[tuple[int, list[str]]]) -> Iterator[tuple[int, list[str]]]:
+        width = max(i for i, name in enumerate(self.keys) if name) + 1
+        for line, cells in rows:
+            is_comment = cells[0].startswith("#") and len(cells) < width
+            if is_comment or (key(cells[0]) == self.keys[0] and [key(cell) for cell in cells] == self.keys):
+                continue
+            if len(cells) < width or any(cells[len(self.keys) :]):
+                raise LineError(line, f"this row has {len(cells)} cells, and the header has {width}")
+            yield line, cells
+
+    def column(self, names: Sequence[str], units: Units | None = None) -> Column | None:
+        """The column with one of these names, which may be followed by one of the `units`."""
+        headings = {name: 1.0 for name in names} | {f"{n}_{u}": s for n in names for u, s in (units or {}).items()}
+        found = [i for i, heading in enumerate(self.keys) if heading in headings]
+        if len(found) > 1 and (units is not None or self.keys[found[0]] == self.keys[found[1]]):
+            raise LineError(self.line, f"two columns hold {names[0]}")
+        index = min(found, key=lambda i: list(headings).index(self.keys[i]), default=None)
+        return None if index is None else Column(index, headings[self.keys[index]])
+
+    def times(self, *names: str) -> list[Epoch] | None:
+        """The instants in a column of dates. They are in UTC unless its name ends with another scale."""
+        for scale in SCALES:
+            plain = [*names, "utc"] if scale == "UTC" else []
+            if column := self.column([f"{name}_{scale.lower()}" for name in names] + plain):
+                parse = functools.cache(functools.partial(Epoch.parse, scale=scale))
+                epochs = []
+                for line, cells in self.rows:
+                    with at_line(line):
+                        epochs.append(parse(cells[column.index]))
+                return epochs
+        return None
+
+    def number(self, text: str, name: str, line: int) -> float:
+        """A cell's number. Whether `7,000` is seven or seven thousand is settled by the other cells."""
+        text = text.removeprefix("'")
+        whole, mark, fraction = re.fullmatch(r"(.*?)(?:([.,])([^.,]*))?", text, re.DOTALL).groups("")  # type: ignore[union-attr]
+        if any(pattern.fullmatch(whole) for other, pattern in _GROUPED.items() if other != mark):
+            text = re.sub(r"[,. ']", "", whole) + mark + fraction
+        elif mark and _GROUPED[mark].fullmatch(text):
+            if not self._decimal_mark() and mark == ",":
+                raise LineError(line, f"{name} {text!r} could have a decimal comma or a thousands separator. Use a point")
+            if self._decimal_mark() == ("." if mark == "," else ","):
+                text = text.replace(mark, "")
+        return number(text, name, line)
+
+    def _decimal_mark(self) -> str:
+        """The one mark that is plainly decimal in this table, if there is one."""
+        if self._decimal is None:
+            cells = (cell for _, row in self.rows for cell in row)
+            matches = (re.fullmatch(r"[-+]?[\d,.]*([,.])\d+([eEdD][-+]?\d+)?", cell[:100]) for cell in cells)
+            marks = {m[1] for m in matches if m and m[0].count(m[1]) == 1 and not _GROUPED[m[1]].fullmatch(m[0])}
+            self._decimal = marks.pop() if len(marks) == 1 else ""
+        return self._decimal
+
+
+def _rows(text: str, delimiter: str, skipped: int) -> Iterator[tuple[int, list[str]]]:
+    source = (line.strip(" \n") + "\n" for line in io.StringIO(text))
+    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
+    try:
+        for cells in reader:
+            if any(cell.strip() for cell in cells):
+                yield skipped + reader.line_num, [cell.strip() for cell in cells]
+    except csv.Error as error:
+        raise LineError(skipped + reader.line_num, f"this is not a row of a table ({error})") from None

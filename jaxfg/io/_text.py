@@ -1,0 +1,119 @@
+"""The one place where bytes become text and text becomes numbers."""
+
+import codecs
+import contextlib
+import gzip
+import math
+import os
+import re
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+from jaxfg.frames._epoch import Epoch
+
+Path = str | os.PathLike[str]
+
+LARGEST = 256 * 2**20  # Bytes, after decompression.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_ARCHIVES = {b"\x1f\x9d": "compress (.Z)", b"PK": "zip (or a spreadsheet)", b"BZ": "bzip2", b"\xfd7": "xz"}
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?", re.IGNORECASE | re.ASCII)
+_PLAIN = str.maketrans("dD,", "ee.")
+# What word processors and web pages put in place of spaces and minus signs.
+_TYPESET = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": None, "\u200b": None})
+
+
+class FileError(ValueError):
+    """A file cannot be read. The message names the file, the line and the cause."""
+
+
+class LineError(ValueError):
+    """A fault at a line, raised where the file's name is not known."""
+
+    def __init__(self, line: int, cause: str) -> None:
+        super().__init__(f"line {line}: {cause}")
+
+
+@contextlib.contextmanager
+def at_line(line: int) -> Iterator[None]:
+    """Give any `ValueError` this line."""
+    try:
+        yield
+    except LineError:
+        raise
+    except (ValueError, OverflowError) as error:
+        raise LineError(line, str(error)) from None
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[str]:
+    """The file's text, with line feeds as line ends. Any `ValueError` becomes a `FileError`."""
+    try:
+        yield _decode(_bytes(path))
+    except FileError:
+        raise
+    except ValueError as error:
+        raise FileError(f"{os.fspath(path)}{',' if isinstance(error, LineError) else ':'} {error}") from None
+
+
+def _bytes(path: Path) -> bytes:
+    with open(path, "rb") as file:
+        source: Any = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+        try:
+            content = source.read(LARGEST + 1)
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raise ValueError(f"the gzip data is cut short or corrupt ({error})") from None
+    if len(content) > LARGEST:
+        raise ValueError(f"it is larger than the limit of {LARGEST // 2**20} MiB, after decompression")
+    return content
+
+
+def _decode(content: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if encoding is None and len(content) > 3:
+        zeros = tuple(not any(content[i:40:2]) for i in (0, 1))
+        encoding = {(True, False): "utf-16-be", (False, True): "utf-16-le"}.get(zeros)  # type: ignore[arg-type]
+    try:
+        text = content.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            raise ValueError(f"it starts as {encoding.upper()} text, but is cut short or corrupt") from None
+        text = content.decode("cp1252", errors="replace")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    if binary := re.search(r"[\x00-\x08\x0e-\x19]", text):
+        if content[:2] in _ARCHIVES:
+            raise ValueError(f"it is packed with {_ARCHIVES[content[:2]]}: unpack it, or save it as text")
+        raise LineError(text.count("\n", 0, binary.start()) + 1, "this is binary data, not text")
+    if not text.strip():
+        raise ValueError("the file is empty")
+    return text if text.isascii() else text.translate(_TYPESET)
+
+
+def lines_of(text: str) -> list[tuple[int, str]]:
+    """The numbered lines that are not blank, without trailing spaces."""
+    return [(n, line) for n, line in enumerate(map(str.rstrip, text.split("\n")), 1) if line]
+
+
+def number(text: str, name: str, line: int) -> float:
+    """A finite number, which may have a `D` exponent or a decimal comma."""
+    text = text.strip()
+    if len(text) < 100 and _NUMBER.fullmatch(text) and math.isfinite(value := float(text.translate(_PLAIN))):
+        return value
+    raise LineError(line, f"{name} must be a number, not {text[:40]!r}" if text else f"{name} has no value")
+
+
+def instant(text: str, scale: str, line: int) -> Epoch:
+    with at_line(line):
+        return Epoch.parse(text, scale)
+
+
+def check_last_number(text: str, line: int, column: list[str]) -> None:
+    """Raise if the file stops inside the last entry of `column`: the others all have more digits."""
+    digits = [sum(map(str.isdigit, entry)) for entry in column]
+    if len(column) > 2 and text.endswith(column[-1]) and digits[-1] < min(digits[:-1]):
+        raise LineError(line, "the file ends in the middle of a number. If it is whole, end the line")

@@ -2,6 +2,7 @@ import json
 import os
 from pathlib import Path
 
+import jax
 import pytest
 
 import jaxfg
@@ -26,3 +27,10 @@ def textbook(data):
         return chosen
 
     return of_kind
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _release_compiled_programs():
+    # Each holds thousands of memory maps, and Linux allows a process 65,530.
+    yield
+    jax.clear_caches()

@@ -74,13 +74,18 @@ def write_oem(path: Path, ephemerides: Mapping[str, Ephemeris]) -> None:
     The standard allows one object in a file. With more, other programs may refuse it.
     """
     with whole_file(path) as file:
-        write(file, ephemerides.items())
+        write(file, ((name, ephemeris, "") for name, ephemeris in ephemerides.items()))
 
 
-def write(file: IO[str], ephemerides: Iterable[tuple[str, Ephemeris]]) -> None:
+def write(file: IO[str], ephemerides: Iterable[tuple[str, Ephemeris | None, str]]) -> None:
+    """Each object comes with a remark. That of one without states goes to the next segment, or the end."""
+    comments: list[str] = []
     now, written = datetime.datetime.now(datetime.UTC), False
     file.write(f"CCSDS_OEM_VERS = 2.0\nCREATION_DATE = {now:%Y-%m-%dT%H:%M:%S}\nORIGINATOR = jaxfg\n")
-    for name, ephemeris in ephemerides:
+    for name, ephemeris, remark in ephemerides:
+        comments += [f"COMMENT Object {one_line(name)} {remark}\n"] if remark else []
+        if ephemeris is None:
+            continue
         states = ephemeris.states(ephemeris.frame)
         for segment in ephemeris.segments:
             times, rows = ephemeris.times[segment], states[segment]
@@ -88,12 +93,13 @@ def write(file: IO[str], ephemerides: Iterable[tuple[str, Ephemeris]]) -> None:
                 raise ValueError(f"An OEM needs finite states at increasing times, and {name!r} does not have them.")
             stamps = [(ephemeris.epoch + t).isoformat(digits=9) for t in times]
             file.write(
-                f"\nMETA_START\nOBJECT_NAME = {one_line(ephemeris.name) or one_line(name) or 'UNKNOWN'}\n"
+                f"\nMETA_START\n{''.join(comments)}OBJECT_NAME = {one_line(ephemeris.name) or one_line(name) or 'UNKNOWN'}\n"
                 f"OBJECT_ID = {one_line(name) or 'UNKNOWN'}\nCENTER_NAME = EARTH\nREF_FRAME = {ephemeris.frame}\n"
                 f"TIME_SYSTEM = UTC\nSTART_TIME = {stamps[0]}\nSTOP_TIME = {stamps[-1]}\nMETA_STOP\n\n"
             )
             for stamp, row in zip(stamps, rows.tolist(), strict=True):
                 file.write("{} {:.9f} {:.9f} {:.9f} {:.12f} {:.12f} {:.12f}\n".format(stamp, *row))
-            written = True
+            written, comments = True, []
+    file.writelines(comments)
     if not written:
         raise ValueError("There are no states to write to the OEM.")

@@ -74,3 +74,15 @@ def _from_ephemerides(ephemerides: dict[str, Ephemeris], epoch: Epoch | None) ->
         rows.append(one.states()[exact[-1]] if len(exact) else one.at(epoch - one.epoch))
     problems = {i: "its ephemeris does not cover the epoch" for i, row in enumerate(rows) if np.isnan(row).any()}
     return States(list(ephemerides), [one.name for one in ephemerides.values()], np.array(rows), epoch, "GCRF", problems)
+
+
+def own_epoch(path: Path) -> bool:
+    """Whether the file's states are at one instant, so that `read_states` cannot move them."""
+    with reading(path) as text:
+        kind = format_of(text)
+        return kind == "OPM" or (kind == "table" and not _elements.is_omm_table(text))
+
+
+def holds_ephemerides(path: Path) -> bool:
+    with reading(path) as text:
+        return format_of(text) in ("SP3", "OEM")

@@ -1,0 +1,5 @@
+import sys
+
+from jaxfg.cli import main
+
+sys.exit(main())

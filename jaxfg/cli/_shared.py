@@ -1,0 +1,62 @@
+"""What `propagate` and `fit` have in common."""
+
+import argparse
+import math
+import os
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from jaxfg.forces import GravityField
+from jaxfg.io import read_gravity
+from jaxfg.series._body import Body, earth
+
+_LONGEST = 2 * 10**6  # Output times. One object's states, and the work on them, must fit in memory.
+
+
+def zonal_body(args: argparse.Namespace) -> Body | None:
+    """The model that was asked for, unless it is the full one."""
+    only_full = [f"--{name}" for name in ("gravity", "drag", "radiation") if getattr(args, name, None) is not None]
+    if args.model == "full":
+        return None
+    if only_full:
+        raise ValueError(f"{only_full[0]} needs --model full")
+    if args.degree is not None and args.model != "zonal":
+        raise ValueError("--degree needs --model zonal or --model full")
+    return earth({"two-body": 0, "j2": 2, "zonal": 6 if args.degree is None else args.degree}[args.model])
+
+
+def field(args: argparse.Namespace) -> GravityField | None:
+    return read_gravity(args.gravity) if args.gravity else None
+
+
+def checked_output(path: str | None, kinds: Sequence[str], inputs: Sequence[str | None]) -> str:
+    """The kind of output file, checked before any work is done. Empty if there is none."""
+    if path is None:
+        return ""
+    if (kind := Path(path).suffix.lower()) not in kinds:
+        raise ValueError(f"{path}: the name must end with {' or '.join(kinds)}")
+    if not Path(path).parent.is_dir():
+        raise ValueError(f"{path}: there is no folder {Path(path).parent}")
+    if os.path.exists(path) and any(name and os.path.samefile(name, path) for name in inputs):
+        raise ValueError(f"{path}: this is an input, and would be overwritten")
+    return kind
+
+
+def _size(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB" if count < 1e15 else f"{count / 1e9:.1e} GB"
+
+
+def output_times(duration: float, step: float, objects: int, path: str | None) -> np.ndarray:
+    """Times `step` apart that end at `duration`. A request that cannot fit is refused."""
+    count = abs(duration) / step + 1
+    size = objects * count * (48 if path is None or path.lower().endswith(".npz") else 150)
+    request = f"{objects:,} objects at {count:,.0f} times need {_size(size)}"
+    if path and size > (free := shutil.disk_usage(Path(path).parent).free):
+        raise ValueError(f"{request}, and the disk has {_size(free)} free. Use a longer --step")
+    if count > _LONGEST:
+        raise ValueError(f"{request}, and the limit is {_LONGEST:,} times. Use a longer --step")
+    inside = math.ceil(abs(duration) / step - 1e-9)
+    return np.append(np.arange(inside) * math.copysign(step, duration), duration) + 0.0

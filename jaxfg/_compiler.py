@@ -9,7 +9,6 @@ import collections
 import enum
 import functools
 import itertools
-import os
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -26,11 +25,11 @@ T = TypeVar("T")
 # XLA prefers 256-bit vectors even where the CPU has 512.
 XLA_FLAGS = ("--xla_cpu_prefer_vector_width=512",)
 # Operations in one part of a kernel. XLA's cliff is at 2,000, and passing values adds a few each.
-PART_OPERATIONS = int(os.environ.get("PART", 1600))
+PART_OPERATIONS = 1600
 # Multiplications in a recurrence, above which unrolling costs more compile time than it repays.
 UNROLL_LIMIT = 4000
 # Members stepped together on a CPU: their coefficients stay in the second-level cache.
-TILE = int(os.environ.get("TILE", 200))
+TILE = 200
 # A tile is an odd number of the widest vectors. No member then takes a scalar tail loop, and the
 # tile's many arrays do not all fall on the same cache sets.
 VECTOR = 8
@@ -39,8 +38,10 @@ VECTOR = 8
 FEW = 12
 # Output times evaluated together: one vector.
 WINDOW = 8
+# Degrees of a gravity field that are summed in one loop body. With more, LLVM stops vectorising.
+UNROLLED_DEGREES = 4
 # Operations that a lone member's kernel lets XLA repeat. LLVM merges such short repeats again.
-_REPEATABLE = int(os.environ.get("REP", 6))
+_REPEATABLE = 6
 
 
 class Layout(enum.Enum):
@@ -155,9 +156,20 @@ def one_function(function: Callable[[], T]) -> T:
 
     XLA does this by itself for the very smallest loops. It cannot hold a sort or a scatter.
     """
-    (first, *rest), tree = jax.tree.flatten(jax.jit(function)())
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+
+    def call(*inputs: Array) -> list[Array]:
+        given = iter(inputs)
+        consts = [next(given) if np.size(c) else np.zeros(c.shape, c.dtype) for c in closed.consts]
+        first, *rest = jax.core.eval_jaxpr(closed.jaxpr, consts)
+        # XLA aborts if such a function has an unused input, so all feed a test that never holds.
+        probe = sum(x[(0,) * x.ndim].astype(np.float32) for x in inputs)
+        return [jnp.where((probe > 1) & (probe < -1), jnp.zeros_like(first), first), *rest]
+
+    # The barrier stops XLA from moving constants inside, which would leave their inputs unused.
+    first, *rest = jax.jit(call)(*lax.optimization_barrier([c for c in closed.consts if np.size(c)]))
     tagged = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-    return jax.tree.unflatten(tree, [tagged, *rest])
+    return jax.tree.unflatten(jax.tree.structure(shapes), [tagged, *rest])
 
 
 class _Program:

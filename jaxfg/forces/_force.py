@@ -31,6 +31,9 @@ class Force(eqx.Module):
     def _usable(self) -> Array | bool:
         return True
 
+    def _prepared(self) -> "Force":
+        return self
+
     def _closed(self) -> Self:
         return self
 

@@ -54,10 +54,22 @@ class Geopotential(Force):
     def _body(self) -> Body:
         return Body(self.mu, self.radius, -(5**0.5) * self.cosines[2:3, 0])
 
+    def _prepared(self) -> Force:
+        return _Field(self.mu, self.radius, _harmonics.gradient(_harmonics.arranged(self.cosines, self.sines)))
+
     def _pull(self, around: Surroundings, body: Body, state: Array, after: Array) -> Array:
-        degrees, orders = self.cosines.shape
-        terms = jnp.pad(jnp.stack([self.cosines, self.sines])[:, 1:], ((0, 0), (1, 0), (0, degrees - orders)))
+        return self._prepared()._pull(around, body, state, after)
+
+
+class _Field(Force):
+    """A `Geopotential`, as the coefficients of its acceleration."""
+
+    mu: Array
+    radius: Array
+    terms: Array
+
+    def _pull(self, around: Surroundings, body: Body, state: Array, after: Array) -> Array:
         r = state[:3]
-        fixed = _harmonics.evaluate(_harmonics.gradient(terms), rotate(around.to_itrf, r) / self.radius)
+        fixed = _harmonics.evaluate(self.terms, rotate(around.to_itrf, r) / self.radius)
         zonals = body.acceleration(around.t, state) + body.mu * r / jnp.linalg.norm(r) ** 3
         return self.mu / self.radius**2 * rotate(around.to_itrf.T, fixed) - zonals

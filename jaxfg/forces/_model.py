@@ -131,6 +131,9 @@ class ForceModel(Perturbed):
                     f"{np.nanmin(times):.0f} to {np.nanmax(times):.0f} s. Build it with a wider `span`."
                 )
 
+    def _prepared(self) -> Self:
+        return self._with_forces(tuple(f._prepared() if isinstance(f, Force) else f for f in self.forces))
+
     def _closed(self) -> Self:
         forces = tuple(
             force._closed() if isinstance(force, Force) else closed(force, [(), (6,)], (3,), "A force f(t, state)")

@@ -43,6 +43,10 @@ class Perturbed(eqx.Module):
         """Raise if it is known now that the tables do not cover `times`."""
 
     @abc.abstractmethod
+    def _prepared(self) -> Self:
+        """The same model, with the work that all evaluations share already done."""
+
+    @abc.abstractmethod
     def _closed(self) -> Self:
         """The same model, with any traced values that its functions close over made leaves."""
 

@@ -53,7 +53,7 @@ class PerturbedSteps(Stepper):
     cheap = False
 
     def __init__(self, model: Perturbed, tol: Array, order: int) -> None:
-        self.model = model
+        self.model = model._prepared()
         # The series has no energy to hold it here, so it is kept to a finer tolerance.
         self.series = ExactSteps(model.body, tol / 64, order, Layout.PLAIN)
         self.tol = jnp.maximum(lax.stop_gradient(tol), jnp.finfo(tol.dtype).eps)

@@ -17,7 +17,7 @@ class _PointwiseSteps(Stepper):
     degree = 5
 
     def __init__(self, model: Model, step: Array, layout: Layout) -> None:
-        self.model, self.length = model, step
+        self.model, self.length = model._prepared() if isinstance(model, Perturbed) else model, step
         self.valid = (step > 0) & jnp.isfinite(step)
         self.layout = Layout.PLAIN if isinstance(model, Perturbed) else layout
 

@@ -60,11 +60,11 @@ def test_gradients_of_a_batch_with_failed_members():
     gradient = jax.jit(jax.grad(loss, (0, 1, 2)))
     states = np.array([CIRCLE] * 3 + [[np.nan] * 6, [6778, 0, 0, 0, 5, 0], [0.0] * 6] * 3)
     times = np.array([0, 60, DAY] + [DAY] * 9)
-    by_mu, by_states, by_times = gradient(MU, states, times)
+    by_mu, by_states, by_times = jax.device_get(gradient(MU, states, times))
     assert_array_equal(by_states[3:], 0)
     assert_array_equal(by_times[3:], 0)
     singles = [gradient(MU, np.tile(CIRCLE, (12, 1)), np.full(12, t)) for t in times[:3]]
-    assert by_mu == pytest.approx(sum(single[0] for single in singles) / 12, rel=1e-12)
+    assert by_mu == pytest.approx(sum(float(single[0]) for single in singles) / 12, rel=1e-12)
     assert_allclose(by_states[:3], [single[1][0] for single in singles], rtol=1e-12)
     rate = (MU / 7000**3) ** 0.5
     assert by_times[1] == pytest.approx(7000**2 * rate * (1 - rate**2) * np.sin(2 * rate * 60), rel=1e-7)

@@ -25,6 +25,7 @@ from orbits import DAY, data, low_orbits
 from timing import Entry, clock, first_within, race
 
 import jaxfg
+from jaxfg.frames._orientation import SPIN
 
 END, MINUTES = np.array([DAY]), np.linspace(0, DAY, 1441)
 WEIGHTS = np.linspace(1, 2, 6) / peers.UNITS  # W4's scalar is this sum of the end state.
@@ -62,7 +63,7 @@ def uniformly_turning_earth(degree):
     rows = np.array(model._sky.orientation.rows)
     rows[:, :18], rows[:, 18] = np.tile(np.eye(3).ravel(), 2), 0.0
     model = eqx.tree_at(lambda m: m._sky.orientation.rows, model, jnp.asarray(rows))
-    return model, 0.0, jaxfg.frames._orientation.SPIN
+    return model, 0.0, SPIN
 
 
 def reference(name, work):
@@ -94,7 +95,10 @@ def error_of(work, truth):
 
 
 def jaxfg_entries(work, order, mapped=False):
-    states, times = jnp.asarray(work.states if len(work.states) > 1 else work.states[0]), jnp.asarray(work.times)
+    states, times = (
+        jnp.asarray(work.states if len(work.states) > 1 else work.states[0]),
+        jnp.asarray(work.times),
+    )
     model = jax.device_put(work.model)
 
     def solve(states, method):
@@ -138,7 +142,9 @@ def diffrax_entries(work, truth):
     ladder = [tol for tol in ladder if error(call(few, DAY, tol)) <= work.limit / 2] or ladder[-1:]
     compile_s = clock(lambda: call.lower(work.states, DAY, ladder[0]).compile())[0]
     for tol in ladder:
-        yield Entry("diffrax", f"Dopri8, tol {tol:.0e}", lambda tol=tol: call(work.states, DAY, tol), compile_s)
+        yield Entry(
+            "diffrax", f"Dopri8, tol {tol:.0e}", lambda tol=tol: call(work.states, DAY, tol), compile_s
+        )
 
 
 def peak_mb(run):
@@ -181,7 +187,9 @@ def measure(name, order, with_diffrax):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("workloads", nargs="*", default=list(ORDERS))
     parser.add_argument("--plain", action="store_true", help="float64 on, but not configure()'s XLA settings")
     parser.add_argument("--order", type=int, help="jaxfg's order, in place of each workload's best")

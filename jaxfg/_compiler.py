@@ -44,6 +44,14 @@ UNROLLED_DEGREES = 4
 _REPEATABLE = 6
 
 
+def quick_compile_options() -> dict[str, Any]:
+    """Options for a top-level `jit` of `PLAIN` steps, which are hundreds of small kernels.
+
+    XLA's older emitter, which JAX 0.10 still has, compiles those in half the time.
+    """
+    return {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+
+
 class Layout(enum.Enum):
     """How a step is compiled."""
 

@@ -18,7 +18,9 @@ CANONICAL = np.array([6378.1363] * 3 + [7.905366] * 3)
 
 
 def orbit(perigee, e, degrees, raan=0.3, argp=1.0, nu=2.0):
-    return np.array(jaxfg.from_elements(jaxfg.Elements(perigee * (1 + e), e, np.radians(degrees), raan, argp, nu)))
+    return np.array(
+        jaxfg.from_elements(jaxfg.Elements(perigee * (1 + e), e, np.radians(degrees), raan, argp, nu))
+    )
 
 
 def orbits():
@@ -59,7 +61,9 @@ def _integrator(degree, variational):
     potential = 1 / r
     for n, zonal in enumerate(body.zonals, 2):
         powers = np.polynomial.legendre.leg2poly([0] * n + [1])
-        legendre = hy.sum([math.prod([names[2] / r] * k, start=hy.expression(float(c))) for k, c in enumerate(powers) if c])
+        legendre = hy.sum(
+            [math.prod([names[2] / r] * k, start=hy.expression(float(c))) for k, c in enumerate(powers) if c]
+        )
         potential -= float(zonal * math.pow(body.radius, n)) * legendre / r ** (n + 1)
     rates = [*names[3:], *(float(body.mu) * hy.diff(potential, x) for x in names[:3])]
     system = list(zip(names, rates, strict=True))

@@ -26,7 +26,11 @@ class _Parser(argparse.ArgumentParser):
 
 def duration(text: str) -> float:
     match = re.fullmatch(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?) ?([a-z]*)", text.strip().lower())
-    if not match or match[2] not in _SECONDS or not math.isfinite(seconds := float(match[1]) * _SECONDS[match[2]]):
+    if (
+        not match
+        or match[2] not in _SECONDS
+        or not math.isfinite(seconds := float(match[1]) * _SECONDS[match[2]])
+    ):
         raise argparse.ArgumentTypeError(f"{text!r} is no duration. Write it as 90s, 15min, 12h, 1.5d or 1y")
     return seconds
 
@@ -45,10 +49,22 @@ def positive(text: str) -> float:
 
 def _add_shared(command: argparse.ArgumentParser, model: str, degree: str) -> None:
     add = command.add_argument
-    add("--model", type=str.lower, choices=["two-body", "j2", "zonal", "full"], default=model, help=f"default: {model}")
+    add(
+        "--model",
+        type=str.lower,
+        choices=["two-body", "j2", "zonal", "full"],
+        default=model,
+        help=f"default: {model}",
+    )
     add("--degree", type=int, help=f"of the zonal or full model's gravity (default: {degree})")
     add("--gravity", metavar="FILE", help="an ICGEM .gfc field for the full model, in place of EGM2008")
-    add("--plot", metavar="FILE", nargs="?", const=f"{command.prog.split()[-1]}.png", help="save a picture (.png, .pdf, .svg)")
+    add(
+        "--plot",
+        metavar="FILE",
+        nargs="?",
+        const=f"{command.prog.split()[-1]}.png",
+        help="save a picture (.png, .pdf, .svg)",
+    )
     add("--no-cache", action="store_true", help="do not keep compiled programs between runs")
 
 
@@ -60,7 +76,11 @@ def parser() -> argparse.ArgumentParser:
     text = "carry orbits through time"
     command = commands.add_parser("propagate", help=text, description=text)
     add = command.add_argument
-    add("file", nargs="?", help="TLE, OMM, OPM, OEM, SP3 or a CSV of states, gzipped or not (default: an example)")
+    add(
+        "file",
+        nargs="?",
+        help="TLE, OMM, OPM, OEM, SP3 or a CSV of states, gzipped or not (default: an example)",
+    )
     add("--duration", type=duration, default=86400.0, help="such as 12h, or -1d to go backward (default: 1d)")
     add("--step", type=positive, default=60.0, help="between output times (default: 60s)")
     add("--output", "-o", metavar="FILE", help=".npz, .csv or .oem (default: print the last states)")
@@ -75,15 +95,30 @@ def parser() -> argparse.ArgumentParser:
     command = commands.add_parser("fit", help=text, description=text)
     add = command.add_argument
     add("files", nargs="*", help="SP3, OEM, TDM or a CSV of tracking data (default: a simulated example)")
-    add("--sat", metavar="ID", action="append", help="may be repeated or comma-separated, with * as a wildcard (default: all)")
+    add(
+        "--sat",
+        metavar="ID",
+        action="append",
+        help="may be repeated or comma-separated, with * as a wildcard (default: all)",
+    )
     add("--arc", type=positive, default=86400.0, help="the time to fit, from the first sample (default: 24h)")
     add("--predict", type=length, default=86400.0, help="the time to predict after that (default: 24h)")
     add("--json", action="store_true", help="print JSON in place of the report")
     add("--output", "-o", metavar="FILE", help="write the fitted and predicted orbit as .oem")
     add("--step", type=positive, default=60.0, help="between the OEM's states (default: 60s)")
-    add("--stations", metavar="FILE", help="for tracking data: a CSV of name, latitude_deg, longitude_deg, height_m")
+    add(
+        "--stations",
+        metavar="FILE",
+        help="for tracking data: a CSV of name, latitude_deg, longitude_deg, height_m",
+    )
     add("--initial", metavar="FILE", help="for tracking data: a rough orbit (default: found from the angles)")
-    add("--sigma", metavar="KIND=VALUE", action="append", default=[], help="of range (km), range_rate (km/s), azel or radec (deg)")
+    add(
+        "--sigma",
+        metavar="KIND=VALUE",
+        action="append",
+        default=[],
+        help="of range (km), range_rate (km/s), azel or radec (deg)",
+    )
     add("--biases", action="store_true", help="for tracking data: fit a bias for each station and kind")
     _add_shared(command, "full", "from the orbit")
 

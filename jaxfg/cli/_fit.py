@@ -82,7 +82,11 @@ def run(args: argparse.Namespace) -> int:
     _shared.checked_output(args.output, [".oem"], args.files)
     _shared.zonal_body(args)
     _plots.check(args.plot)
-    times = _shared.output_times(args.arc + args.predict, args.step, 1, args.output) if args.output else np.zeros(0)
+    times = (
+        _shared.output_times(args.arc + args.predict, args.step, 1, args.output)
+        if args.output
+        else np.zeros(0)
+    )
     if not args.files:
         print(_SIMULATED, file=sys.stderr if args.json else sys.stdout)
     results = _fit_all(args)
@@ -94,10 +98,17 @@ def run(args: argparse.Namespace) -> int:
         for result in good:
             states = np.asarray(propagate(np.asarray(result.state), times, result.model).states)
             valid = np.isfinite(states[:, 0])
-            orbits[result.id] = Ephemeris(result.epoch, times[valid], states[valid, :3], states[valid, 3:], "GCRF")
+            orbits[result.id] = Ephemeris(
+                result.epoch, times[valid], states[valid, :3], states[valid, 3:], "GCRF"
+            )
         write_oem(args.output, orbits)
     if args.plot:
-        _plots.residuals(args.plot, results, args.arc, "Data less the fitted orbit" + " (simulated)" * (not args.files))
+        _plots.residuals(
+            args.plot, results, args.arc, "Data less the fitted orbit" + " (simulated)" * (not args.files)
+        )
     if len(good) < len(results):
-        print(f"jaxfg: warning: {len(results) - len(good)} of {len(results)} fits did not converge", file=sys.stderr)
+        print(
+            f"jaxfg: warning: {len(results) - len(good)} of {len(results)} fits did not converge",
+            file=sys.stderr,
+        )
     return 0 if good else 1

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
+from jaxfg._compiler import quick_compile_options
 from jaxfg.cli._fitted import Curve, Fitted
 from jaxfg.cli._plans import Plan, Setup, setup
 from jaxfg.estimation import Fit, Measurements, Verdict, fit, position
@@ -17,6 +18,7 @@ from jaxfg.forces._radiation import sunlight
 from jaxfg.frames._epoch import Epoch
 from jaxfg.frames._local import orbit_axes
 from jaxfg.io import Ephemeris
+from jaxfg.propagation._model import Model
 from jaxfg.propagation._propagate import propagate
 
 _SIGMA = 1e-4  # km. It stands for the model's errors, which exceed those of a precise orbit.
@@ -63,36 +65,58 @@ def _batch(arcs: list[_Arc], epoch: Epoch, chosen: Setup, length: float) -> Iter
     fitted = (times < length) & (np.arange(longest) < np.array([len(arc.times) for arc in arcs])[:, None])
     count = fitted.sum(axis=1).max()
 
-    def one(guess: jax.Array, times: jax.Array, values: jax.Array, fitted: jax.Array) -> tuple[Fit, jax.Array]:
+    def one(
+        model: Model, guess: jax.Array, times: jax.Array, values: jax.Array, fitted: jax.Array
+    ) -> tuple[Fit, jax.Array]:
         sigma = jax.numpy.where(fitted[:count, None], _SIGMA, np.inf)
         data = Measurements(position, (times * fitted)[:count], values[:count], sigma)
-        result = fit(guess, data, chosen.model, parameters=chosen.parameters, prior=chosen.prior(), max_rms=np.inf)
+        result = fit(guess, data, model, parameters=chosen.parameters, prior=chosen.prior(), max_rms=np.inf)
         return result, propagate(result.state, times, result.model).states
 
     inputs = np.array([arc.states[0] for arc in arcs]), times, values, fitted
-    results, paths = jax.device_get(jax.vmap(one)(*inputs))
+    options = quick_compile_options() if isinstance(chosen.model, ForceModel) else {}
+    everyone = jax.jit(jax.vmap(one, (None, 0, 0, 0, 0)), compiler_options=options)
+    results, paths = jax.device_get(everyone(chosen.model, *inputs))
     for i, arc in enumerate(arcs):
         result = jax.tree.map(lambda x, i=i: x[i], results)
-        report = Fitted(arc.id, epoch, Verdict(result.status), notes=arc.notes, iterations=int(result.iterations))
+        report = Fitted(
+            arc.id, epoch, Verdict(result.status), notes=arc.notes, iterations=int(result.iterations)
+        )
         if report.status == Verdict.OK:
-            report.model, report.description, report.parameters = result.model, chosen.description, chosen.estimates(result)
-            report.state, report.covariance, report.used = result.state, result.covariance[:6, :6], 3 * int(fitted[i].sum())
+            report.model, report.description, report.parameters = (
+                result.model,
+                chosen.description,
+                chosen.estimates(result),
+            )
+            report.state, report.covariance, report.used = (
+                result.state,
+                result.covariance[:6, :6],
+                3 * int(fitted[i].sum()),
+            )
             _judge(report, arc, paths[i, : len(arc.times)], length)
         yield report
+
+
+@jax.jit
+def _in_shadow(model: ForceModel, times: jax.Array, states: jax.Array) -> jax.Array:
+    return jax.vmap(lambda t, y: sunlight(model._surroundings(t).sun, model.body.radius, y[:3]) < 1)(
+        times, states
+    )
 
 
 def _judge(report: Fitted, arc: _Arc, path: np.ndarray, length: float) -> None:
     """Add the errors against the files, and what might explain them."""
     misses = 1000 * np.einsum("tij,tj->ti", orbit_axes(path), (arc.states - path)[:, :3])
     sizes, fitted = np.linalg.norm(misses, axis=1), arc.times < length
-    report.curves = [Curve(panel, "", arc.times, values) for panel, values in zip(_PANELS, misses.T, strict=True)]
+    report.curves = [
+        Curve(panel, "", arc.times, values) for panel, values in zip(_PANELS, misses.T, strict=True)
+    ]
     report.fit_rms_m = float(np.sqrt(np.mean(sizes[fitted] ** 2)))
     if np.isnan(sizes).any():
         report.notes.append("the predicted orbit reaches the ground")
     elif not fitted.all():
         report.predict_max_m, report.predicted_s = float(sizes[~fitted].max()), float(arc.times[-1] - length)
     if isinstance(model := report.model, ForceModel):
-        sun = jax.vmap(model._surroundings)(arc.times).sun
-        report.eclipses = bool(np.any(jax.vmap(sunlight, (0, None, 0))(sun, model.body.radius, arc.states[:, :3]) < 1))
+        report.eclipses = bool(_in_shadow(model, arc.times, arc.states).any())
         if report.fit_rms_m > _SUSPECT_M or (report.predict_max_m or 0) > 100 * max(report.fit_rms_m, 1):
             report.notes.append("a large error: a manoeuvre, strong drag, or a rough ephemeris")

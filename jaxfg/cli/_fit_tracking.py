@@ -34,22 +34,32 @@ def _sigmas(given: list[str]) -> dict[str, float]:
         except ValueError:
             sigmas[kind] = math.nan
         if kind not in _SIGMAS or not 0 < sigmas[kind] < math.inf:
-            raise ValueError(f"--sigma {text}: write one of {', '.join(_SIGMAS)}, then = and a positive number")
+            raise ValueError(
+                f"--sigma {text}: write one of {', '.join(_SIGMAS)}, then = and a positive number"
+            )
     return {kind: math.radians(x) if kind in ("azel", "radec") else x for kind, x in sigmas.items()}
 
 
 def _stations(tracks: list[Track], path: str | None) -> list[Station]:
     known = {name.casefold(): station for name, station in read_stations(path).items()} if path else {}
     if missing := sorted({track.station for track in tracks if track.station.casefold() not in known}):
-        raise ValueError(f"no coordinates for {', '.join(missing)}: give --stations a CSV of name, latitude_deg, longitude_deg, height_m")
+        raise ValueError(
+            f"no coordinates for {', '.join(missing)}: give --stations a CSV of name, latitude_deg, longitude_deg, height_m"
+        )
     return [known[track.station.casefold()] for track in tracks]
 
 
 def _given_orbit(path: str, name: str, epoch: Epoch) -> np.ndarray:
     given = read_states(path, None if own_epoch(path) else epoch)
-    matches = [i for i, pair in enumerate(zip(given.ids, given.names, strict=True)) if name in pair or len(given.ids) == 1]
+    matches = [
+        i
+        for i, pair in enumerate(zip(given.ids, given.names, strict=True))
+        if name in pair or len(given.ids) == 1
+    ]
     if len(matches) != 1 or given.epoch is None or given.frame is None:
-        raise ValueError(f"{path}: --initial needs one object, or one named {name!r}, with an epoch and a frame")
+        raise ValueError(
+            f"{path}: --initial needs one object, or one named {name!r}, with an epoch and a frame"
+        )
     state = transform(given.states[matches[0]], given.epoch, 0.0, given.frame, "GCRF")
     return np.asarray(propagate(state, epoch - given.epoch).states if epoch != given.epoch else state)
 
@@ -64,12 +74,18 @@ def _from_angles(tracks: list[Track], sets: list[Measurements]) -> np.ndarray:
             local = erfa.s2c(np.pi / 2 - angles[:, 0], angles[:, 1])
             angles = np.transpose(erfa.c2s(np.einsum("mij,mi->mj", one.context.axes, local)))
         for length in 300, 1200, 3600, 10800:
-            moments = times.min() + np.linspace(0, times[times <= times.min() + length].max() - times.min(), 3)
+            moments = times.min() + np.linspace(
+                0, times[times <= times.min() + length].max() - times.min(), 3
+            )
             rows = abs(times - moments[:, None]).argmin(axis=1)
             for radius in 7e3, 4e4:
                 first = gauss(times[rows], angles[rows], one.context.state[rows, :3], radius=radius)
-                states = np.asarray(propagate(first.state, np.append(times, 0) - times[rows[1]], min_radius=0.0).states)
-                score = np.sqrt(np.mean(np.asarray(one._weighted(states[:-1]))[times <= times.min() + 10800] ** 2))
+                states = np.asarray(
+                    propagate(first.state, np.append(times, 0) - times[rows[1]], min_radius=0.0).states
+                )
+                score = np.sqrt(
+                    np.mean(np.asarray(one._weighted(states[:-1]))[times <= times.min() + 10800] ** 2)
+                )
                 candidates += [(score, states[-1])] if np.isfinite(score) else []
     if not candidates:
         raise ValueError("no first orbit could be found from the angles. Give a rough one with --initial")
@@ -83,7 +99,15 @@ def fit_tracking(name: str, tracks: list[Track], args: argparse.Namespace) -> Fi
     sets = []
     for track, station in zip(tracks, _stations(tracks, args.stations), strict=True):
         inside = track.times + (track.epoch - epoch) < end
-        part = Track(name, track.station, track.kind, track.two_way, track.epoch, track.times[inside], track.values[inside])
+        part = Track(
+            name,
+            track.station,
+            track.kind,
+            track.two_way,
+            track.epoch,
+            track.times[inside],
+            track.values[inside],
+        )
         sets.append(part.measurements(station, sigmas[track.kind], epoch, fit_bias=args.biases))
     guess = _given_orbit(args.initial, name, epoch) if args.initial else _from_angles(tracks, sets)
     if not np.isfinite(guess).all():
@@ -91,27 +115,47 @@ def fit_tracking(name: str, tracks: list[Track], args: argparse.Namespace) -> Fi
 
     chosen = setup(args, Plan.of(guess), epoch, (0.0, args.arc + args.predict))
     prior = chosen.prior(args.biases * sum(one.values.shape[1] for one in sets))
-    result = fit(guess, sets, chosen.model, parameters=chosen.parameters, prior=prior, reject=6.0, max_iterations=60)
+    result = fit(
+        guess, sets, chosen.model, parameters=chosen.parameters, prior=prior, reject=6.0, max_iterations=60
+    )
     report = Fitted(name, epoch, Verdict(int(result.status)), iterations=int(result.iterations))
     if left := total - sum(one.values.size for one in sets):
         report.notes.append(f"{left:,} values after --arc were not used")
     if report.status != Verdict.OK:
-        report.notes.append(f"the residuals were {float(result.rms):.3g} sigmas RMS. See --initial, --biases and --sigma")
+        report.notes.append(
+            f"the residuals were {float(result.rms):.3g} sigmas RMS. See --initial, --biases and --sigma"
+        )
         return report
 
-    report.model, report.description, report.parameters = result.model, chosen.description, chosen.estimates(result)
+    report.model, report.description, report.parameters = (
+        result.model,
+        chosen.description,
+        chosen.estimates(result),
+    )
     report.state, report.covariance = np.asarray(result.state), np.asarray(result.covariance[:6, :6])
     report.used = int(sum(np.sum(used) for used in result.used))
     report.rejected = total - left - report.used
     bias_sigmas = iter(np.sqrt(np.diag(result.covariance))[6 + len(chosen.priors) :].tolist())
-    for track, one, residuals, used, bias in zip(tracks, sets, result.residuals, result.used, result.biases, strict=True):
+    for track, one, residuals, used, bias in zip(
+        tracks, sets, result.residuals, result.used, result.biases, strict=True
+    ):
         panels, factor = _PANELS[track.kind]
         for k, panel in enumerate(panels):
             rows = np.asarray(used[:, k])
             if rows.any():
-                report.curves.append(Curve(panel, track.station, np.asarray(one.times)[rows], factor * np.asarray(residuals)[rows, k]))
+                report.curves.append(
+                    Curve(
+                        panel,
+                        track.station,
+                        np.asarray(one.times)[rows],
+                        factor * np.asarray(residuals)[rows, k],
+                    )
+                )
             if args.biases:
-                report.parameters[f"{track.station} bias, {panel}"] = factor * float(bias[k]), factor * next(bias_sigmas)
+                report.parameters[f"{track.station} bias, {panel}"] = (
+                    factor * float(bias[k]),
+                    factor * next(bias_sigmas),
+                )
     for panel in dict.fromkeys(curve.panel for curve in report.curves):
         values = np.concatenate([curve.values for curve in report.curves if curve.panel == panel])
         report.residual_rms[panel] = float(np.sqrt(np.mean(values**2)))

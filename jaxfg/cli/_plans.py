@@ -30,7 +30,11 @@ class Plan(NamedTuple):
     def of(cls, state: np.ndarray) -> "Plan":
         elements = to_elements(state)
         height = float(elements.p / (1 + elements.e) - earth().radius)  # At perigee.
-        return cls(70 if height < 2000 else 30 if height < 4000 else 20 if height < 10000 else 12, height < 2000, height > 10000)
+        return cls(
+            70 if height < 2000 else 30 if height < 4000 else 20 if height < 10000 else 12,
+            height < 2000,
+            height > 10000,
+        )
 
 
 class Setup(NamedTuple):
@@ -46,14 +50,21 @@ class Setup(NamedTuple):
         return np.array([np.inf] * 6 + list(self.priors.values()) + [np.inf] * biases)
 
     def estimates(self, result: Fit) -> dict[str, tuple[float, float]]:
-        values, sigmas = np.asarray(result.estimate[6:]).tolist(), np.sqrt(np.diag(result.covariance)[6:]).tolist()
+        values, sigmas = (
+            np.asarray(result.estimate[6:]).tolist(),
+            np.sqrt(np.diag(result.covariance)[6:]).tolist(),
+        )
         rows = zip(self.priors.items(), values, sigmas, strict=False)
         return {name: (value, sigma) for (name, prior), value, sigma in rows if prior > _HELD}
 
 
 def _empirical(axes: str, *sigmas: tuple[float, float, float]) -> dict[str, float]:
     terms = zip(("constant", "cosine", "sine"), sigmas, strict=True)
-    return {f"{axis}_{term}_km_s2": max(s * _NANO, _HELD) for term, row in terms for axis, s in zip(axes, row, strict=True)}
+    return {
+        f"{axis}_{term}_km_s2": max(s * _NANO, _HELD)
+        for term, row in terms
+        for axis, s in zip(axes, row, strict=True)
+    }
 
 
 def setup(args: argparse.Namespace, plan: Plan, epoch: Epoch, span: tuple[float, float]) -> Setup:
@@ -62,7 +73,12 @@ def setup(args: argparse.Namespace, plan: Plan, epoch: Epoch, span: tuple[float,
         return Setup(body, f"{args.model}, state only", {})
     field = _shared.field(args)
     degree = min(plan.degree, len(field.cosines) - 1 if field else 70) if args.degree is None else args.degree
-    chosen: list[Any] = [forces.Geopotential(degree, field=field), forces.Sun(), forces.Moon(), forces.SolidTides()]
+    chosen: list[Any] = [
+        forces.Geopotential(degree, field=field),
+        forces.Sun(),
+        forces.Moon(),
+        forces.SolidTides(),
+    ]
     chosen += [forces.Drag(_AREA)] * plan.drag + [forces.RadiationPressure(_AREA)]
     priors = {"drag_m2_kg": 5 * _AREA} if plan.drag else {}
     priors["radiation_m2_kg"] = 5 * _AREA
@@ -72,5 +88,7 @@ def setup(args: argparse.Namespace, plan: Plan, epoch: Epoch, span: tuple[float,
     else:
         chosen.append(forces.Empirical())
         priors |= _empirical("RTN", (0, 1, 0), (0, 1, 3), (0, 1, 3))
-    parts = f"{degree}x{degree} gravity, Sun, Moon, solid tides, {'drag, ' * plan.drag}sunlight, empirical terms"
+    parts = (
+        f"{degree}x{degree} gravity, Sun, Moon, solid tides, {'drag, ' * plan.drag}sunlight, empirical terms"
+    )
     return Setup(ForceModel(epoch, chosen, span=span), parts, priors)

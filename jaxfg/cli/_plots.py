@@ -45,9 +45,20 @@ def ground_tracks(path: str, heading: Heading, tracks: Sequence[np.ndarray]) -> 
         lon, lat, height = erfa.gc2gde(EQUATORIAL_RADIUS, FLATTENING, states[valid, :3])
         wraps = np.flatnonzero(abs(np.diff(lon)) > np.pi) + 1
         track = np.insert(np.degrees([lon, lat]), wraps, np.nan, axis=1)
-        world.plot(*track, linewidth=0.8, marker="o", markersize=4, markevery=max(track.shape[1], 1), label=_label(name or id_))
+        world.plot(
+            *track,
+            linewidth=0.8,
+            marker="o",
+            markersize=4,
+            markevery=max(track.shape[1], 1),
+            label=_label(name or id_),
+        )
         heights.plot(heading.times[valid] / 3600, height, linewidth=0.8)
-    shown = f"the first {len(tracks)} of {len(heading.ids):,} objects" if len(tracks) < len(heading.ids) else "dots at the start"
+    shown = (
+        f"the first {len(tracks)} of {len(heading.ids):,} objects"
+        if len(tracks) < len(heading.ids)
+        else "dots at the start"
+    )
     world.set(xlim=(-180, 180), ylim=(-90, 90), xticks=range(-180, 181, 60), yticks=range(-90, 91, 30))
     world.set(xlabel="Longitude (deg)", ylabel="Latitude (deg)", title=f"Ground tracks ({shown})")
     heights.set(xlabel=f"Hours from {heading.stamp[:19]} UTC", ylabel="Height above WGS 84 (km)")
@@ -60,7 +71,9 @@ def ground_tracks(path: str, heading: Heading, tracks: Sequence[np.ndarray]) -> 
 
 def residuals(path: str, results: Sequence[Fitted], arc: float, title: str) -> None:
     """A panel for each kind of residual, with the predicted part shaded."""
-    panels = list(dict.fromkeys(curve.panel for result in results for curve in result.curves)) or ["No fit converged"]
+    panels = list(dict.fromkeys(curve.panel for result in results for curve in result.curves)) or [
+        "No fit converged"
+    ]
     figure, axes = _figure(len(panels), 1 + 2 * len(panels), sharex=True)
     colours: dict[str, str] = {}
     for result in results:
@@ -68,11 +81,15 @@ def residuals(path: str, results: Sequence[Fitted], arc: float, title: str) -> N
             name = _label(f"{result.id} {curve.source}")
             label = None if name in colours else name
             colour = colours.setdefault(name, f"C{len(colours) % 10}")
-            axes[panels.index(curve.panel)].plot(curve.times / 3600, curve.values, ".", markersize=2.5, color=colour, label=label)
+            axes[panels.index(curve.panel)].plot(
+                curve.times / 3600, curve.values, ".", markersize=2.5, color=colour, label=label
+            )
     end = max((curve.times.max() for result in results for curve in result.curves), default=0)
     for panel, axis in zip(panels, axes, strict=True):
         if end > arc:
-            axis.axvspan(arc / 3600, end / 3600, color="0.92", zorder=0, label="predicted" if axis is axes[0] else None)
+            axis.axvspan(
+                arc / 3600, end / 3600, color="0.92", zorder=0, label="predicted" if axis is axes[0] else None
+            )
         axis.set_ylabel(panel)
         axis.grid(alpha=0.3)
     axes[0].set_title(title)

@@ -44,10 +44,19 @@ def _frames(args: argparse.Namespace, given: States, kind: str) -> tuple[str, st
     if given.frame and args.input_frame and checked_frame(args.input_frame) != given.frame:
         raise ValueError(f"{args.file}: its frame is {given.frame}, not {args.input_frame}")
     source = given.frame or (args.input_frame and checked_frame(args.input_frame))
-    needs = {"--model full": args.model == "full", "--frame": args.frame, "--plot": args.plot, "an OEM": kind == ".oem"}
-    need = next((name for name, wanted in needs.items() if wanted), "ITRF input" if source == "ITRF" else None)
+    needs = {
+        "--model full": args.model == "full",
+        "--frame": args.frame,
+        "--plot": args.plot,
+        "an OEM": kind == ".oem",
+    }
+    need = next(
+        (name for name, wanted in needs.items() if wanted), "ITRF input" if source == "ITRF" else None
+    )
     if need and not (source and given.epoch):
-        raise ValueError(f"{args.file}: {need} needs the states' {'--input-frame' if given.epoch else '--epoch'}")
+        raise ValueError(
+            f"{args.file}: {need} needs the states' {'--input-frame' if given.epoch else '--epoch'}"
+        )
     source = source or "unspecified"
     working = "GCRF" if args.model == "full" or source == "ITRF" else source
     default = "GCRF" if kind == ".oem" and working == "TEME" else working
@@ -82,7 +91,9 @@ def run(args: argparse.Namespace) -> int:
         if frame == working and (held or frame != "TEME"):
             return states
         assert epoch is not None
-        return np.asarray(transform(transform(states, epoch, 0.0, working, "GCRF"), epoch, times, "GCRF", frame))
+        return np.asarray(
+            transform(transform(states, epoch, 0.0, working, "GCRF"), epoch, times, "GCRF", frame)
+        )
 
     starts = given.states
     if epoch and source != working:
@@ -95,10 +106,14 @@ def run(args: argparse.Namespace) -> int:
         most = max(1, min(_CHUNK_STATES // len(times), 16 if args.model == "full" else 4096))
         size = -(-count // -(-count // most))
         limit = min(2**30, max(MAX_STEPS, int(abs(args.duration) / 30)))
-        with tqdm(total=count, unit="object", delay=2, leave=False, disable=None if count <= size else False) as bar:
+        with tqdm(
+            total=count, unit="object", delay=2, leave=False, disable=None if count <= size else False
+        ) as bar:
             for first in range(0, count, size):
                 real = min(size, count - first)
-                padded = np.pad(starts[first : first + real], ((0, size - real), (0, 0)), constant_values=np.nan)
+                padded = np.pad(
+                    starts[first : first + real], ((0, size - real), (0, 0)), constant_values=np.nan
+                )
                 solution = propagate(padded, times, model, max_steps=limit)
                 states = np.asarray(solution.states)
                 if args.plot and len(tracks) < _PLOTTED:
@@ -121,17 +136,26 @@ def run(args: argparse.Namespace) -> int:
 
 def _report(args: argparse.Namespace, heading: Heading, given: States, ends: Chunk) -> None:
     frame = heading.frame + (" (axes of the epoch)" if heading.frame_of_epoch else "")
-    print(f"{args.file or 'Built-in example'}: {len(heading.ids):,} objects over {args.duration:g} s, model {heading.model}")
+    print(
+        f"{args.file or 'Built-in example'}: {len(heading.ids):,} objects over {args.duration:g} s, model {heading.model}"
+    )
     print(f"Epoch {heading.stamp + ' UTC' if heading.epoch else 'unspecified'}, frame {frame}")
     if args.output:
         print(f"Wrote {len(heading.times):,} times to {args.output}")
     else:
         width = max(len(one_line(name)) for name in heading.ids)
-        print(f"{'id':{width}}", *(f"{name:>14}" for name in ("x km", "y km", "z km", "vx km/s", "vy km/s", "vz km/s")), "status")
+        print(
+            f"{'id':{width}}",
+            *(f"{name:>14}" for name in ("x km", "y km", "z km", "vx km/s", "vy km/s", "vz km/s")),
+            "status",
+        )
         for name, state, status in zip(heading.ids, ends.states, ends.status, strict=True):
             numbers = (f"{x:14.6f}" if i < 3 else f"{x:14.9f}" for i, x in enumerate(state))
             print(f"{one_line(name):{width}}", *numbers, Status(status).name)
-    print("Status:", ", ".join(f"{np.sum(ends.status == s):,} {s.name}" for s in Status if np.any(ends.status == s)))
+    print(
+        "Status:",
+        ", ".join(f"{np.sum(ends.status == s):,} {s.name}" for s in Status if np.any(ends.status == s)),
+    )
     failed = np.flatnonzero(ends.status).tolist()
     for i in failed[:5]:
         why = given.problems.get(i, f"{Status(ends.status[i]).name} at {ends.t_stop[i]:.3f} s")

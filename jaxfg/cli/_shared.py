@@ -18,7 +18,9 @@ _LONGEST = 2 * 10**6  # Output times. One object's states, and the work on them,
 
 def zonal_body(args: argparse.Namespace) -> Body | None:
     """The model that was asked for, unless it is the full one."""
-    only_full = [f"--{name}" for name in ("gravity", "drag", "radiation") if getattr(args, name, None) is not None]
+    only_full = [
+        f"--{name}" for name in ("gravity", "drag", "radiation") if getattr(args, name, None) is not None
+    ]
     if args.model == "full":
         return None
     if only_full:

@@ -83,7 +83,9 @@ def kalman_filter(
     """
     dtype, sets = working_dtype(), as_sets(measurements)
     if any(one.fit_bias for one in sets):
-        raise ValueError("The filter estimates the state alone. Estimate biases with fit, and pass them as `bias`.")
+        raise ValueError(
+            "The filter estimates the state alone. Estimate biases with fit, and pass them as `bias`."
+        )
     if (matrix := _checks.numbers_of("covariance", covariance)).shape != (6, 6):
         raise ValueError(f"covariance must have shape (6, 6), not {matrix.shape}.")
     noise = _checks.scalar("process_noise", process_noise, least=0.0)
@@ -93,7 +95,13 @@ def kalman_filter(
 
 @eqx.filter_jit
 def _filter(
-    state: Array, covariance: Array, noise: Array, max_rms: Array, sets: tuple[Measurements, ...], model: Model, method: Method
+    state: Array,
+    covariance: Array,
+    noise: Array,
+    max_rms: Array,
+    sets: tuple[Measurements, ...],
+    model: Model,
+    method: Method,
 ) -> Filtered:
     width = max(one.values.shape[1] for one in sets)
 
@@ -117,15 +125,24 @@ def _filter(
         added = noise * abs(dt) * jnp.kron(jnp.array([[dt * dt / 3, dt / 2], [dt / 2, 1]]), jnp.eye(3))
         spread = moved.covariance(covariance) + added
 
-        slope, residual = jax.jacfwd(lambda y: (lax.switch(kind, branches, index, y),) * 2, has_aux=True)(moved.states)
+        slope, residual = jax.jacfwd(lambda y: (lax.switch(kind, branches, index, y),) * 2, has_aux=True)(
+            moved.states
+        )
         expected = slope @ spread @ slope.T + jnp.eye(width)
         gain = -jnp.linalg.solve(expected, slope @ spread).T
         innovation = residual @ jnp.linalg.solve(expected, residual)
         keep = jnp.eye(6) + gain @ slope
         covariance = keep @ spread @ keep.T + gain @ gain.T  # Joseph's form, which stays positive.
         lost |= innovation > max_rms**2
-        state, covariance = (jnp.where(lost, jnp.nan, x) for x in (moved.states + gain @ residual, covariance))
-        return (t, state, covariance, lost), (state, covariance, innovation, (moved.states, spread, moved.stm))
+        state, covariance = (
+            jnp.where(lost, jnp.nan, x) for x in (moved.states + gain @ residual, covariance)
+        )
+        return (t, state, covariance, lost), (
+            state,
+            covariance,
+            innovation,
+            (moved.states, spread, moved.stm),
+        )
 
     times = jnp.concatenate([one.times for one in sets])
     kinds = np.concatenate([np.full(len(one.times), i) for i, one in enumerate(sets)])

@@ -53,7 +53,9 @@ def gibbs(positions: ArrayLike, mu: ArrayLike = MU) -> FirstOrbit:
     N, D, S = sizes @ crosses, crosses.sum(0), (jnp.roll(sizes, -1) - jnp.roll(sizes, -2)) @ r
     velocity = jnp.sqrt(mu / (N @ D)) * (jnp.cross(D, r[1]) / sizes[1] + S)
     in_line = jnp.linalg.norm(D) <= 1e-10 * sizes[1] ** 2
-    return _first_orbit(r, velocity, jnp.asarray(mu), (in_line, Verdict.DEGENERATE), (N @ D <= 0, Verdict.NO_SOLUTION))
+    return _first_orbit(
+        r, velocity, jnp.asarray(mu), (in_line, Verdict.DEGENERATE), (N @ D <= 0, Verdict.NO_SOLUTION)
+    )
 
 
 def herrick_gibbs(positions: ArrayLike, times: ArrayLike, mu: ArrayLike = MU) -> FirstOrbit:
@@ -61,7 +63,9 @@ def herrick_gibbs(positions: ArrayLike, times: ArrayLike, mu: ArrayLike = MU) ->
     r, t = _array("positions", positions, 3, 3), _array("times", times, 3)
     before, after, whole = t[1] - t[0], t[2] - t[1], t[2] - t[0]
     slopes = jnp.array([-after, after - before, before])
-    weights = 1 / jnp.array([before * whole, before * after, after * whole]) + mu / (12 * jnp.linalg.norm(r, axis=1) ** 3)
+    weights = 1 / jnp.array([before * whole, before * after, after * whole]) + mu / (
+        12 * jnp.linalg.norm(r, axis=1) ** 3
+    )
     wide = jnp.min(unit(r) @ unit(r[1])) < np.cos(np.radians(30))
     return _first_orbit(r, (slopes * weights) @ r, t, (wide, Verdict.DEGENERATE))
 
@@ -113,7 +117,9 @@ def _gauss(t: Array, angles: Array, sites: Array, mu: Array, hint: Array | None,
 
     def first_ranges(r: Array) -> Array:
         whole = tau[1] - tau[0]
-        return ranges(jnp.array([tau[1], -tau[0]]) / whole * (1 + mu / (6 * r**3) * (whole**2 - tau[::-1] ** 2)))
+        return ranges(
+            jnp.array([tau[1], -tau[0]]) / whole * (1 + mu / (6 * r**3) * (whole**2 - tau[::-1] ** 2))
+        )
 
     @jax.vmap
     def excess(r: Array) -> Array:  # Gauss's polynomial of degree 8, over r^6.
@@ -122,7 +128,9 @@ def _gauss(t: Array, angles: Array, sites: Array, mu: Array, hint: Array | None,
     grid = jnp.linalg.norm(sites[1]) * jnp.geomspace(0.5, 1000, 4000)
     above = excess(grid) > 0
     (index,) = jnp.nonzero(above[1:] != above[:-1], size=3, fill_value=-1)
-    found = lax.stop_gradient(bisect(lambda r: (excess(r) > 0) == above[index], grid[index], grid[index + 1], 45))
+    found = lax.stop_gradient(
+        bisect(lambda r: (excess(r) > 0) == above[index], grid[index], grid[index + 1], 45)
+    )
     valid = (index >= 0) & jnp.all(jax.vmap(first_ranges)(found) > 0, axis=1)
     root = found[jnp.argmin(jnp.where(valid, 0 if hint is None else abs(found - hint), jnp.inf))][None]
     value, slope = jax.jvp(excess, (root,), (jnp.ones(1),))
@@ -138,7 +146,9 @@ def _gauss(t: Array, angles: Array, sites: Array, mu: Array, hint: Array | None,
         return state_from(distances, f, g) - state, distances
 
     def newton(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        jacobian, (change, distances) = jax.jacfwd(lambda y: ((pair := improved(y))[0], pair), has_aux=True)(carry[0])
+        jacobian, (change, distances) = jax.jacfwd(lambda y: ((pair := improved(y))[0], pair), has_aux=True)(
+            carry[0]
+        )
         step = jnp.linalg.solve(jacobian, change)
         return carry[0] - step, distances, jnp.linalg.norm(step[:3])
 

@@ -103,7 +103,9 @@ def _places(model: Model, parameters: Callable[[Any], Any] | None) -> tuple[int,
     try:
         chosen = [marks.index(x) for x in jax.tree.leaves(parameters(jax.tree.unflatten(tree, marks)))]
     except (TypeError, ValueError):
-        raise ValueError("parameters must return whole leaves of the model, such as lambda m: m.zonals.") from None
+        raise ValueError(
+            "parameters must return whole leaves of the model, such as lambda m: m.zonals."
+        ) from None
     return tuple(i for i in dict.fromkeys(chosen) if eqx.is_inexact_array(leaves[i]))
 
 
@@ -115,7 +117,9 @@ def _whitening(prior: Array | None, size: int) -> Array:
         return jnp.diag(jnp.where(prior > 0, 1 / prior, jnp.nan))
     if prior.shape == (size, size):
         return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(prior), jnp.eye(size), lower=True)
-    raise ValueError(f"This fit estimates {size} numbers, so prior needs shape ({size},) or {size, size}, not {prior.shape}.")
+    raise ValueError(
+        f"This fit estimates {size} numbers, so prior needs shape ({size},) or {size, size}, not {prior.shape}."
+    )
 
 
 @eqx.filter_jit
@@ -132,13 +136,17 @@ def _fit(
     burns: Burns | None,
 ) -> Fit:
     leaves, tree = jax.tree.flatten(model)
-    start, unravel = ravel_pytree((state, [leaves[i] for i in places], [s.bias if s.fit_bias else None for s in sets]))
+    start, unravel = ravel_pytree(
+        (state, [leaves[i] for i in places], [s.bias if s.fit_bias else None for s in sets])
+    )
     whitening, times = _whitening(prior, len(start)), jnp.concatenate([s.times for s in sets])
 
     def unpack(x: Array) -> tuple[Array, Model, list[Measurements]]:
         state, values, biases = unravel(x)
         new = dict(zip(places, values, strict=True))
-        biased = [s if b is None else eqx.tree_at(lambda s: s.bias, s, b) for s, b in zip(sets, biases, strict=True)]
+        biased = [
+            s if b is None else eqx.tree_at(lambda s: s.bias, s, b) for s, b in zip(sets, biases, strict=True)
+        ]
         return state, jax.tree.unflatten(tree, [new.get(i, leaf) for i, leaf in enumerate(leaves)]), biased
 
     def residuals(x: Array) -> Array:
@@ -158,9 +166,13 @@ def _fit(
 
     used = found.used[: len(present)]
     rms = jnp.sqrt(jnp.mean(found.residuals[: len(present)] ** 2, where=used))
-    status = jnp.where((found.status == Verdict.OK) & (rms > max_rms), jnp.int32(Verdict.POOR_FIT), found.status)
+    status = jnp.where(
+        (found.status == Verdict.OK) & (rms > max_rms), jnp.int32(Verdict.POOR_FIT), found.status
+    )
     estimate = if_ok(status, found.x)
     state, model, fitted = unpack(estimate)
     misses = tuple(r * lax.stop_gradient(s.sigma) for r, s in zip(by_set(found.residuals), sets, strict=True))
     biases, covariance = tuple(s.bias for s in fitted), if_ok(status, found.covariance)
-    return Fit(state, model, biases, estimate, covariance, misses, by_set(found.used), rms, status, found.iterations)
+    return Fit(
+        state, model, biases, estimate, covariance, misses, by_set(found.used), rms, status, found.iterations
+    )

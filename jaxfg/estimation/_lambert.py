@@ -65,9 +65,15 @@ def lambert(
 
 
 @jax.jit
-def _lambert(r1: Array, r2: Array, duration: Array, mu: Array, turns: Array, high: Array, normal: Array) -> Transfer:
+def _lambert(
+    r1: Array, r2: Array, duration: Array, mu: Array, turns: Array, high: Array, normal: Array
+) -> Transfer:
     size1, size2, cross = jnp.linalg.norm(r1), jnp.linalg.norm(r2), jnp.cross(unit(r1), unit(r2))
-    A = jnp.where(cross @ normal >= 0, 1, -1) * jnp.sqrt(size1 * size2 / 2) * jnp.linalg.norm(unit(r1) + unit(r2))
+    A = (
+        jnp.where(cross @ normal >= 0, 1, -1)
+        * jnp.sqrt(size1 * size2 / 2)
+        * jnp.linalg.norm(unit(r1) + unit(r2))
+    )
 
     def shape(z: Array) -> tuple[Array, Array, Array]:
         C, S = _stumpff(z)
@@ -82,7 +88,9 @@ def _lambert(r1: Array, r2: Array, duration: Array, mu: Array, turns: Array, hig
     low, top = (2 * jnp.pi * turns) ** 2, (2 * jnp.pi * (turns + 1)) ** 2
     # With whole turns the time falls to a least value and rises again. Without, it only rises.
     quickest = jnp.where(turns > 0, search(lambda z: jax.grad(late)(z) < 0, low, top), -2000.0)
-    roots = jnp.stack([search(lambda z: late(z) < 0, quickest, top), search(lambda z: late(z) > 0, low, quickest)])
+    roots = jnp.stack(
+        [search(lambda z: late(z) < 0, quickest, top), search(lambda z: late(z) > 0, low, quickest)]
+    )
     y, C, _ = shape(roots)
     axes = y / (C * roots)
     z = lax.stop_gradient(jnp.where((turns > 0) & ((axes[1] > axes[0]) == high), roots[1], roots[0]))
@@ -91,8 +99,14 @@ def _lambert(r1: Array, r2: Array, duration: Array, mu: Array, turns: Array, hig
     y = shape(z)[0]
     g = A * jnp.sqrt(y / mu)
     status = first_of(
-        (not_finite(r1, r2, normal, duration) | ~((duration > 0) & (mu > 0) & (turns >= 0) & (turns % 1 == 0)), Verdict.INVALID),
+        (
+            not_finite(r1, r2, normal, duration)
+            | ~((duration > 0) & (mu > 0) & (turns >= 0) & (turns % 1 == 0)),
+            Verdict.INVALID,
+        ),
         (jnp.linalg.norm(cross) < 1e-6, Verdict.DEGENERATE),
         (~(abs(late(z)) < 1e-7 * duration), Verdict.NO_SOLUTION),
     )
-    return Transfer(if_ok(status, (r2 - (1 - y / size1) * r1) / g), if_ok(status, ((1 - y / size2) * r2 - r1) / g), status)
+    return Transfer(
+        if_ok(status, (r2 - (1 - y / size1) * r1) / g), if_ok(status, ((1 - y / size2) * r2 - r1) / g), status
+    )

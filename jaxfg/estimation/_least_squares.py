@@ -49,14 +49,25 @@ class _Linear(NamedTuple):
         scale = jnp.linalg.norm(system[:, :n], axis=0)
         scale = jnp.where(scale > 0, scale, 1)
         left, sizes, right = jnp.linalg.svd(system[:, :n] / scale, full_matrices=False)
-        return cls(right.T / scale[:, None], sizes, jnp.where(sizes > sizes[0] / _LARGEST_CONDITION, system[:, n] @ left, 0))
+        return cls(
+            right.T / scale[:, None],
+            sizes,
+            jnp.where(sizes > sizes[0] / _LARGEST_CONDITION, system[:, n] @ left, 0),
+        )
 
     def step(self, damping: Array | float) -> Array:
-        return -self.directions @ jnp.where(self.misfit == 0, 0, self.misfit * self.sizes / (self.sizes**2 + damping))
+        return -self.directions @ jnp.where(
+            self.misfit == 0, 0, self.misfit * self.sizes / (self.sizes**2 + damping)
+        )
 
 
 def solve(
-    function: Callable[[Array], Array], start: Array, rows: Array, editable: Array, reject: Array, iterations: int
+    function: Callable[[Array], Array],
+    start: Array,
+    rows: Array,
+    editable: Array,
+    reject: Array,
+    iterations: int,
 ) -> Estimate:
     """Minimise the squares of those `rows` of `function`, which is in units of sigma.
 

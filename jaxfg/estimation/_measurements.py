@@ -63,7 +63,9 @@ class Measurements(eqx.Module):
         self.times, values = _checks.numbers_of("times", times), _checks.numbers_of("values", values)
         sigma = _checks.numbers_of("sigma", sigma)
         if self.times.ndim != 1 or values.ndim not in (1, 2) or len(values) != len(self.times):
-            raise ValueError(f"Measurements need (M,) times and (M, K) values, not {self.times.shape} and {values.shape}.")
+            raise ValueError(
+                f"Measurements need (M,) times and (M, K) values, not {self.times.shape} and {values.shape}."
+            )
         if not _checks.is_traced(sigma) and not np.all(np.asarray(sigma) > 0):
             raise ValueError("sigma must be positive. Use infinity to leave a value out.")
         if any(np.shape(leaf)[:1] != self.times.shape for leaf in jax.tree.leaves(context)):
@@ -77,13 +79,17 @@ class Measurements(eqx.Module):
         """The `(M, K)` expected values, given the `(M, 6)` states at `times`."""
         expected = jax.vmap(lambda *row: jnp.atleast_1d(self.model(*row)))(jnp.asarray(states), self.context)
         if expected.shape != self.values.shape:
-            raise ValueError(f"The model gives {expected.shape[1:]} numbers a time, and the values have {self.values.shape[1:]}.")
+            raise ValueError(
+                f"The model gives {expected.shape[1:]} numbers a time, and the values have {self.values.shape[1:]}."
+            )
         return expected + self.bias
 
     def residuals(self, states: ArrayLike) -> Array:
         """`values - predict(states)`, with angles wrapped."""
         difference = self.values - self.predict(states)
-        wraps = np.isin(np.arange(difference.shape[1]), getattr(getattr(self.model, "func", self.model), "periodic", ()))
+        wraps = np.isin(
+            np.arange(difference.shape[1]), getattr(getattr(self.model, "func", self.model), "periodic", ())
+        )
         return difference - jnp.where(wraps, 2 * jnp.pi * jnp.round(difference / (2 * jnp.pi)), 0)
 
     def _weighted(self, states: Array) -> Array:

@@ -42,7 +42,9 @@ class Station:
 
     def __post_init__(self) -> None:
         if not (abs(self.latitude) <= math.pi / 2 and abs(self.longitude) <= 2 * math.pi):
-            raise ValueError(f"A station's angles are in radians, and ({self.latitude}, {self.longitude}) is out of range.")
+            raise ValueError(
+                f"A station's angles are in radians, and ({self.latitude}, {self.longitude}) is out of range."
+            )
         if not -1 < self.height < 50:
             raise ValueError(f"A station's height is in km, and {self.height} is not near the ground.")
 

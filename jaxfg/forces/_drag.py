@@ -67,7 +67,9 @@ class Drag(Force):
     area_to_mass: Array
     density: Any
 
-    def __init__(self, area_to_mass: ArrayLike, density: Callable[[Array, Array, Array], Array] = harris_priester) -> None:
+    def __init__(
+        self, area_to_mass: ArrayLike, density: Callable[[Array, Array, Array], Array] = harris_priester
+    ) -> None:
         if not callable(density):
             raise TypeError(f"density must be a function of (t, position, sun), not {density!r}.")
         self.area_to_mass, self.density = _checks.scalar("area_to_mass", area_to_mass), as_pytree(density)

@@ -50,13 +50,17 @@ class _Closure(eqx.Module):
         return jax.core.eval_jaxpr(self.program, typed[: len(self.values)], *typed[len(self.values) :])[0]
 
 
-def closed(function: Callable[..., Any], shapes: Sequence[tuple[int, ...]], result: tuple[int, ...], what: str) -> Any:
+def closed(
+    function: Callable[..., Any], shapes: Sequence[tuple[int, ...]], result: tuple[int, ...], what: str
+) -> Any:
     """`function`, checked, and safe to pass through `jit` even if it closes over traced values."""
     arrays, skeleton = _pytrees.split(function)
     args = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
     traced = jax.make_jaxpr(lambda arrays, *args: jnp.asarray(skeleton.fill(arrays)(*args)))(arrays, *args)
     if traced.out_avals[0].shape != result:
-        raise ValueError(f"{what} must return shape {result}, and {function!r} returns {traced.out_avals[0].shape}.")
+        raise ValueError(
+            f"{what} must return shape {result}, and {function!r} returns {traced.out_avals[0].shape}."
+        )
     if not _checks.is_traced(traced.consts):
         return function
     traced = jax.make_jaxpr(lambda *args: jnp.asarray(function(*args)))(*args)

@@ -55,7 +55,9 @@ class Geopotential(Force):
         return Body(self.mu, self.radius, -(5**0.5) * self.cosines[2:3, 0])
 
     def _prepared(self) -> Force:
-        return _Field(self.mu, self.radius, _harmonics.gradient(_harmonics.arranged(self.cosines, self.sines)))
+        return _Field(
+            self.mu, self.radius, _harmonics.gradient(_harmonics.arranged(self.cosines, self.sines))
+        )
 
     def _pull(self, around: Surroundings, body: Body, state: Array, after: Array) -> Array:
         return self._prepared()._pull(around, body, state, after)

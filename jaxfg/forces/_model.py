@@ -114,7 +114,9 @@ class ForceModel(Perturbed):
 
     def _switches(self, t: Array, state: Array) -> Array:
         around = self._surroundings(t)
-        return jnp.array([g for force in self._built_in() for g in force._switches(around, self.body, state)], t.dtype)
+        return jnp.array(
+            [g for force in self._built_in() for g in force._switches(around, self.body, state)], t.dtype
+        )
 
     def _usable(self, times: Array) -> Array:
         reached = jnp.append(times, 0) + self._zero
@@ -136,7 +138,9 @@ class ForceModel(Perturbed):
 
     def _closed(self) -> Self:
         forces = tuple(
-            force._closed() if isinstance(force, Force) else closed(force, [(), (6,)], (3,), "A force f(t, state)")
+            force._closed()
+            if isinstance(force, Force)
+            else closed(force, [(), (6,)], (3,), "A force f(t, state)")
             for force in self.forces
         )
         return self._with_forces(forces)
@@ -144,5 +148,7 @@ class ForceModel(Perturbed):
     def _with_forces(self, forces: tuple[Any, ...]) -> Self:
         model = object.__new__(type(self))
         for field in dataclasses.fields(self):
-            object.__setattr__(model, field.name, forces if field.name == "forces" else getattr(self, field.name))
+            object.__setattr__(
+                model, field.name, forces if field.name == "forces" else getattr(self, field.name)
+            )
         return model

@@ -35,7 +35,11 @@ def sunlight(sun: Array, radius: Array, r: Array) -> Array:
     heron = (a + b + c) * (a + b - c) * (c + a - b) * (c + b - a)
     partial = heron > 0
     kite = jnp.sqrt(jnp.where(partial, heron, 1))
-    lens = a * a * jnp.arctan2(kite, c * c + a * a - b * b) + b * b * jnp.arctan2(kite, c * c + b * b - a * a) - kite / 2
+    lens = (
+        a * a * jnp.arctan2(kite, c * c + a * a - b * b)
+        + b * b * jnp.arctan2(kite, c * c + b * b - a * a)
+        - kite / 2
+    )
     hidden = jnp.where(partial, lens / jnp.pi, jnp.where(c > jnp.maximum(a, b), 0, jnp.minimum(a, b) ** 2))
     return 1 - hidden / (a * a)
 

@@ -38,7 +38,9 @@ class FiniteBurn(Force):
     acceleration: Array
     axes: str = eqx.field(static=True)
 
-    def __init__(self, start: ArrayLike, duration: ArrayLike, acceleration: ArrayLike, axes: str = "RTN") -> None:
+    def __init__(
+        self, start: ArrayLike, duration: ArrayLike, acceleration: ArrayLike, axes: str = "RTN"
+    ) -> None:
         self.start = _checks.scalar("start", start)
         self.duration = _checks.scalar("duration", duration, least=0.0)
         self.acceleration = _checks.vector("acceleration", acceleration, 3)
@@ -69,7 +71,11 @@ class Empirical(Force):
     axes: str = eqx.field(static=True)
 
     def __init__(
-        self, constant: ArrayLike = _NONE, cosine: ArrayLike = _NONE, sine: ArrayLike = _NONE, axes: str = "RTN"
+        self,
+        constant: ArrayLike = _NONE,
+        cosine: ArrayLike = _NONE,
+        sine: ArrayLike = _NONE,
+        axes: str = "RTN",
     ) -> None:
         self.constant = _checks.vector("constant", constant, 3)
         self.cosine, self.sine = _checks.vector("cosine", cosine, 3), _checks.vector("sine", sine, 3)
@@ -79,7 +85,9 @@ class Empirical(Force):
         axes = up, _, normal = orbit_axes(state)
         # The equinoctial longitude, which an equatorial orbit has too. At i = 180 degrees it is from x.
         tilt = up[2] / jnp.maximum(1 + normal[2], 1e-12)
-        pull = self.constant + self.cosine * (up[0] - normal[0] * tilt) + self.sine * (up[1] - normal[1] * tilt)
+        pull = (
+            self.constant + self.cosine * (up[0] - normal[0] * tilt) + self.sine * (up[1] - normal[1] * tilt)
+        )
         if self.axes == "DYB":
             d = unit(around.sun - state[:3])
             y = unit(jnp.cross(d, up))

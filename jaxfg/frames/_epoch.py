@@ -110,7 +110,9 @@ class Epoch:
         east = int(zone[0] + "1") * (60 * int(zone[1:3]) + int(zone[3:])) if zone[:1] in ("+", "-") else 0
         days, minutes = divmod(60 * hour + minute - east, 1440)
         date = _date(fields) + datetime.timedelta(days)
-        leap = _utc_day_length(date.toordinal() - _MJD_ZERO) - DAY if scale == "UTC" and minutes == 1439 else 0
+        leap = (
+            _utc_day_length(date.toordinal() - _MJD_ZERO) - DAY if scale == "UTC" and minutes == 1439 else 0
+        )
         if second >= 60 + leap:
             raise ValueError("that minute has no leap second")
         return cls._from_calendar(date, 60 * minutes + second, scale)
@@ -129,7 +131,9 @@ class Epoch:
     def _calendar(self, scale: str) -> tuple[int, float]:
         """The modified Julian day, and the seconds into it, in `scale`."""
         if scale != "UTC":
-            later = self + (_ut1_ahead(self._day + self._seconds / DAY) if scale == "UT1" else AHEAD_OF_TAI[scale])
+            later = self + (
+                _ut1_ahead(self._day + self._seconds / DAY) if scale == "UT1" else AHEAD_OF_TAI[scale]
+            )
             return later._day, later._seconds
         seconds = self._seconds - _iers.tai_minus_utc(self._day, self._seconds / DAY)
         if seconds >= 0:
@@ -145,7 +149,9 @@ class Epoch:
             day, ticks = day + 1, 0
         minutes = min(ticks // (60 * per_second), 1439)
         second, fraction = divmod(ticks - minutes * 60 * per_second, per_second)
-        clock = f"{minutes // 60:02}:{minutes % 60:02}:{second:02}" + (f".{fraction:0{digits}}" if digits else "")
+        clock = f"{minutes // 60:02}:{minutes % 60:02}:{second:02}" + (
+            f".{fraction:0{digits}}" if digits else ""
+        )
         return f"{datetime.date.fromordinal(day + _MJD_ZERO)}T{clock}"
 
     def __repr__(self) -> str:

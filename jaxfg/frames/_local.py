@@ -1,5 +1,6 @@
 """Axes that move with an orbit."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,6 +11,7 @@ def unit(vector: Array) -> Array:
     return vector / jnp.sqrt(jnp.where(square > 0, square, 1))
 
 
+@jax.jit
 def orbit_axes(state: Array) -> Array:
     """`(..., 3, 3)` with the radial, along-track and cross-track unit vectors as rows."""
     radial, normal = unit(state[..., :3]), unit(jnp.cross(state[..., :3], state[..., 3:]))

@@ -53,7 +53,9 @@ def transform(
     source, target, epoch = checked_frame(source), checked_frame(target), checked_epoch(epoch)
     states, times = _checks.vectors("states", states, 6), _checks.numbers_of("times", times)
     if times.ndim > 1 or (times.ndim and states.shape[-2:-1] != times.shape):
-        raise ValueError(f"transform needs (..., T, 6) states and (T,) times, not {states.shape} and {times.shape}.")
+        raise ValueError(
+            f"transform needs (..., T, 6) states and (T,) times, not {states.shape} and {times.shape}."
+        )
     if source == target:
         return jnp.asarray(states)
     if not _checks.is_traced(times):

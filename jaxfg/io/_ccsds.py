@@ -29,7 +29,11 @@ class Record(NamedTuple):
 def kind_of(text: str) -> str | None:
     """ "OEM", "TDM" and so on, or None if this is no CCSDS message."""
     head = text[:20000]
-    pattern = rf"<(?:\w+:)?({'|'.join(_XML_MESSAGES)})[\s>]" if is_xml(head) else r"^[ \t]*CCSDS_([A-Z]{3})_VERS[ \t]*="
+    pattern = (
+        rf"<(?:\w+:)?({'|'.join(_XML_MESSAGES)})[\s>]"
+        if is_xml(head)
+        else r"^[ \t]*CCSDS_([A-Z]{3})_VERS[ \t]*="
+    )
     match = re.search(pattern, head, re.IGNORECASE | re.MULTILINE)
     if is_xml(head) and not match:
         _xml(text)
@@ -88,7 +92,11 @@ def _xml(text: str) -> list[Record]:
             records.append(Record(f"{_XML_BLOCKS[name]}_STOP", "", line()))
         elif name == "OBSERVATION":
             fields = Fields(records[first:], line())
-            records[first:] = [r._replace(value=f"{fields.text('EPOCH')} {r.value}") for r in records[first:] if r.key != "EPOCH"]
+            records[first:] = [
+                r._replace(value=f"{fields.text('EPOCH')} {r.value}")
+                for r in records[first:]
+                if r.key != "EPOCH"
+            ]
         elif name == "STATEVECTOR":
             records.insert(first, Record("STATE_START", "", line()))
         elif first == len(records) and name != "COMMENT":
@@ -103,7 +111,9 @@ def _xml(text: str) -> list[Record]:
     try:
         parser.Parse(text.lstrip().encode(), True)
     except expat.ExpatError as error:
-        raise LineError(error.lineno + text_start, f"the XML is cut short or corrupt: {expat.ErrorString(error.code)}") from None
+        raise LineError(
+            error.lineno + text_start, f"the XML is cut short or corrupt: {expat.ErrorString(error.code)}"
+        ) from None
     return records
 
 
@@ -138,14 +148,18 @@ class Fields:
             return default
         value, _, stated = self.text(key).partition("[")
         if unit and stated and stated.strip(" ]").lower() != unit:
-            raise LineError(self.line_of(key), f"{key} is in {stated.strip(' ]')}, and the standard says {unit}")
+            raise LineError(
+                self.line_of(key), f"{key} is in {stated.strip(' ]')}, and the standard says {unit}"
+            )
         return number(value, key, self.line_of(key))
 
     def choice(self, key: str, choices: Iterable[str], default: str | None = None) -> str:
         """A word, which is refused by name unless it is among `choices`."""
         word = self.text(key, default).upper()
         if word not in choices:
-            raise LineError(self.line_of(key), f"{key} = {word[:40]} is not supported, only {', '.join(choices)}")
+            raise LineError(
+                self.line_of(key), f"{key} = {word[:40]} is not supported, only {', '.join(choices)}"
+            )
         return word
 
     def scale(self, default: str | None = None) -> str:
@@ -161,7 +175,10 @@ class Fields:
             return "ITRF"
         frame = _FRAMES[self.choice("REF_FRAME", [*_FRAMES, "ITRF"])]
         if frame == "TEME" and "REF_FRAME_EPOCH" in self:
-            raise LineError(self.line_of("REF_FRAME_EPOCH"), "TEME with a REF_FRAME_EPOCH is not supported, only TEME of date")
+            raise LineError(
+                self.line_of("REF_FRAME_EPOCH"),
+                "TEME with a REF_FRAME_EPOCH is not supported, only TEME of date",
+            )
         return frame
 
     def state(self) -> list[float]:
@@ -173,7 +190,9 @@ def segments(message: list[Record]) -> Iterator[tuple[Fields, list[Record]]]:
     starts = [i for i, record in enumerate(message) if record.key == "META_START"]
     for record in message[: starts[0] if starts else None]:
         if record.key in ("", "META_STOP"):
-            raise LineError(record.line, f"expected the header or META_START, not {(record.value or record.key)[:40]!r}")
+            raise LineError(
+                record.line, f"expected the header or META_START, not {(record.value or record.key)[:40]!r}"
+            )
     if not starts:
         raise LineError(message[-1].line, "the message ends before its META_START")
     for start, end in zip(starts, [*starts[1:], len(message)], strict=True):

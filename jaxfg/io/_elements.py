@@ -21,10 +21,16 @@ _CATALOGUE = r"([A-Z\d ][\d ]{3}\d)"
 _ANGLE = r"[ \d]{3}\.\d{4}"
 _EXPONENTIAL = r"[-+ ][ \d]{5}[-+ ]\d"
 _LINES = {
-    "1": re.compile(rf"1 {_CATALOGUE}. .{{8}} \d\d[ \d]{{3}}\.\d{{8}} [-+ 0]\.\d{{8}} {_EXPONENTIAL} {_EXPONENTIAL} . [ \d]{{4}}\d", re.ASCII),
-    "2": re.compile(rf"2 {_CATALOGUE} {_ANGLE} {_ANGLE} [ \d]{{7}} {_ANGLE} {_ANGLE} [ \d]\d\.\d{{8}}[ \d]{{5}}\d", re.ASCII),
+    "1": re.compile(
+        rf"1 {_CATALOGUE}. .{{8}} \d\d[ \d]{{3}}\.\d{{8}} [-+ 0]\.\d{{8}} {_EXPONENTIAL} {_EXPONENTIAL} . [ \d]{{4}}\d",
+        re.ASCII,
+    ),
+    "2": re.compile(
+        rf"2 {_CATALOGUE} {_ANGLE} {_ANGLE} [ \d]{{7}} {_ANGLE} {_ANGLE} [ \d]\d\.\d{{8}}[ \d]{{5}}\d",
+        re.ASCII,
+    ),
 }
-_ELEMENT_LINE = re.compile(rf"^[ \t]*[12][ \t]+[A-Za-z]?\d+[A-Za-z]?[ \t].*\d\.\d{{4}}", re.MULTILINE)
+_ELEMENT_LINE = re.compile(r"^[ \t]*[12][ \t]+[A-Za-z]?\d+[A-Za-z]?[ \t].*\d\.\d{4}", re.MULTILINE)
 
 
 class ElementSet(NamedTuple):
@@ -35,7 +41,11 @@ class ElementSet(NamedTuple):
 
 
 def is_tle(text: str) -> bool:
-    return bool(re.search(r"^[ \t]*1[ \t]+[A-Za-z]?\d+[A-Za-z ]\s.{0,12}\d\d[ \d]{3}[.,]\d{8}", text[:20000], re.MULTILINE))
+    return bool(
+        re.search(
+            r"^[ \t]*1[ \t]+[A-Za-z]?\d+[A-Za-z ]\s.{0,12}\d\d[ \d]{3}[.,]\d{8}", text[:20000], re.MULTILINE
+        )
+    )
 
 
 def is_omm_table(text: str) -> bool:
@@ -47,7 +57,10 @@ def _checked_line(line: int, content: str, which: str) -> str:
     if content[:1] != which:
         raise LineError(line, f"expected line {which} of an element set, not {content[:20]!r}")
     if len(content) < 69:
-        raise LineError(line, f"a TLE line has 69 columns, and this has {len(content)}: it is cut, or its spaces were changed")
+        raise LineError(
+            line,
+            f"a TLE line has 69 columns, and this has {len(content)}: it is cut, or its spaces were changed",
+        )
     if not _LINES[which].match(content):
         raise LineError(line, "a field of this TLE line is corrupt or out of its columns")
     checksum = sum(int(c) if c in "0123456789" else c == "-" for c in content[:68]) % 10
@@ -69,7 +82,9 @@ def read_tle(text: str) -> list[ElementSet]:
         next_line, content = next(lines, (line, "the end of the file"))
         second = _checked_line(next_line, content, "2")
         if first[2:7] != second[2:7]:
-            raise LineError(next_line, f"this line is of object {second[2:7]}, and the one before of {first[2:7]}")
+            raise LineError(
+                next_line, f"this line is of object {second[2:7]}, and the one before of {first[2:7]}"
+            )
         with at_line(line):
             satellite = Satrec.twoline2rv(first, second, WGS72)
             days, fraction = divmod(float(first[20:32]), 1)
@@ -91,7 +106,11 @@ def read_omm(text: str) -> list[ElementSet]:
 def read_omm_table(text: str) -> list[ElementSet]:
     table = Table(text, lambda keys: "mean_motion" in keys and len(keys) > 6, "the columns of an OMM")
     return [
-        _from_fields(Fields((Record(k.upper(), cell, line) for k, cell in zip(table.keys, cells, strict=False) if k), line))
+        _from_fields(
+            Fields(
+                (Record(k.upper(), cell, line) for k, cell in zip(table.keys, cells, strict=False) if k), line
+            )
+        )
         for line, cells in table.rows
     ]
 
@@ -109,7 +128,18 @@ def read_omm_json(text: str) -> list[ElementSet]:
     for pairs in objects:
         start = max(text.find("{", place), place)
         line, place = line + text.count("\n", place, start), start + 1
-        sets.append(_from_fields(Fields((Record(key(k).upper(), str(v).strip(), line) for k, v in pairs if v is not None and key(k)), line)))
+        sets.append(
+            _from_fields(
+                Fields(
+                    (
+                        Record(key(k).upper(), str(v).strip(), line)
+                        for k, v in pairs
+                        if v is not None and key(k)
+                    ),
+                    line,
+                )
+            )
+        )
     return sets
 
 
@@ -122,7 +152,9 @@ def _from_fields(fields: Fields) -> ElementSet:
     argp, i, anomaly, raan = (math.radians(fields.number(name, "deg")) for name in angles)
     motion, e = fields.number("MEAN_MOTION", "rev/day"), fields.number("ECCENTRICITY")
     if not (0 < motion < 20 and 0 <= e < 1 and 0 <= i <= math.pi):
-        raise LineError(fields.line_of("MEAN_MOTION"), "MEAN_MOTION, ECCENTRICITY or INCLINATION is out of range")
+        raise LineError(
+            fields.line_of("MEAN_MOTION"), "MEAN_MOTION, ECCENTRICITY or INCLINATION is out of range"
+        )
     day, seconds = epoch._calendar("UTC")
     satellite = Satrec()
     # SGP4 does not use the mean motion's derivatives, and its catalogue number is only a label.
@@ -132,7 +164,9 @@ def _from_fields(fields: Fields) -> ElementSet:
     )  # fmt: skip
     satellite.jdsatepoch, satellite.jdsatepochF = 2400000.5 + day, seconds / 86400  # It rounds its own.
     name = fields.text("OBJECT_NAME", "")
-    number = fields.text("NORAD_CAT_ID", "") or fields.text("OBJECT_ID", "") or name or fields.text("NORAD_CAT_ID")
+    number = (
+        fields.text("NORAD_CAT_ID", "") or fields.text("OBJECT_ID", "") or name or fields.text("NORAD_CAT_ID")
+    )
     return ElementSet(re.sub(r"^0*(\d+)([.,]0+)?$", r"\1", number), name, epoch, satellite)
 
 

@@ -46,7 +46,9 @@ class Ephemeris:
                 object.__setattr__(self, name, np.asarray(getattr(self, name), float))
         shapes = {np.shape(a) for a in (self.positions, self.velocities) if a is not None}
         if self.times.ndim != 1 or shapes != {(len(self.times), 3)}:
-            raise ValueError(f"An ephemeris needs (T,) times and (T, 3) vectors, not {self.times.shape} and {shapes}.")
+            raise ValueError(
+                f"An ephemeris needs (T,) times and (T, 3) vectors, not {self.times.shape} and {shapes}."
+            )
 
     def states(self, frame: str = "GCRF") -> np.ndarray:
         """The `(T, 6)` states. Missing velocities are the slopes of polynomials through nine samples."""
@@ -71,7 +73,9 @@ class Ephemeris:
             t = self.times[segment]
             inside = (t[0] <= wanted) & (wanted <= t[-1])
             if inside.any():
-                result[inside] = fill_gaps(t, states[segment], wanted[inside], model) if len(t) > 1 else states[segment]
+                result[inside] = (
+                    fill_gaps(t, states[segment], wanted[inside], model) if len(t) > 1 else states[segment]
+                )
         return result
 
 
@@ -82,7 +86,9 @@ def joined(parts: Sequence[Ephemeris]) -> Ephemeris:
     times = np.concatenate([part.times + (part.epoch - first.epoch) for part in parts])
     ends = np.cumsum([len(part.times[s]) for part in parts for s in part.segments]).tolist()
     segments = tuple(map(slice, [0, *ends], ends))
-    return Ephemeris(first.epoch, times, states[:, :3], None if plain else states[:, 3:], first.frame, first.name, segments)
+    return Ephemeris(
+        first.epoch, times, states[:, :3], None if plain else states[:, 3:], first.frame, first.name, segments
+    )
 
 
 def _slopes(times: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -33,12 +33,16 @@ def _rows(records: list[Record], text: str) -> list[tuple[int, str, list[float]]
         elif covariance or (key and _ccsds.is_xml(text[:100]) and key != "STATE_START"):
             continue
         elif key == "STATE_START":
-            end = next((j for j in range(i + 1, len(records)) if records[j].key.endswith(("_START", "_STOP"))), None)
+            end = next(
+                (j for j in range(i + 1, len(records)) if records[j].key.endswith(("_START", "_STOP"))), None
+            )
             fields = Fields(records[i + 1 : end], line)
             rows.append((fields.line_of("EPOCH"), fields.text("EPOCH"), fields.state()))
         else:
             words = re.split(r"[\s;]+", value)
-            when, numbers = (" ".join(words[:2]), words[2:]) if ":" in "".join(words[1:2]) else (words[0], words[1:])
+            when, numbers = (
+                (" ".join(words[:2]), words[2:]) if ":" in "".join(words[1:2]) else (words[0], words[1:])
+            )
             if key or len(numbers) not in (6, 9):
                 raise LineError(line, f"expected a time and 6 or 9 numbers, not {(key or value)[:40]!r}")
             rows.append((line, when, [number(word, "a coordinate", line) for word in numbers][:6]))
@@ -58,12 +62,19 @@ def _segment(meta: Fields, records: list[Record], text: str) -> Ephemeris:
     times, states = np.array([epoch - epochs[0] for epoch in epochs]), np.array([row[2] for row in rows])
     steps = np.diff(times)
     if np.any(steps <= 0):
-        raise LineError(rows[np.argmax(steps <= 0) + 1][0], "this time is not after the last. A jump needs a new segment")
+        raise LineError(
+            rows[np.argmax(steps <= 0) + 1][0], "this time is not after the last. A jump needs a new segment"
+        )
     first, last = (steps[0] / 2, steps[-1] / 2) if len(steps) else (1e-3, 1e-3)
     if meta.epoch("STOP_TIME", scale) - epochs[-1] > min(last, 1.0):
-        raise LineError(rows[-1][0], f"the states end here, before STOP_TIME {meta.text('STOP_TIME')}: the file is cut short")
+        raise LineError(
+            rows[-1][0],
+            f"the states end here, before STOP_TIME {meta.text('STOP_TIME')}: the file is cut short",
+        )
     if epochs[0] - meta.epoch("START_TIME", scale) > min(first, 1.0):
-        raise LineError(rows[0][0], f"the states begin here, after START_TIME {meta.text('START_TIME')}: some are missing")
+        raise LineError(
+            rows[0][0], f"the states begin here, after START_TIME {meta.text('START_TIME')}: some are missing"
+        )
     check_kilometres(states[0], rows[0][0])
     return Ephemeris(epochs[0], times, states[:, :3], states[:, 3:], frame, meta.text("OBJECT_NAME", ""))
 
@@ -90,7 +101,9 @@ def write(file: IO[str], ephemerides: Iterable[tuple[str, Ephemeris | None, str]
         for segment in ephemeris.segments:
             times, rows = ephemeris.times[segment], states[segment]
             if not len(times) or not np.all(np.isfinite(rows)) or not np.all(np.diff(times) > 0):
-                raise ValueError(f"An OEM needs finite states at increasing times, and {name!r} does not have them.")
+                raise ValueError(
+                    f"An OEM needs finite states at increasing times, and {name!r} does not have them."
+                )
             stamps = [(ephemeris.epoch + t).isoformat(digits=9) for t in times]
             file.write(
                 f"\nMETA_START\n{''.join(comments)}OBJECT_NAME = {one_line(ephemeris.name) or one_line(name) or 'UNKNOWN'}\n"

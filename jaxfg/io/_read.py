@@ -22,7 +22,9 @@ def format_of(text: str) -> str:
 def _ephemerides(text: str) -> dict[str, Ephemeris]:
     kind = format_of(text)
     if kind not in ("SP3", "OEM"):
-        raise LineError(1, f"expected an SP3 or OEM header{'' if kind == 'table' else f', and this is {kind}'}")
+        raise LineError(
+            1, f"expected an SP3 or OEM header{'' if kind == 'table' else f', and this is {kind}'}"
+        )
     return _sp3.read(text) if kind == "SP3" else _oem.read(text)
 
 
@@ -62,7 +64,9 @@ def read_states(path: Path, epoch: Epoch | None = None) -> States:
             raise LineError(1, f"a {kind} message holds no orbit that can be read")
         found = _states.read_opm(text) if kind == "OPM" else _states.read_table(text)
         if epoch and found.epoch and abs(epoch - found.epoch) > 1e-6:
-            raise ValueError(f"its states are at {found.epoch.isoformat()} UTC, not at the epoch that was asked for")
+            raise ValueError(
+                f"its states are at {found.epoch.isoformat()} UTC, not at the epoch that was asked for"
+            )
         return States(found.ids, found.names, found.states, found.epoch or epoch, found.frame, found.problems)
 
 
@@ -72,8 +76,12 @@ def _from_ephemerides(ephemerides: dict[str, Ephemeris], epoch: Epoch | None) ->
     for one in ephemerides.values():
         (exact,) = np.nonzero(abs(one.times - (epoch - one.epoch)) < 1e-9)
         rows.append(one.states()[exact[-1]] if len(exact) else one.at(epoch - one.epoch))
-    problems = {i: "its ephemeris does not cover the epoch" for i, row in enumerate(rows) if np.isnan(row).any()}
-    return States(list(ephemerides), [one.name for one in ephemerides.values()], np.array(rows), epoch, "GCRF", problems)
+    problems = {
+        i: "its ephemeris does not cover the epoch" for i, row in enumerate(rows) if np.isnan(row).any()
+    }
+    return States(
+        list(ephemerides), [one.name for one in ephemerides.values()], np.array(rows), epoch, "GCRF", problems
+    )
 
 
 def own_epoch(path: Path) -> bool:

@@ -52,12 +52,19 @@ def write_npz(path: Path, heading: Heading, chunks: Iterable[Chunk]) -> None:
         endings = []
         with archive.open("states.npy", "w", force_zip64=True) as entry:
             shape = (len(heading.ids), len(heading.times), 6)
-            np.lib.format.write_array_header_1_0(entry, {"descr": "<f8", "fortran_order": False, "shape": shape})
+            np.lib.format.write_array_header_1_0(
+                entry, {"descr": "<f8", "fortran_order": False, "shape": shape}
+            )
             for chunk in chunks:
                 entry.write(np.ascontiguousarray(chunk.states, "<f8").data.cast("B"))
                 endings.append(chunk[1:])
         status, t_stop = map(np.concatenate, zip(*endings, strict=True))
-        others = heading._asdict() | {"epoch": heading.stamp, "time_scale": "UTC", "status": status, "t_stop": t_stop}
+        others = heading._asdict() | {
+            "epoch": heading.stamp,
+            "time_scale": "UTC",
+            "status": status,
+            "t_stop": t_stop,
+        }
         for name, value in (others | {"format_version": FORMAT_VERSION}).items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
                 np.lib.format.write_array(entry, np.asarray(value), allow_pickle=False)
@@ -65,9 +72,14 @@ def write_npz(path: Path, heading: Heading, chunks: Iterable[Chunk]) -> None:
 
 def write_csv(path: Path, heading: Heading, chunks: Iterable[Chunk]) -> None:
     with whole_file(path) as file:
-        file.write("id,name,time_s,x_km,y_km,z_km,vx_km_s,vy_km_s,vz_km_s,status,epoch_utc,frame,format_version\n")
+        file.write(
+            "id,name,time_s,x_km,y_km,z_km,vx_km_s,vy_km_s,vz_km_s,status,epoch_utc,frame,format_version\n"
+        )
         for id_, name, states, status in _objects(heading, chunks):
-            before, after = f"{cell(id_)},{cell(name)}", f"{Status(status).name},{heading.stamp},{heading.frame},{FORMAT_VERSION}"
+            before, after = (
+                f"{cell(id_)},{cell(name)}",
+                f"{Status(status).name},{heading.stamp},{heading.frame},{FORMAT_VERSION}",
+            )
             for row in np.column_stack([heading.times, states]).tolist():
                 file.write(f"{before},{','.join(map(repr, row))},{after}\n")
 
@@ -80,8 +92,14 @@ def write_oem(path: Path, heading: Heading, chunks: Iterable[Chunk]) -> None:
     def ephemerides() -> Iterator[tuple[str, Ephemeris | None, str]]:
         for id_, name, states, status in _objects(heading, chunks):
             rows = order[np.isfinite(states[order, 0])]
-            part = Ephemeris(epoch, heading.times[rows], states[rows, :3], states[rows, 3:], heading.frame, name)
-            yield id_, part if len(rows) else None, f"ended with status {Status(status).name}" if status else ""
+            part = Ephemeris(
+                epoch, heading.times[rows], states[rows, :3], states[rows, 3:], heading.frame, name
+            )
+            yield (
+                id_,
+                part if len(rows) else None,
+                f"ended with status {Status(status).name}" if status else "",
+            )
 
     with whole_file(path) as file:
         _oem.write(file, ephemerides())

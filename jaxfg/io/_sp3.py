@@ -45,7 +45,10 @@ def read(text: str) -> dict[str, Ephemeris]:
     for name in satellites:
         known = [i for i, r in positions[name].items() if any(r) and max(map(abs, r)) < 999999]
         if known:
-            r, v = np.array([positions[name][i] for i in known]), [velocities[name].get(i, [0.0] * 3) for i in known]
+            r, v = (
+                np.array([positions[name][i] for i in known]),
+                [velocities[name].get(i, [0.0] * 3) for i in known],
+            )
             with at_line(lines[0][0]):
                 speeds = _in_km_per_s(name, times[known], r, np.array(v)) if all(map(any, v)) else None
             result[name] = Ephemeris(epochs[0], times[known], r, speeds, frame)
@@ -78,12 +81,17 @@ def _header(lines: list[tuple[int, str]]) -> tuple[int, str, tuple[str, int], li
     slots = [(content[i : i + 3], n) for n, content in lists for i in range(9, min(len(content), 60), 3)]
     satellites = [_satellite(*slot) for slot in slots if slot[0].strip(" 0")]
     if len(set(satellites)) != number(lists[0][1][1:6], "the number of satellites", lists[0][0]):
-        raise LineError(lists[0][0], f"the header announces {lists[0][1][1:6].strip()} satellites, and lists {len(set(satellites))}")
+        raise LineError(
+            lists[0][0],
+            f"the header announces {lists[0][1][1:6].strip()} satellites, and lists {len(set(satellites))}",
+        )
 
     line, content = next(((n, content) for n, content in lines if content[:2].lower() == "%c"), (line, ""))
     scale = content[9:12].strip().upper() or ("GPS" if first[1].lower() in " ab" else "")
     if scale not in _SCALES:
-        raise LineError(line, f"the time system {scale} is not supported" if scale else "the time system is missing")
+        raise LineError(
+            line, f"the time system {scale} is not supported" if scale else "the time system is missing"
+        )
     return count, frame, _SCALES[scale], satellites
 
 
@@ -97,10 +105,15 @@ def _epoch(content: str, scale: tuple[str, int], line: int) -> Epoch:
             raise ValueError("the time of day is out of range")
         # Some programs round up to minute 60, or to hour 24.
         start = datetime.datetime(*map(int, date)) + datetime.timedelta(hours=hour, minutes=minute)  # type: ignore[arg-type]
-        return Epoch._from_calendar(start.date(), 3600 * start.hour + 60 * start.minute + second, scale[0]) + scale[1]
+        return (
+            Epoch._from_calendar(start.date(), 3600 * start.hour + 60 * start.minute + second, scale[0])
+            + scale[1]
+        )
 
 
-def _records(lines: list[tuple[int, str]], scale: tuple[str, int], satellites: list[str]) -> tuple[list[Epoch], Rows, Rows, bool]:
+def _records(
+    lines: list[tuple[int, str]], scale: tuple[str, int], satellites: list[str]
+) -> tuple[list[Epoch], Rows, Rows, bool]:
     epochs: list[Epoch] = []
     rows: dict[str, Rows] = {kind: collections.defaultdict(dict) for kind in "PV"}
     for line, content in lines:
@@ -117,7 +130,9 @@ def _records(lines: list[tuple[int, str]], scale: tuple[str, int], satellites: l
                 raise LineError(line, "this record is cut short, or its columns are out of place")
             if len(epochs) - 1 in rows[kind][name]:
                 raise LineError(line, f"{name} has two records in one epoch")
-            rows[kind][name][len(epochs) - 1] = [number(content[i : i + 14], "a coordinate", line) for i in (4, 18, 32)]
+            rows[kind][name][len(epochs) - 1] = [
+                number(content[i : i + 14], "a coordinate", line) for i in (4, 18, 32)
+            ]
         elif content.upper() == "EOF":
             if extra := [n for n, after in lines if n > line and after[0] in "#*PV"]:
                 raise LineError(extra[0], "there is more after EOF: give joined files one by one")

@@ -14,7 +14,9 @@ from jaxfg.io._tables import Table
 from jaxfg.io._text import LineError, at_line, lines_of
 
 _LENGTHS = {"km": 1.0, "m": 1e-3}
-_SPEEDS = {f"{unit}{per}": scale for unit, scale in _LENGTHS.items() for per in ("_s", "s", "ps", "_per_s", "_sec")}
+_SPEEDS = {
+    f"{unit}{per}": scale for unit, scale in _LENGTHS.items() for per in ("_s", "s", "ps", "_per_s", "_sec")
+}
 _COLUMNS = [([a, f"r{a}", f"r_{a}", f"pos_{a}"], _LENGTHS) for a in "xyz"]
 _COLUMNS += [([f"v{a}", f"v_{a}", f"{a}_dot", f"{a}dot", f"vel_{a}"], _SPEEDS) for a in "xyz"]
 
@@ -44,7 +46,10 @@ def check_kilometres(state: Sequence[float] | np.ndarray, line: int) -> None:
     """Raise if a state about the Earth is plainly in metres."""
     r, v = math.hypot(*state[:3]), math.hypot(*state[3:])
     if r > 6e6 or v > 200:
-        raise LineError(line, f"a radius of {r:.6g} and a speed of {v:.6g} look like metres. States must be in km and km/s")
+        raise LineError(
+            line,
+            f"a radius of {r:.6g} and a speed of {v:.6g} look like metres. States must be in km and km/s",
+        )
 
 
 def _shared(values: Sequence[object], lines: Sequence[int], what: str) -> None:
@@ -57,7 +62,9 @@ def read_opm(text: str) -> States:
     messages = []
     for records in _ccsds.messages(text, "OPM"):
         if burn := next((record for record in records if record.key.startswith("MAN_")), None):
-            raise LineError(burn.line, f"manoeuvres ({burn.key}) are not supported. Remove them, and use jaxfg.Burns")
+            raise LineError(
+                burn.line, f"manoeuvres ({burn.key}) are not supported. Remove them, and use jaxfg.Burns"
+            )
         fields = _ccsds.Fields(records, records[-1].line)
         fields.frame()
         check_kilometres(fields.state(), fields.line_of("X"))
@@ -65,7 +72,13 @@ def read_opm(text: str) -> States:
     epochs, frames = [f.epoch("EPOCH", f.scale()) for f in messages], [f.frame() for f in messages]
     _shared(list(zip(epochs, frames, strict=True)), [f.line_of("EPOCH") for f in messages], "epoch or frame")
     ids = [f.text("OBJECT_ID", "") or f.text("OBJECT_NAME") for f in messages]
-    return States(ids, [f.text("OBJECT_NAME", "") for f in messages], np.array([f.state() for f in messages]), epochs[0], frames[0])
+    return States(
+        ids,
+        [f.text("OBJECT_NAME", "") for f in messages],
+        np.array([f.state() for f in messages]),
+        epochs[0],
+        frames[0],
+    )
 
 
 def _is_header(keys: list[str]) -> bool:
@@ -77,7 +90,9 @@ def _bare_header(text: str) -> str | None:
     first = next((content.strip() for _, content in lines_of(text) if not content.startswith("#")), "")
     for delimiter in ";\t, ":
         cells = first.split(None if delimiter == " " else delimiter)
-        if len(cells) == 6 and all(re.fullmatch(r"\s*([-+.,\d]+([edED][-+]?\d+)?|nan)\s*", cell) for cell in cells):
+        if len(cells) == 6 and all(
+            re.fullmatch(r"\s*([-+.,\d]+([edED][-+]?\d+)?|nan)\s*", cell) for cell in cells
+        ):
             return delimiter.join(names[0] for names, _ in _COLUMNS)
     return None
 
@@ -88,7 +103,10 @@ def read_table(text: str) -> States:
     columns = []
     for names, units in _COLUMNS:
         if (column := table.column(names, units)) is None:
-            raise LineError(table.line, f"there is no column {names[0]}, in {'km/s or m/s' if units is _SPEEDS else 'km or m'}")
+            raise LineError(
+                table.line,
+                f"there is no column {names[0]}, in {'km/s or m/s' if units is _SPEEDS else 'km or m'}",
+            )
         columns.append((names[0], column))
 
     lines, states = [line for line, _ in table.rows], np.full((len(table.rows), 6), np.nan)
@@ -104,7 +122,11 @@ def read_table(text: str) -> States:
 
     epoch = frame = None
     if offsets := texts("time_s", "t", "t_s"):
-        with_time = (line for offset, line in zip(offsets, lines, strict=True) if table.number(offset, "the time", line))
+        with_time = (
+            line
+            for offset, line in zip(offsets, lines, strict=True)
+            if table.number(offset, "the time", line)
+        )
         if line := next(with_time, 0):
             raise LineError(line, "this row has a time of its own. Give one row for each object, at time 0")
     if dated := table.times("epoch", "time", "date", "datetime"):
@@ -115,6 +137,10 @@ def read_table(text: str) -> States:
         with at_line(lines[0]):
             frame = checked_frame(frames[0].upper().replace("J2000", "EME2000"))
     names = texts("name", "object_name", "object", "satellite", "sat")
-    ids = texts("id", "object_id", "norad_cat_id", "norad_id") or names or [str(i + 1) for i in range(len(lines))]
+    ids = (
+        texts("id", "object_id", "norad_cat_id", "norad_id")
+        or names
+        or [str(i + 1) for i in range(len(lines))]
+    )
     problems = {int(i): "its state is NaN in the file" for i in np.flatnonzero(np.isnan(states).any(axis=1))}
     return States(ids, names or [""] * len(ids), states, epoch, frame, problems)

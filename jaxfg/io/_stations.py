@@ -16,7 +16,11 @@ def read_stations(path: Path) -> dict[str, Station]:
         table = Table(text, lambda keys: len(keys) > 3 and any(key.startswith("lat") for key in keys), wanted)
         name = table.column(["name", "station", "id"])
         heights = [f"{word}_{unit}" for word in ("height", "altitude", "alt") for unit in ("m", "km")]
-        columns = [table.column(["latitude", "lat"], DEGREES), table.column(["longitude", "lon"], DEGREES), table.column(heights)]
+        columns = [
+            table.column(["latitude", "lat"], DEGREES),
+            table.column(["longitude", "lon"], DEGREES),
+            table.column(heights),
+        ]
         found = [column for column in columns if column]
         if name is None or len(found) < 3:
             raise LineError(table.line, f"a table of stations needs {wanted}")

@@ -33,14 +33,18 @@ class Table:
     `implied` is the header of a table that has none.
     """
 
-    def __init__(self, text: str, is_header: Callable[[list[str]], bool], wanted: str, implied: str | None = None) -> None:
+    def __init__(
+        self, text: str, is_header: Callable[[list[str]], bool], wanted: str, implied: str | None = None
+    ) -> None:
         lines = text.split("\n")
         for skipped, line in [(-1, implied)] if implied else enumerate(lines[:_HEADER_WITHIN]):
             for delimiter in _DELIMITERS:
                 first = next(_rows(line, delimiter, skipped), None)
                 if first and is_header([key(cell) for cell in first[1]]):
                     self.line, self.keys = skipped + 1, [key(cell) for cell in first[1]]
-                    self.rows = list(self._checked(_rows("\n".join(lines[skipped + 1 :]), delimiter, skipped + 1)))
+                    self.rows = list(
+                        self._checked(_rows("\n".join(lines[skipped + 1 :]), delimiter, skipped + 1))
+                    )
                     if not self.rows:
                         raise LineError(self.line, "there are no rows under the header")
                     self._decimal: str | None = None
@@ -59,7 +63,9 @@ class Table:
 
     def column(self, names: Sequence[str], units: Units | None = None) -> Column | None:
         """The column with one of these names, which may be followed by one of the `units`."""
-        headings = {name: 1.0 for name in names} | {f"{n}_{u}": s for n in names for u, s in (units or {}).items()}
+        headings = {name: 1.0 for name in names} | {
+            f"{n}_{u}": s for n in names for u, s in (units or {}).items()
+        }
         found = [i for i, heading in enumerate(self.keys) if heading in headings]
         if len(found) > 1 and (units is not None or self.keys[found[0]] == self.keys[found[1]]):
             raise LineError(self.line, f"two columns hold {names[0]}")
@@ -87,7 +93,9 @@ class Table:
             text = re.sub(r"[,. ']", "", whole) + mark + fraction
         elif mark and _GROUPED[mark].fullmatch(text):
             if not self._decimal_mark() and mark == ",":
-                raise LineError(line, f"{name} {text!r} could have a decimal comma or a thousands separator. Use a point")
+                raise LineError(
+                    line, f"{name} {text!r} could have a decimal comma or a thousands separator. Use a point"
+                )
             if self._decimal_mark() == ("." if mark == "," else ","):
                 text = text.replace(mark, "")
         return number(text, name, line)
@@ -97,7 +105,9 @@ class Table:
         if self._decimal is None:
             cells = (cell for _, row in self.rows for cell in row)
             matches = (re.fullmatch(r"[-+]?[\d,.]*([,.])\d+([eEdD][-+]?\d+)?", cell[:100]) for cell in cells)
-            marks = {m[1] for m in matches if m and m[0].count(m[1]) == 1 and not _GROUPED[m[1]].fullmatch(m[0])}
+            marks = {
+                m[1] for m in matches if m and m[0].count(m[1]) == 1 and not _GROUPED[m[1]].fullmatch(m[0])
+            }
             self._decimal = marks.pop() if len(marks) == 1 else ""
         return self._decimal
 

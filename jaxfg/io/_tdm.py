@@ -27,16 +27,23 @@ def read(text: str) -> list[Track]:
             tracks += _segment(meta, _readings(meta, records), unused)
     listed = ", ".join(f"{count} {key}" for key, count in unused.items())
     if not tracks:
-        raise ValueError(f"it has no range, range rate or angles that are supported, only {listed or 'empty segments'}")
+        raise ValueError(
+            f"it has no range, range rate or angles that are supported, only {listed or 'empty segments'}"
+        )
     if unused:
-        warnings.warn(f"The TDM has data of kinds that are not supported, and not used: {listed}.", stacklevel=3)
+        warnings.warn(
+            f"The TDM has data of kinds that are not supported, and not used: {listed}.", stacklevel=3
+        )
     return tracks
 
 
 def _readings(meta: Fields, records: list[Record]) -> dict[str, list[Reading]]:
     scale, readings = meta.scale(), collections.defaultdict(list)
     if not records or (records[0].key, records[-1].key) != ("DATA_START", "DATA_STOP"):
-        raise LineError(records[-1].line if records else meta.line, "DATA_START or DATA_STOP is missing: the file is cut short")
+        raise LineError(
+            records[-1].line if records else meta.line,
+            "DATA_START or DATA_STOP is missing: the file is cut short",
+        )
     for key, value, line in records[1:-1]:
         words = value.partition("[")[0].rsplit(None, 1)
         if not key or len(words) != 2:
@@ -59,27 +66,62 @@ def _refuse_nonzero(meta: Fields, *prefixes: str) -> None:
             raise LineError(meta.line_of(key), f"{key} other than 0 is not supported")
 
 
-def _segment(meta: Fields, data: dict[str, list[Reading]], unused: collections.Counter[str]) -> Iterator[Track]:
+def _segment(
+    meta: Fields, data: dict[str, list[Reading]], unused: collections.Counter[str]
+) -> Iterator[Track]:
     found: list[tuple[str, list[Reading]]] = []
     units = meta.choice("RANGE_UNITS", ["KM", "S"], "KM") if "RANGE" in data else ""
     if meta.text("ANGLE_TYPE", "").upper() in ("XEYN", "XSYE"):
-        data = {f"{key} ({meta.text('ANGLE_TYPE')})" if key.startswith("ANGLE") else key: rows for key, rows in data.items()}
-    if any(key in data for key in ("RANGE", "DOPPLER_INSTANTANEOUS", "DOPPLER_INTEGRATED", "ANGLE_1", "ANGLE_2")):
+        data = {
+            f"{key} ({meta.text('ANGLE_TYPE')})" if key.startswith("ANGLE") else key: rows
+            for key, rows in data.items()
+        }
+    if any(
+        key in data for key in ("RANGE", "DOPPLER_INSTANTANEOUS", "DOPPLER_INTEGRATED", "ANGLE_1", "ANGLE_2")
+    ):
         meta.choice("TIMETAG_REF", ["RECEIVE"], "RECEIVE")
         path = meta.text("PATH").replace(" ", "").split(",")
         two_way = len(path) == 3 and path[0] == path[2]
         if len(path) != 2 and not two_way:
-            raise LineError(meta.line_of("PATH"), f"PATH = {meta.text('PATH')} is not supported, only one-way and two-way")
+            raise LineError(
+                meta.line_of("PATH"), f"PATH = {meta.text('PATH')} is not supported, only one-way and two-way"
+            )
         if units:
             _refuse_nonzero(meta, "RANGE_MODULUS", "TRANSMIT_DELAY", "RECEIVE_DELAY")
             # A range in seconds is the time of the whole path.
-            found.append(("range", _corrected(meta, "CORRECTION_RANGE", data.pop("RANGE"), LIGHT / (1 + two_way) if units == "S" else 1)))
-        if rates := data.pop("DOPPLER_INSTANTANEOUS", []) + _at_middle(meta, data.pop("DOPPLER_INTEGRATED", [])):
+            found.append(
+                (
+                    "range",
+                    _corrected(
+                        meta,
+                        "CORRECTION_RANGE",
+                        data.pop("RANGE"),
+                        LIGHT / (1 + two_way) if units == "S" else 1,
+                    ),
+                )
+            )
+        if rates := data.pop("DOPPLER_INSTANTANEOUS", []) + _at_middle(
+            meta, data.pop("DOPPLER_INTEGRATED", [])
+        ):
             found.append(("range_rate", _corrected(meta, "CORRECTION_DOPPLER", rates)))
         if "ANGLE_1" in data or "ANGLE_2" in data:
-            found.append(_angles(meta, *(_corrected(meta, f"CORRECTION_{key}", data.pop(key, [])) for key in ("ANGLE_1", "ANGLE_2"))))
+            found.append(
+                _angles(
+                    meta,
+                    *(
+                        _corrected(meta, f"CORRECTION_{key}", data.pop(key, []))
+                        for key in ("ANGLE_1", "ANGLE_2")
+                    ),
+                )
+            )
         for kind, readings in found:
-            yield track_of(meta.text(f"PARTICIPANT_{path[-2]}"), meta.text(f"PARTICIPANT_{path[-1]}"), kind, two_way, readings)
+            yield track_of(
+                meta.text(f"PARTICIPANT_{path[-2]}"),
+                meta.text(f"PARTICIPANT_{path[-1]}"),
+                kind,
+                two_way,
+                readings,
+            )
     unused.update({key: len(rows) for key, rows in data.items()})
 
 
@@ -88,7 +130,10 @@ def _at_middle(meta: Fields, counts: list[Reading]) -> list[Reading]:
         return []
     interval, shares = meta.number("INTEGRATION_INTERVAL"), {"START": 0.5, "MIDDLE": 0.0, "END": -0.5}
     if not 0 <= interval <= _LONGEST_COUNT:
-        raise LineError(meta.line_of("INTEGRATION_INTERVAL"), f"an INTEGRATION_INTERVAL over {_LONGEST_COUNT:g} s is not supported")
+        raise LineError(
+            meta.line_of("INTEGRATION_INTERVAL"),
+            f"an INTEGRATION_INTERVAL over {_LONGEST_COUNT:g} s is not supported",
+        )
     shift = interval * shares[meta.choice("INTEGRATION_REF", shares)]
     return [(line, epoch + shift, values) for line, epoch, values in counts]
 
@@ -107,7 +152,10 @@ def _angles(meta: Fields, first: list[Reading], second: list[Reading]) -> tuple[
         pairs.append((line, epoch, [values[0], partners[epoch].pop(0)[2][0]]))
     if lone := [reading for readings in partners.values() for reading in readings]:
         raise LineError(lone[0][0], "this ANGLE_2 has no ANGLE_1 at the same time")
-    if kind == "radec" and meta.choice("REFERENCE_FRAME", ["EME2000", "J2000", "ICRF", "GCRF"]) in ("EME2000", "J2000"):
+    if kind == "radec" and meta.choice("REFERENCE_FRAME", ["EME2000", "J2000", "ICRF", "GCRF"]) in (
+        "EME2000",
+        "J2000",
+    ):
         pairs = [(line, epoch, _from_eme2000(*values)) for line, epoch, values in pairs]
     return kind, pairs
 

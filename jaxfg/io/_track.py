@@ -45,9 +45,16 @@ class Track:
     times: np.ndarray
     values: np.ndarray
 
-    def measurements(self, station: Station, sigma: ArrayLike, epoch: Epoch | None = None, **options: Any) -> Measurements:
+    def measurements(
+        self, station: Station, sigma: ArrayLike, epoch: Epoch | None = None, **options: Any
+    ) -> Measurements:
         """These as `Measurements`, with times from `epoch`, by default the track's own."""
-        models = {"range": Range(self.two_way), "range_rate": RangeRate(self.two_way), "azel": AzEl(), "radec": RaDec()}
+        models = {
+            "range": Range(self.two_way),
+            "range_rate": RangeRate(self.two_way),
+            "azel": AzEl(),
+            "radec": RaDec(),
+        }
         epoch = epoch or self.epoch
         times = self.times + (self.epoch - epoch)
         return Measurements(models[self.kind], times, self.values, sigma, station.at(epoch, times), **options)  # type: ignore[arg-type]
@@ -58,28 +65,47 @@ def track_of(name: str, station: str, kind: str, two_way: bool, readings: Sequen
         if second and (abs(first) > 360 or abs(second[0]) > 90):
             raise LineError(line, f"the angles {first:g} and {second[0]:g} degrees are out of range")
         if (kind == "range" and not 0 < first < 2e6) or (kind == "range_rate" and abs(first) > 50):
-            raise LineError(line, f"a {kind.replace('_', ' ')} of {first:g} is out of range. Is it in metres? Use km")
+            raise LineError(
+                line, f"a {kind.replace('_', ' ')} of {first:g} is out of range. Is it in metres? Use km"
+            )
     epoch, values = min(reading[1] for reading in readings), np.array([reading[2] for reading in readings])
     times = np.array([reading[1] - epoch for reading in readings])
-    return Track(name, station, kind, two_way, epoch, times, np.radians(values) if values.shape[1] == 2 else values)
+    return Track(
+        name, station, kind, two_way, epoch, times, np.radians(values) if values.shape[1] == 2 else values
+    )
 
 
 def read_table(text: str) -> list[Track]:
     wanted = "the columns time and station, and this is no TDM, SP3 or OEM file"
     table = Table(text, lambda keys: "station" in keys and len(keys) > 2, wanted)
-    epochs, station, name = table.times(*_TIMES), table.column(["station"]), table.column(["object", "id", "satellite", "sat"])
+    epochs, station, name = (
+        table.times(*_TIMES),
+        table.column(["station"]),
+        table.column(["object", "id", "satellite", "sat"]),
+    )
     if epochs is None or station is None:
         raise LineError(table.line, "there is no column time")
     kinds = {}
     for kind, headings in _COLUMNS.items():
         columns = [column for heading in headings if (column := table.column(*heading))]
         if 0 < len(columns) < len(headings):
-            raise LineError(table.line, f"{headings[0][0][0]} and {headings[1][0][0]} need a column each, in degrees or rad")
+            raise LineError(
+                table.line,
+                f"{headings[0][0][0]} and {headings[1][0][0]} need a column each, in degrees or rad",
+            )
         if columns:
             kinds[kind] = columns
     known = {column.index for columns in kinds.values() for column in columns}
     for index, heading in enumerate(table.keys):
-        if index not in known and heading.split("_")[0] in ("range", "az", "azimuth", "ra", "dec", "el", "elevation"):
+        if index not in known and heading.split("_")[0] in (
+            "range",
+            "az",
+            "azimuth",
+            "ra",
+            "dec",
+            "el",
+            "elevation",
+        ):
             raise LineError(table.line, f"the column {heading} is not understood. Use km, km_s and deg")
 
     groups: dict[tuple[str, str, str], list[Reading]] = {}
@@ -89,5 +115,7 @@ def read_table(text: str) -> list[Track]:
             raise LineError(line, "this row needs a station, and a range, a range rate or a pair of angles")
         for kind in present:
             values = [scale * table.number(cells[i], table.keys[i], line) for i, scale in kinds[kind]]
-            groups.setdefault((cells[name.index] if name else "", cells[station.index], kind), []).append((line, epoch, values))
+            groups.setdefault((cells[name.index] if name else "", cells[station.index], kind), []).append(
+                (line, epoch, values)
+            )
     return [track_of(*group, True, readings) for group, readings in groups.items()]

@@ -76,7 +76,9 @@ def pull_back(
             node, ring, _, count, more = lax.while_loop(running, forward, (node, ring, zero, zero, active))
             return node, ring, count, more
 
-        def samples_back(piece: Piece, t: Array, is_first: Array, use: Array, cursor: Array, by_time: Array) -> Any:
+        def samples_back(
+            piece: Piece, t: Array, is_first: Array, use: Array, cursor: Array, by_time: Array
+        ) -> Any:
             """The cotangents that the samples inside one step give its polynomial and its start."""
 
             def due(cursor: Array) -> tuple[Array, Array]:

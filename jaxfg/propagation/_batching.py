@@ -27,7 +27,11 @@ class _Job:
 
 
 def over_members(
-    run: Callable[[Any, Layout], Any], cost: Callable[[Any], Array], inputs: Any, results: Any, weight: int = 1
+    run: Callable[[Any, Layout], Any],
+    cost: Callable[[Any], Array],
+    inputs: Any,
+    results: Any,
+    weight: int = 1,
 ) -> Any:
     """`run(inputs, layout)`, which returns a pytree of the shapes and types of `results`.
 

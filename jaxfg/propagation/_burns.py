@@ -33,7 +33,9 @@ class Burns(eqx.Module):
     def __init__(self, times: ArrayLike, delta_v: ArrayLike) -> None:
         when, change = _checks.numbers_of("times", times), _checks.vectors("delta_v", delta_v, 3)
         if when.ndim > 1 or change.shape[:-1] != when.shape:
-            raise ValueError(f"Burns needs (K,) times and (K, 3) delta_v, not {when.shape} and {change.shape}.")
+            raise ValueError(
+                f"Burns needs (K,) times and (K, 3) delta_v, not {when.shape} and {change.shape}."
+            )
         self.times, self.delta_v = when.reshape(-1), change.reshape(-1, 3)
 
 
@@ -45,7 +47,11 @@ def chain(
     `run(arc, start, times)` is given each arc, its start, and its times counted from zero.
     """
     times, dtype = problem.times, problem.state.dtype
-    finite = jnp.all(jnp.isfinite(times)) & jnp.all(jnp.isfinite(burns.times)) & jnp.all(jnp.isfinite(burns.delta_v))
+    finite = (
+        jnp.all(jnp.isfinite(times))
+        & jnp.all(jnp.isfinite(burns.times))
+        & jnp.all(jnp.isfinite(burns.delta_v))
+    )
     initial, zero = jnp.where(finite, problem.state, jnp.nan), jnp.zeros((), dtype)
     # Each arc ends at a burn, but for the last one in each direction. The backward arcs come first.
     ends = jnp.concatenate([burns.times, jnp.array([-jnp.inf, jnp.inf], dtype)])

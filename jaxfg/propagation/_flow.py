@@ -40,7 +40,9 @@ def _expected_steps(problem: Problem) -> Array:
     return jnp.max(abs(problem.times)) * jnp.sqrt(mu * over_a**3) * (1 + 2 * jnp.sqrt(e))
 
 
-def on_members(run: Callable[[Problem, Layout], Any], problem: Problem, shape: tuple[int, ...], weight: int) -> Any:
+def on_members(
+    run: Callable[[Problem, Layout], Any], problem: Problem, shape: tuple[int, ...], weight: int
+) -> Any:
     """`run`, which gives an array of `shape` and an `Outcome`, on the tuned path for any batch."""
     leaves, skeleton = _pytrees.split(problem)
     whole, dtype = ShapeDtypeStruct((), jnp.int32), problem.state.dtype
@@ -82,7 +84,10 @@ def flow(problem: Problem, max_steps: int) -> tuple[Array, Outcome]:
     plain = Function(
         lambda x: _states(skeleton.fill(x), Layout.PLAIN, max_steps)[0],
         lambda x, places, cotangent: pull_back(
-            lambda some: skeleton.fill(replaced(x, places, some)), [x[i] for i in places], cotangent, max_steps
+            lambda some: skeleton.fill(replaced(x, places, some)),
+            [x[i] for i in places],
+            cotangent,
+            max_steps,
         ),
         [ShapeDtypeStruct(x.shape, x.dtype) for x in leaves],
         ShapeDtypeStruct((count, 6), problem.state.dtype),
@@ -106,7 +111,12 @@ def flow(problem: Problem, max_steps: int) -> tuple[Array, Outcome]:
 
 
 def _by_jacobian(
-    plain: Function, skeleton: _pytrees.Skeleton, leaves: list[Array], direction: Direction, max_steps: int, weight: int
+    plain: Function,
+    skeleton: _pytrees.Skeleton,
+    leaves: list[Array],
+    direction: Direction,
+    max_steps: int,
+    weight: int,
 ) -> Any:
     """The value and the tangent of the exact series about a `Body`."""
     state, times, _, radius, zonals = leaves[: _ZONALS + 1]
@@ -125,7 +135,9 @@ def _by_jacobian(
     def plain_jacobian(leaves: list[Array]) -> Array:
         def column(unit: Array) -> Array:
             parts = jnp.split(unit, [sum(sizes[: k + 1]) for k in range(len(sizes) - 1)])
-            return derivative(plain, leaves, {i: x.reshape(leaves[i].shape) for i, x in zip(places, parts, strict=True)})
+            return derivative(
+                plain, leaves, {i: x.reshape(leaves[i].shape) for i, x in zip(places, parts, strict=True)}
+            )
 
         return jax.vmap(column, out_axes=-1)(jnp.eye(columns, dtype=state.dtype)).reshape(len(times), -1)
 

@@ -29,7 +29,9 @@ def fill_gaps(
     dtype = working_dtype()
     times, states = _checks.numbers_of("times", times), _checks.vectors("states", states, 6)
     if times.ndim != 1 or states.shape != (len(times), 6) or len(times) < 2:
-        raise ValueError(f"fill_gaps needs (N,) times and (N, 6) states, N >= 2, not {times.shape} and {states.shape}.")
+        raise ValueError(
+            f"fill_gaps needs (N,) times and (N, 6) states, N >= 2, not {times.shape} and {states.shape}."
+        )
     if not _checks.is_traced(times) and not np.all(np.diff(times) > 0):
         raise ValueError("The samples' times must increase. Fill each segment of an ephemeris on its own.")
     if isinstance(model, Perturbed):

@@ -47,7 +47,9 @@ class _Form:
         inputs = list(itertools.islice(rest, len(self.function.inputs)))
         return inputs, [{i: next(rest) for i in places} for places in self.directions], next(rest, None)
 
-    def bind(self, inputs: Any, directions: list[Direction], cotangent: Any = None, pulled: Any = None) -> Any:
+    def bind(
+        self, inputs: Any, directions: list[Direction], cotangent: Any = None, pulled: Any = None
+    ) -> Any:
         form = dataclasses.replace(
             self,
             directions=tuple(tuple(d) for d in directions),
@@ -99,7 +101,11 @@ def _batched(args: Any, axes: Any, *, form: _Form) -> tuple[list[Array], list[in
     size = next(a.shape[axis] for a, axis in zip(args, axes, strict=True) if axis is not None)
     count = len(form.function.inputs)
     moved = [
-        jnp.moveaxis(a, axis, 0) if axis is not None else a if i < count else jnp.broadcast_to(a, (size, *a.shape))
+        jnp.moveaxis(a, axis, 0)
+        if axis is not None
+        else a
+        if i < count
+        else jnp.broadcast_to(a, (size, *a.shape))
         for i, (a, axis) in enumerate(zip(args, axes, strict=True))
     ]
     level = (size, tuple(axis is not None for axis in axes[:count]))

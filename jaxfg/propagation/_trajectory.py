@@ -200,7 +200,9 @@ def _build(problem: Problem, burns: Burns | None, room: int) -> Trajectory:
     dropped, ends = jnp.isfinite(ends[room]), jnp.append(ends[:room], 0)
     edges = jnp.minimum(jnp.sort(ends), jnp.max(jnp.where(jnp.isfinite(ends), ends, 0)))
     status = jnp.where(dropped, jnp.int32(Status.MAX_STEPS), outcome.status)
-    t_stop = jnp.where(dropped, ends[room - 1], jnp.clip(outcome.t_stop, asked.min(initial=0), asked.max(initial=0)))
+    t_stop = jnp.where(
+        dropped, ends[room - 1], jnp.clip(outcome.t_stop, asked.min(initial=0), asked.max(initial=0))
+    )
 
     degree = problem.method._stepper(problem.model, Layout.PLAIN).degree
     points, to_terms = (jnp.asarray(a, dtype) for a in _chebyshev(degree + 1))

@@ -94,7 +94,9 @@ def evaluate(coefficients: ArrayLike, times: ArrayLike) -> Array:
 
 
 def _li_arguments(r: Array, v: Array, body: Body, order: int, j2_order: int) -> tuple[Any, ...]:
-    orders = tuple(_checks.whole(*given, 2, _HIGHEST_ORDER) for given in (("order", order), ("j2_order", j2_order)))
+    orders = tuple(
+        _checks.whole(*given, 2, _HIGHEST_ORDER) for given in (("order", order), ("j2_order", j2_order))
+    )
     return Looped(max(orders) + 1, r.dtype), body.mu, body.radius, _li.j2_of(body), r, v, orders
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -63,7 +64,11 @@ def _plane(i: Any, raan: Any) -> tuple[Array, Array]:
 
 def to_elements(state: ArrayLike, mu: ArrayLike = MU) -> Elements:
     """The elements `(...)` of states `(..., 6)`. A state with no angular momentum gives NaN."""
-    y = jnp.asarray(_checks.vectors("state", state, 6), working_dtype())
+    return _to_elements(jnp.asarray(_checks.vectors("state", state, 6), working_dtype()), mu)
+
+
+@jax.jit
+def _to_elements(y: Array, mu: Array) -> Elements:
     r, v = y[..., :3], y[..., 3:]
     h = jnp.cross(r, v)
     momentum, radius = jnp.linalg.norm(h, axis=-1), jnp.linalg.norm(r, axis=-1)
@@ -83,7 +88,12 @@ def from_elements(elements: Elements, mu: ArrayLike = MU) -> Array:
     if len(elements) != 6:
         raise ValueError(f"Elements are (p, e, i, raan, argp, nu), not {len(elements)} values.")
     dtype = working_dtype()
-    p, e, i, raan, argp, nu = jnp.broadcast_arrays(*(jnp.asarray(x, dtype) for x in elements))
+    return _from_elements([jnp.asarray(x, dtype) for x in elements], mu)
+
+
+@jax.jit
+def _from_elements(elements: list[Array], mu: Array) -> Array:
+    p, e, i, raan, argp, nu = jnp.broadcast_arrays(*elements)
     node, across = _plane(i, raan)
     latitude, closeness = argp + nu, 1 + e * jnp.cos(nu)
     radius, speed = p / closeness, jnp.sqrt(mu / p)
@@ -92,6 +102,8 @@ def from_elements(elements: Elements, mu: ArrayLike = MU) -> Array:
         return x[..., None] * node + y[..., None] * across
 
     r = in_plane(radius * jnp.cos(latitude), radius * jnp.sin(latitude))
-    v = in_plane(-speed * (jnp.sin(latitude) + e * jnp.sin(argp)), speed * (jnp.cos(latitude) + e * jnp.cos(argp)))
+    v = in_plane(
+        -speed * (jnp.sin(latitude) + e * jnp.sin(argp)), speed * (jnp.cos(latitude) + e * jnp.cos(argp))
+    )
     possible = (p > 0) & (e >= 0) & (closeness > 0)
     return jnp.where(possible[..., None], jnp.concatenate([r, v], axis=-1), jnp.nan)

@@ -70,7 +70,13 @@ def terms(ar: Arithmetic, mu: Any, radius: Any, j2: Any, r: Any, v: Any, orders:
     rate = lax.stop_gradient(jnp.sqrt(u))  # A free choice, with no derivative.
     unit = 1 / rate
     u, scale = u * unit**2, inverse * unit
-    variables = (u, dot(r, v) * inverse * scale, dot(v, v) * scale**2 - u, r[2] * inverse, v[2] * scale)  # Eq. 9
+    variables = (
+        u,
+        dot(r, v) * inverse * scale,
+        dot(v, v) * scale**2 - u,
+        r[2] * inverse,
+        v[2] * scale,
+    )  # Eq. 9
     J = 0.0 if j2 is None else -1.5 * j2 * u * (radius * inverse) ** 2
     results = list(_evaluate(ar, "", orders[0], variables))
     for part, factor in (("1", J), ("2", -5 * J)):

@@ -38,7 +38,9 @@ def _sum(*polynomials: Polynomial) -> Polynomial:
 
 def _product(factor: int, a: Polynomial, b: Polynomial) -> Polynomial:
     def times(powers: tuple[int, ...], c: int) -> Polynomial:
-        return {tuple(i + j for i, j in zip(powers, key, strict=True)): factor * c * d for key, d in b.items()}
+        return {
+            tuple(i + j for i, j in zip(powers, key, strict=True)): factor * c * d for key, d in b.items()
+        }
 
     return _sum(*(times(powers, c) for powers, c in a.items()))
 

@@ -21,7 +21,9 @@ Formula = tuple[str, int, Polynomial, int]  # The name, n, the polynomial and th
 def _terms(polynomial: Polynomial, number: str = "{}", power: str = "{}**{}", times: str = "*") -> list[str]:
     terms = []
     for exponents, c in polynomial.items():
-        factors = [x if e == 1 else power.format(x, e) for x, e in zip(VARIABLES, exponents, strict=True) if e]
+        factors = [
+            x if e == 1 else power.format(x, e) for x, e in zip(VARIABLES, exponents, strict=True) if e
+        ]
         size = [] if abs(c) == 1 and factors else [number.format(abs(c))]
         terms.append(("- " if c < 0 else "+ ") + times.join(size + factors))
     return terms
@@ -64,7 +66,9 @@ def _python(formulas: list[Formula], sizes: dict[str, int]) -> list[str]:
     lines = [f"# {note}" for note in _NOTES] + ["", "", "def fg_series(u, p, q, r, z, vz):"]
     lines += [f"    {name} = [0.0] * {size + 1}" for name, size in sizes.items()]
     for statement in _statements(formulas, "{}[{}]", "{}.0"):
-        lines.append(" \\\n        ".join(textwrap.wrap(statement, 90, break_long_words=False)).join(["    ", ""]))
+        lines.append(
+            " \\\n        ".join(textwrap.wrap(statement, 90, break_long_words=False)).join(["    ", ""])
+        )
     return [*lines, f"    return {', '.join(_NAMES)}"]
 
 

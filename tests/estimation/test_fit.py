@@ -20,7 +20,11 @@ SIGMA = 0.01
 def cases():
     """1,000 first guesses and noisy positions, and the true states."""
     rng, states = np.random.default_rng(0), np.asarray(jaxfg.propagate(TRUTH, TIMES, method=QUICK).states)
-    return TRUTH + SPREAD * rng.normal(size=(1000, 6)), states[:, :3] + SIGMA * rng.normal(size=(1000, 10, 3)), states
+    return (
+        TRUTH + SPREAD * rng.normal(size=(1000, 6)),
+        states[:, :3] + SIGMA * rng.normal(size=(1000, 10, 3)),
+        states,
+    )
 
 
 @jax.jit
@@ -57,7 +61,10 @@ def test_bad_fits_are_flagged_and_leave_the_rest_alone(cases):
     guesses[6] += [100, -200, 50, 0.1, 0.1, -0.1]
     values[7, 3], sigma[7, 3] = np.nan, np.inf
     result = fits(guesses, values, sigma, prior)
-    assert_array_equal(result.status[np.array([0, 1, 2, 4])], [Verdict.INVALID, Verdict.DEGENERATE, Verdict.DEGENERATE, Verdict.INVALID])
+    assert_array_equal(
+        result.status[np.array([0, 1, 2, 4])],
+        [Verdict.INVALID, Verdict.DEGENERATE, Verdict.DEGENERATE, Verdict.INVALID],
+    )
     assert np.isnan(result.state[:5]).all()
     assert result.converged[5:].all()
     assert_array_equal(np.argwhere(~result.used[0][5]), [[6, 0]])
@@ -76,7 +83,9 @@ def test_the_filter_is_consistent_and_agrees_with_the_batch(cases):
         return estimation.kalman_filter(guess, np.diag(SPREAD**2), halves, process_noise=noise, method=QUICK)
 
     run = filters(guesses, values, np.zeros(1000))
-    assert mean_squared_error(run.states[:, -1] - states[-1], run.covariances[:, -1]) == pytest.approx(6, abs=SAMPLING_ERROR)
+    assert mean_squared_error(run.states[:, -1] - states[-1], run.covariances[:, -1]) == pytest.approx(
+        6, abs=SAMPLING_ERROR
+    )
     assert np.mean(run.innovations) == pytest.approx(3, abs=0.1)
     batch = fits(guesses, values, np.full((1000, 10, 3), SIGMA), np.tile(SPREAD, (1000, 1)))
     smoothed, covariances = run.smoothed()
@@ -88,14 +97,19 @@ def test_the_filter_is_consistent_and_agrees_with_the_batch(cases):
     truth, values = np.tile(TRUTH, (1000, 1)), values.copy()
     for index, dt in zip(order, np.diff(TIMES[order], prepend=0), strict=True):
         added = noise * np.kron([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]], np.eye(3))
-        truth = jaxfg.propagate(truth, dt, method=QUICK).states + rng.multivariate_normal(np.zeros(6), added, 1000)
+        truth = jaxfg.propagate(truth, dt, method=QUICK).states + rng.multivariate_normal(
+            np.zeros(6), added, 1000
+        )
         values[:, index] = truth[:, :3] + SIGMA * rng.normal(size=(1000, 3))
     values[0, -1] += 50
     run = filters(guesses, values, np.full(1000, noise))
     assert_array_equal(run.status[:2], [Verdict.POOR_FIT, Verdict.OK])
-    assert mean_squared_error((run.states[:, -1] - truth)[1:], run.covariances[1:, -1]) == pytest.approx(6, abs=SAMPLING_ERROR)
+    assert mean_squared_error((run.states[:, -1] - truth)[1:], run.covariances[1:, -1]) == pytest.approx(
+        6, abs=SAMPLING_ERROR
+    )
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_fit_with_parameters_and_biases(cases):
     method, body = jaxfg.RK4(60.0), jaxfg.earth()
     site = estimation.Station(0.5, 1.0).at(EPOCH, TIMES)
@@ -112,7 +126,9 @@ def test_the_derivative_of_a_fit_with_parameters_and_biases(cases):
 
     value = jax.jit(estimate)
     assert_allclose(value(np.zeros(2))[6:], [body.zonals[0], 0.5], rtol=2e-2)
-    assert_allclose(jax.jit(jax.jacrev(estimate))(np.zeros(2)), differences(value, np.zeros(2), [1e-2, 1.0]), rtol=1e-4)
+    assert_allclose(
+        jax.jit(jax.jacrev(estimate))(np.zeros(2)), differences(value, np.zeros(2), [1e-2, 1.0]), rtol=1e-4
+    )
 
 
 def test_mistakes_raise_at_once():

@@ -17,7 +17,9 @@ def positions(case):
 
 def test_textbook_gibbs(textbook):
     for case in textbook("gibbs"):
-        assert_allclose(estimation.gibbs(positions(case), case["mu"]).state[3:], case["answer"]["v2"], atol=1e-5)
+        assert_allclose(
+            estimation.gibbs(positions(case), case["mu"]).state[3:], case["answer"]["v2"], atol=1e-5
+        )
     for case in textbook("herrick_gibbs"):
         found = estimation.herrick_gibbs(positions(case), case["input"]["t"], case["mu"])
         assert_allclose(found.state[3:], case["answer"]["v2"], atol=1e-6)
@@ -32,7 +34,13 @@ def test_textbook_gauss(textbook):
     assert_allclose([refined.a, refined.e, np.degrees(refined.i)], [12246.023, 0.2, 40], rtol=0.02)
 
     given, answer = curtis["input"], curtis["answer"]
-    sites = erfa.gd2gce(given["Re"], 1 / given["inv_f"], np.radians(given["local_sidereal_time"]), np.radians(given["lat"]), given["alt"])
+    sites = erfa.gd2gce(
+        given["Re"],
+        1 / given["inv_f"],
+        np.radians(given["local_sidereal_time"]),
+        np.radians(given["lat"]),
+        given["alt"],
+    )
     inputs = given["t"], np.radians([given["ra"], given["dec"]]).T, sites, curtis["mu"]
     assert miss(estimation.gauss(*inputs, refine=False).state, answer["r2_unrefined"]) < 0.02
     assert_allclose(estimation.gauss(*inputs).state, answer["r2"] + answer["v2"], rtol=2e-5)
@@ -41,10 +49,16 @@ def test_textbook_gauss(textbook):
 def test_gauss_on_seeded_orbits_is_right_or_flagged():
     rng, times = np.random.default_rng(0), np.array([-600.0, 0, 500])
     sites = 6378 * erfa.s2c(7.29e-5 * times, 0.6)
-    truths = np.array([orbit(rng.uniform(9000, 60000), *rng.uniform(0, [0.7, 180, 6, 6, 6])) for _ in range(150)])
-    angles = np.array([np.transpose(erfa.c2s([by_heyoka(y, t, 0)[:3] for t in times] - sites)) for y in truths])
+    truths = np.array(
+        [orbit(rng.uniform(9000, 60000), *rng.uniform(0, [0.7, 180, 6, 6, 6])) for _ in range(150)]
+    )
+    angles = np.array(
+        [np.transpose(erfa.c2s([by_heyoka(y, t, 0)[:3] for t in times] - sites)) for y in truths]
+    )
     plain = jax.vmap(lambda a: estimation.gauss(times, a, sites))(angles)
-    hinted = jax.vmap(lambda a, r: estimation.gauss(times, a, sites, radius=r))(angles, np.linalg.norm(truths[:, :3], axis=1))
+    hinted = jax.vmap(lambda a, r: estimation.gauss(times, a, sites, radius=r))(
+        angles, np.linalg.norm(truths[:, :3], axis=1)
+    )
     several, ok = np.asarray(plain.status == Verdict.AMBIGUOUS), np.asarray(plain.status == Verdict.OK)
     assert several.any()
     assert ok.mean() > 0.7
@@ -68,7 +82,10 @@ def test_positions_that_define_no_orbit():
 def test_textbook_lambert(textbook):
     for case in textbook("lambert"):
         given, answer = case["input"], case["answer"]
-        options = {"revolutions": given["revs"], "high_energy": case["id"].endswith("low")}  # poliastro's "low path"
+        options = {
+            "revolutions": given["revs"],
+            "high_energy": case["id"].endswith("low"),
+        }  # poliastro's "low path"
         found = estimation.lambert(given["r1"], given["r2"], given["dt"], case["mu"], **options)
         assert_allclose([found.departure, found.arrival], [answer["v1"], answer["v2"]], atol=2e-5)
 
@@ -77,11 +94,17 @@ def test_seeded_lambert_arcs_arrive():
     rng, statuses = np.random.default_rng(0), []
     for _ in range(60):
         (start, end), duration = rng.normal(size=(2, 3)) * 15000, 10 ** rng.uniform(3.3, 5.3)
-        found = estimation.lambert(start, end, duration, revolutions=rng.integers(3), high_energy=rng.random() < 0.5)
+        found = estimation.lambert(
+            start, end, duration, revolutions=rng.integers(3), high_energy=rng.random() < 0.5
+        )
         statuses.append(int(found.status))
         if found.status == Verdict.OK:
             assert np.cross(start, found.departure)[2] > 0
-            assert_allclose(by_heyoka(np.append(start, found.departure), duration, 0), np.append(end, found.arrival), atol=1e-3)
+            assert_allclose(
+                by_heyoka(np.append(start, found.departure), duration, 0),
+                np.append(end, found.arrival),
+                atol=1e-3,
+            )
     assert set(statuses) == {Verdict.OK, Verdict.NO_SOLUTION}
     opposite = estimation.lambert([7000, 0, 0], [-8000, 0, 0], 3000.0)
     assert opposite.status == Verdict.DEGENERATE

@@ -24,18 +24,29 @@ def satellite(t):
 @pytest.mark.parametrize("two_way", [False, True])
 def test_range_and_its_rate_against_solved_light_times(two_way):
     def solved(t):
-        down = brentq(lambda d: np.linalg.norm((satellite(t - d) - site(t).state)[:3]) - LIGHT * d, 0, 1, xtol=1e-16)
-        up = brentq(lambda u: np.linalg.norm((satellite(t - down) - site(t - down - u).state)[:3]) - LIGHT * u, 0, 1, xtol=1e-16)
+        down = brentq(
+            lambda d: np.linalg.norm((satellite(t - d) - site(t).state)[:3]) - LIGHT * d, 0, 1, xtol=1e-16
+        )
+        up = brentq(
+            lambda u: np.linalg.norm((satellite(t - down) - site(t - down - u).state)[:3]) - LIGHT * u,
+            0,
+            1,
+            xtol=1e-16,
+        )
         return LIGHT * ((down + up) / 2 if two_way else down)
 
     state, here = satellite(0), site(0.0)
     assert estimation.Range(two_way, troposphere=False)(state, here)[0] == pytest.approx(solved(0), abs=1e-7)
-    assert estimation.RangeRate(two_way)(state, here)[0] == pytest.approx(solved(0.5) - solved(-0.5), abs=1e-8)
+    assert estimation.RangeRate(two_way)(state, here)[0] == pytest.approx(
+        solved(0.5) - solved(-0.5), abs=1e-8
+    )
 
 
 def test_angles_and_the_atmosphere():
     here = site(0.0)
-    fixed = erfa.gd2gc(1, -1.8, 0.6, 2000.0) / 1000 + 1000 * erfa.s2c(-1.8 - erfa.ae2hd(4.0, 0.3, 0.6)[0], erfa.ae2hd(4.0, 0.3, 0.6)[1])
+    fixed = erfa.gd2gc(1, -1.8, 0.6, 2000.0) / 1000 + 1000 * erfa.s2c(
+        -1.8 - erfa.ae2hd(4.0, 0.3, 0.6)[0], erfa.ae2hd(4.0, 0.3, 0.6)[1]
+    )
     state = jaxfg.transform(np.append(fixed, np.zeros(3)), EPOCH, 0.0, "ITRF", "GCRF")
     plain, bent = estimation.AzEl(refraction=False)(state, here), estimation.AzEl()(state, here)
     assert_allclose(plain, [4.0, 0.3], atol=1e-6)
@@ -59,11 +70,18 @@ def test_real_sightings_of_a_gps_satellite(data):
     truth = precise.at(track.times + (track.epoch - precise.epoch))
     station = estimation.Station(*np.radians([32.90305556, 254.4704444]), 2.22504)
     sightings = track.measurements(station, sigma=np.radians(6 / 3600))
-    misses = np.degrees(sightings.residuals(truth)) * 3600 * np.stack([np.cos(track.values[:, 1]), np.ones(60)], axis=1)
+    misses = (
+        np.degrees(sightings.residuals(truth))
+        * 3600
+        * np.stack([np.cos(track.values[:, 1]), np.ones(60)], axis=1)
+    )
     assert np.sqrt(np.mean(np.sum(misses**2, axis=1))) < 9  # Light time alone gives 11.
 
     result = estimation.fit(truth[0], sightings, method=jaxfg.RK4(60.0))
-    error, spread = np.linalg.norm((result.state - truth[0])[:3]), np.sqrt(np.trace(result.covariance[:3, :3]))
+    error, spread = (
+        np.linalg.norm((result.state - truth[0])[:3]),
+        np.sqrt(np.trace(result.covariance[:3, :3])),
+    )
     assert result.converged
     assert spread > 10
     assert error < 4 * spread

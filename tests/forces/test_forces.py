@@ -25,7 +25,9 @@ def pull(force, state):
 
 def test_the_geopotential_and_its_gradient_even_at_the_poles():
     names = hy.make_vars("x", "y", "z")
-    field = hy.cfunc(hy.model.egm2008_acc(names, 70, 70, mu=398600.4415, a=6378.1363), names, compact_mode=True)
+    field = hy.cfunc(
+        hy.model.egm2008_acc(names, 70, 70, mu=398600.4415, a=6378.1363), names, compact_mode=True
+    )
     model = jaxfg.ForceModel(EPOCH, [forces.Geopotential(70)])
     acceleration = jax.jit(lambda r: model.acceleration(0.0, jnp.append(r, jnp.zeros(3))))
     for fixed in [4000, -3000, 4500.0], [0, 0, 6700.0], [0, 0, -6700.0], [6600.0, 0, 0]:
@@ -40,7 +42,9 @@ def test_the_sun_and_the_moon():
     for name, force in ("sun", forces.Sun()), ("moon", forces.Moon()):
         source = (coordinates.get_body_barycentric(name, when) - earth).xyz.to_value("km")
         to_source = source - state[:3]
-        direct = force.mu * (to_source / np.linalg.norm(to_source) ** 3 - source / np.linalg.norm(source) ** 3)
+        direct = force.mu * (
+            to_source / np.linalg.norm(to_source) ** 3 - source / np.linalg.norm(source) ** 3
+        )
         assert_close(pull(force, state), direct, 1e-7)
 
 
@@ -67,12 +71,16 @@ def test_drag_and_the_density():
     apex = np.array([np.cos(np.pi / 6), np.sin(np.pi / 6), 0])
     for position in np.outer([6578.137, 6800, -6778.137, -7100], apex):
         expected = brahe.density_harris_priester(position * 1e3, np.array([1.5e11, 0, 0]))
-        assert forces.harris_priester(0.0, position, np.array([1.5e8, 0, 0])) == pytest.approx(expected, rel=5e-3, abs=0)
+        assert forces.harris_priester(0.0, position, np.array([1.5e8, 0, 0])) == pytest.approx(
+            expected, rel=5e-3, abs=0
+        )
 
 
 def test_sunlight_and_the_shadow():
     state = np.append(SUN / np.linalg.norm(SUN) * 7000, np.zeros(3))
-    expected = brahe.accel_solar_radiation_pressure(state[:3] * 1e3, SUN * 1e3, 100.0, 1.5, 2.0, 4.56e-6) / 1e3
+    expected = (
+        brahe.accel_solar_radiation_pressure(state[:3] * 1e3, SUN * 1e3, 100.0, 1.5, 2.0, 4.56e-6) / 1e3
+    )
     assert_close(pull(forces.RadiationPressure(0.03), state), expected, 1e-7)
     sun, angles = np.array([1.496e8, 0, 0]), np.arcsin(6378.1363 / 7000) + np.linspace(-0.007, 0.007, 15)
     places = 7000 * np.stack([-np.cos(angles), np.sin(angles), 0 * angles], axis=1)
@@ -97,7 +105,10 @@ def test_empirical_and_burn_axes():
         (lambda: jaxfg.ForceModel(EPOCH, [forces.Sun]), "instance"),
         (lambda: jaxfg.full_earth(EPOCH).plus(forces.Geopotential(4)), "twice"),
         (lambda: jaxfg.propagate(np.ones(6), 1e8, jaxfg.ForceModel(EPOCH)), "span"),
-        (lambda: jaxfg.propagate(np.ones(6), 1.0, jaxfg.ForceModel(EPOCH, [lambda t, y: y])), r"shape \(3,\)"),
+        (
+            lambda: jaxfg.propagate(np.ones(6), 1.0, jaxfg.ForceModel(EPOCH, [lambda t, y: y])),
+            r"shape \(3,\)",
+        ),
         (lambda: jaxfg.propagate(np.ones(6), 1.0, jaxfg.ForceModel(EPOCH), method=jaxfg.LiFG(1.0)), "FG"),
     ],
 )

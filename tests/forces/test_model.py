@@ -22,7 +22,9 @@ def by_scipy(model, state, ends, longest):
         def slope(t, y, low=start + 1e-9, high=end - 1e-9):
             return np.append(y[3:], acceleration(np.clip(t, low, high), y))
 
-        state = solve_ivp(slope, (start, end), state, "DOP853", rtol=3e-14, atol=1e-14, max_step=longest).y[:, -1]
+        state = solve_ivp(slope, (start, end), state, "DOP853", rtol=3e-14, atol=1e-14, max_step=longest).y[
+            :, -1
+        ]
     return state
 
 
@@ -40,7 +42,9 @@ def test_a_centimetre_after_a_day_with_eclipses(full, elements, longest):
     state = orbit(*elements)
     path = jaxfg.trajectory(state, DAY, full)
     edges = [
-        path.events(lambda t, y, k=k: shadow_edges(full._surroundings(t).sun, full.body.radius, y[:3])[k]).times
+        path.events(
+            lambda t, y, k=k: shadow_edges(full._surroundings(t).sun, full.body.radius, y[:3])[k]
+        ).times
         for k in (0, 1)
     ]
     ends = np.sort(np.concatenate(edges))
@@ -50,6 +54,7 @@ def test_a_centimetre_after_a_day_with_eclipses(full, elements, longest):
     assert error < 10 * MM
 
 
+@pytest.mark.slow
 def test_a_finite_burn_with_every_method():
     def end(x, method, t=2000.0):
         model = jaxfg.ForceModel(EPOCH, [forces.FiniteBurn(x[0], x[1], jnp.array([0, x[2], 1e-5]))])
@@ -72,6 +77,7 @@ def test_a_users_discontinuous_force_is_found_by_error_control():
     assert miss(jaxfg.propagate(CIRCLE, 6000.0, model).states, by_scipy(model, CIRCLE, [777, 6000], 60)) < MM
 
 
+@pytest.mark.slow
 def test_gradients_by_a_neural_force_and_a_closed_over_value():
     network = eqx.nn.MLP(6, 3, 27, 2, jnp.tanh, key=jax.random.key(0))
     weights, rebuild = jax.flatten_util.ravel_pytree(eqx.filter(network, eqx.is_array))
@@ -84,9 +90,12 @@ def test_gradients_by_a_neural_force_and_a_closed_over_value():
 
     gradient, value = jax.jit(jax.grad(loss))(weights), jax.jit(loss)
     for move in np.random.default_rng(0).normal(size=(3, len(weights))) * 1e-4:
-        assert float(gradient @ move) == pytest.approx(float(value(weights + move) - value(weights - move)) / 2, rel=1e-4)
+        assert float(gradient @ move) == pytest.approx(
+            float(value(weights + move) - value(weights - move)) / 2, rel=1e-4
+        )
 
 
+@pytest.mark.slow
 def test_parameters_under_vmap_and_jacfwd_and_another_epoch(caplog):
     def end(x, epoch=EPOCH):
         model = jaxfg.full_earth(epoch, 4, drag=x[0], radiation=x[1])

@@ -62,7 +62,9 @@ def test_against_astropy(name, frame):
     times = np.linspace(0, 2e5, 7)
     states, when = np.tile(orbits()["low"], (7, 1)), Time(EPOCH.isoformat()) + times * units.s
     motion = coordinates.CartesianDifferential(states[:, 3:].T * units.km / units.s)
-    start = frame(coordinates.CartesianRepresentation(states[:, :3].T * units.km, differentials=motion), obstime=when)
+    start = frame(
+        coordinates.CartesianRepresentation(states[:, :3].T * units.km, differentials=motion), obstime=when
+    )
     expected = start.transform_to(coordinates.GCRS(obstime=when))
     found = jaxfg.transform(states, EPOCH, times, name, "GCRF")
     assert miss(found, expected.cartesian.xyz.to_value("km").T) < 5e-5

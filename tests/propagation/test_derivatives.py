@@ -71,6 +71,7 @@ def test_gradients_of_a_batch_with_failed_members():
 
 
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_second_derivatives(outer):
     gradient = jax.grad(lambda x: end(x)[0] ** 2)
     x, scale = inputs(orbits()["on the polar axis"], 2000.0), np.outer(STEPS, STEPS)
@@ -83,7 +84,9 @@ def test_fixed_step_methods_in_both_modes(method):
     # 36 steps at most make chunks of 6, so the reverse sweep crosses several of them.
     def states(x):
         times = x[6] * jnp.array([1, -0.41, 0, 0.33, 0.335])
-        return jaxfg.propagate(x[:6], times, jaxfg.Body(x[7], x[8], x[9:]), method=method, max_steps=36).states
+        return jaxfg.propagate(
+            x[:6], times, jaxfg.Body(x[7], x[8], x[9:]), method=method, max_steps=36
+        ).states
 
     x, steps = inputs(orbits()["low"], 2345.0, [J2]), STEPS[:10]
     forward = jax.jit(jax.jacfwd(states))(x)

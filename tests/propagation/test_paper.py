@@ -14,16 +14,23 @@ TIMES = np.linspace(0, 1800, 1801)
 def test_the_papers_experiment(step, metres):
     body, r, i = jaxfg.Body(DU**3 / TU**2, DU, [1.08263e-3]), DU + 500, np.radians(65)
     state = np.array([r, 0, 0, 0, *np.sqrt(body.mu / r) * np.array([np.cos(i), np.sin(i)])])
-    series, check = (jaxfg.propagate(state, TIMES, body, method=m).states for m in (jaxfg.LiFG(step * TU), jaxfg.Adams(0.5)))
+    series, check = (
+        jaxfg.propagate(state, TIMES, body, method=m).states
+        for m in (jaxfg.LiFG(step * TU), jaxfg.Adams(0.5))
+    )
     assert 1000 * abs(series - check)[:, :3].max() == pytest.approx(metres, abs=0.1)
 
 
 @pytest.mark.parametrize("direction", [1, -1])
-@pytest.mark.parametrize(("method", "step", "order"), [(jaxfg.LiFG, 40, 2), (jaxfg.RK4, 8, 4), (jaxfg.Adams, 8, 4)])
+@pytest.mark.parametrize(
+    ("method", "step", "order"), [(jaxfg.LiFG, 40, 2), (jaxfg.RK4, 8, 4), (jaxfg.Adams, 8, 4)]
+)
 def test_orders_of_convergence_between_the_steps(method, step, order, direction):
     state, times = orbits()["low"], direction * TIMES
     truth = np.array([by_heyoka(state, t, 2) for t in times[::37]])
-    coarse, fine = (jaxfg.propagate(state, times, method=method(h)).states[::37] - truth for h in (step, step / 2))
+    coarse, fine = (
+        jaxfg.propagate(state, times, method=method(h)).states[::37] - truth for h in (step, step / 2)
+    )
     for part in slice(0, 3), slice(3, 6):
         assert np.log2(abs(coarse[:, part]).max() / abs(fine[:, part]).max()) == pytest.approx(order, abs=0.2)
 

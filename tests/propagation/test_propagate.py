@@ -36,7 +36,9 @@ def test_a_degree_past_the_unrolled_range():
 
 def test_invariants_of_seeded_low_orbits():
     rng, body = np.random.default_rng(1), jaxfg.earth()
-    states = np.array([orbit(rng.uniform(6778, 7578), *rng.uniform(0, [0.02, 80, 6, 6, 6])) for _ in range(16)])
+    states = np.array(
+        [orbit(rng.uniform(6778, 7578), *rng.uniform(0, [0.02, 80, 6, 6, 6])) for _ in range(16)]
+    )
     ends = np.asarray(jaxfg.propagate(states, np.array([0, 0.3, 0.7, 1]) * DAY).states)
     r = np.linalg.norm(ends[..., :3], axis=-1)
     oblateness = body.zonals[0] * (body.radius / r) ** 2 * (1.5 * (ends[..., 2] / r) ** 2 - 0.5)
@@ -48,7 +50,9 @@ def test_invariants_of_seeded_low_orbits():
 def test_textbook_kepler(textbook):
     for case in textbook("kepler"):
         given, body = case["input"], jaxfg.Body(case["mu"], 6378.137)
-        end = jaxfg.propagate(np.array(given["r0"] + given["v0"]), np.full(4, float(given["dt"])), body).states[0]
+        end = jaxfg.propagate(
+            np.array(given["r0"] + given["v0"]), np.full(4, float(given["dt"])), body
+        ).states[0]
         assert_allclose(end, case["answer"]["r"] + case["answer"]["v"], rtol=2e-6, atol=1e-9)
 
 
@@ -84,7 +88,11 @@ def test_open_conics(speed, expected):
     assert_allclose(alone([7000, 0, 0, 0, speed, 0], 7200).states[0, :3], expected, atol=1e-3)
 
 
-IMPACTS = {(6778, 0, 0, 0, 5, 0): 397.941, (7000, 0, 0, 0, 0, 0): 385.144, (20000, 0, 0, 0, 3.1043303714412773, 0): 7516.757}
+IMPACTS = {
+    (6778, 0, 0, 0, 5, 0): 397.941,
+    (7000, 0, 0, 0, 0, 0): 385.144,
+    (20000, 0, 0, 0, 3.1043303714412773, 0): 7516.757,
+}
 
 
 @pytest.mark.parametrize(("state", "when"), IMPACTS.items())
@@ -129,7 +137,10 @@ def test_new_values_do_not_recompile(caplog):
     jaxfg.propagate(states, times)
     truth = by_heyoka(states[0], DAY, 2)
     with jax.log_compiles():
-        errors = [miss(jaxfg.propagate(states, times, method=jaxfg.FG(tol)).states, truth) for tol in (1e-7, 1e-10, 1e-13)]
+        errors = [
+            miss(jaxfg.propagate(states, times, method=jaxfg.FG(tol)).states, truth)
+            for tol in (1e-7, 1e-10, 1e-13)
+        ]
         jaxfg.propagate(states * 1.1, -times, jaxfg.Body(4e5, 6000, [2e-3]))
     assert not caplog.records
     assert errors[0] > 10 * errors[1] > 100 * errors[2]
@@ -137,11 +148,22 @@ def test_new_values_do_not_recompile(caplog):
 
 def test_nested_vmap_over_parameters_and_times():
     def run(mu, t, tol):
-        return jaxfg.propagate(CIRCLE * jnp.array([1, 1, 1, 1, (mu / MU) ** 0.5, 1]), t, jaxfg.Body(mu, 1.0), method=jaxfg.FG(tol, 8))
+        return jaxfg.propagate(
+            CIRCLE * jnp.array([1, 1, 1, 1, (mu / MU) ** 0.5, 1]),
+            t,
+            jaxfg.Body(mu, 1.0),
+            method=jaxfg.FG(tol, 8),
+        )
 
-    mus, times, tols = MU * np.linspace(1, 2, 4), np.array([-900, 0, 60, 4000, 1.0]), np.array([1e-13] * 4 + [-1])
+    mus, times, tols = (
+        MU * np.linspace(1, 2, 4),
+        np.array([-900, 0, 60, 4000, 1.0]),
+        np.array([1e-13] * 4 + [-1]),
+    )
     solution = jax.jit(jax.vmap(jax.vmap(run, (None, 0, 0)), (0, None, None)))(mus, times, tols)
-    assert_allclose(solution.states[:, :4, 1], 7000 * np.sin(np.outer(np.sqrt(mus / 7000**3), times[:4])), atol=MM)
+    assert_allclose(
+        solution.states[:, :4, 1], 7000 * np.sin(np.outer(np.sqrt(mus / 7000**3), times[:4])), atol=MM
+    )
     assert_array_equal(solution.status[:, 4], Status.INVALID)
 
 

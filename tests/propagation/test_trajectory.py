@@ -14,7 +14,9 @@ GRAZING = np.array([42000, 0, 0, 0, 1.615965785234211, 0])
 @pytest.fixture(scope="module")
 def paths():
     tilted = [7000, 0, 0, 0, 6, 5]
-    return jaxfg.trajectory(np.array([CIRCLE, GRAZING, [6778, 0, 0, 0, 5, 0], [np.nan] * 6, tilted]), (-100, DAY / 4), TWO_BODY)
+    return jaxfg.trajectory(
+        np.array([CIRCLE, GRAZING, [6778, 0, 0, 0, 5, 0], [np.nan] * 6, tilted]), (-100, DAY / 4), TWO_BODY
+    )
 
 
 def member(paths, index):
@@ -41,7 +43,9 @@ def test_two_crossings_in_one_step(paths):
 
 def test_apsides_nodes_and_overflow(paths):
     path, period = member(paths, 4), 2 * np.pi * MU / (2 * MU / 7000 - 61) ** 1.5
-    assert_allclose(path.events(events.apsides, direction=-1).times[:4], period * np.array([0.5, 1.5, 2.5, np.nan]))
+    assert_allclose(
+        path.events(events.apsides, direction=-1).times[:4], period * np.array([0.5, 1.5, 2.5, np.nan])
+    )
     with pytest.warns(RuntimeWarning, match="7 events"):
         found = path.events(events.nodes, max_events=3)
     assert found.overflow

@@ -14,7 +14,9 @@ def test_textbook_cases(textbook):
     for case in textbook("elements_to_rv"):
         given = case["input"]
         angles = np.radians([given[k] for k in ("i", "raan", "argp", "nu")])
-        state = jaxfg.from_elements(jaxfg.Elements(given["h"] ** 2 / case["mu"], given["e"], *angles), case["mu"])
+        state = jaxfg.from_elements(
+            jaxfg.Elements(given["h"] ** 2 / case["mu"], given["e"], *angles), case["mu"]
+        )
         assert_allclose(state, case["answer"]["r"] + case["answer"]["v"], rtol=5e-6)
 
 

@@ -79,7 +79,9 @@ def arguments():
 
 def assert_the_packages_values(parts):
     j = -1.5 * UNIT.zonals[0]
-    for part, factor, expected in zip(parts, [1, 1, j, j, -5 * j, -5 * j], series.li_terms(STATE, UNIT, 24, 16), strict=True):
+    for part, factor, expected in zip(
+        parts, [1, 1, j, j, -5 * j, -5 * j], series.li_terms(STATE, UNIT, 24, 16), strict=True
+    ):
         assert_allclose(factor * np.array(part), expected, rtol=1e-9)
 
 

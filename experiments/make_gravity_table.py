@@ -1,0 +1,27 @@
+"""Make the built-in gravity table from an ICGEM file of EGM2008.
+
+    python experiments/make_gravity_table.py EGM2008.gfc
+
+EGM2008 is by N. K. Pavlis, S. A. Holmes, S. C. Kenyon and J. K. Factor, of the US National
+Geospatial-Intelligence Agency. The ICGEM serves it, and the astrojax wheel carries a copy.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from jaxfg.io import read_gravity
+from jaxfg.series import _egm2008
+
+if __name__ == "__main__":
+    field, size = read_gravity(sys.argv[1]), _egm2008.DEGREE + 1
+    if (field.mu, field.radius) != (_egm2008.MU, _egm2008.RADIUS) or len(field.cosines) < size:
+        sys.exit("This is not EGM2008 to degree 70.")
+    np.savez_compressed(
+        Path(_egm2008.__file__).with_name("egm2008.npz"),
+        cosines=field.cosines[:size, :size],
+        sines=field.sines[:size, :size],
+        credit="EGM2008: Pavlis, Holmes, Kenyon and Factor (NGA). Fully normalised, tide-free.",
+        format_version=1,
+    )

@@ -1,0 +1,153 @@
+import csv
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import jaxfg
+from jaxfg.cli import _setup, main
+from tests.io.samples import ALL, START
+from tests.support import DAY, MM, by_heyoka, miss, orbit
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    monkeypatch.setattr(_setup, "prepare", lambda cache: None)  # The test process keeps its own settings.
+    for name, text in ALL.items():
+        (tmp_path / name).write_text(text, encoding="utf-8")
+    return tmp_path
+
+
+@pytest.fixture
+def run(capsys):
+    def command(line, status=0):
+        assert main(line.split()) == status
+        return capsys.readouterr()
+
+    return command
+
+
+TABLE = 'name,x,y,z,vx,vy,vz\n"=1+1\nA",7000,0,0,0,7.5,1\nfalls,6778,0,0,0,5,0\nlost,nan,0,0,0,0,0\n'
+SHORT = "--duration 600s --step 250s"
+
+
+def test_failed_objects_keep_their_rows_in_every_output(run, folder):
+    (folder / "in.csv").write_text(TABLE)
+    for kind in "npz", "csv", "oem":
+        shown = run(f"propagate in.csv {SHORT} -o out.{kind} --epoch 2024-03-20T06:00 --input-frame GCRF")
+        assert "1 OK, 1 IMPACT, 1 INVALID" in shown.out
+        assert "object falls: IMPACT" in shown.err
+    with np.load("out.npz") as saved:
+        saved = dict(saved)
+    assert (saved["times"].tolist(), saved["status"].tolist()) == ([0, 250, 500, 600], [0, 1, 3])
+    assert (saved["epoch"], saved["frame"], saved["format_version"]) == (START.isoformat(), "GCRF", 1)
+    assert miss(saved["states"][0, -1], by_heyoka([7000, 0, 0, 0, 7.5, 1], 600, 2)) < MM
+    rows = list(csv.DictReader((folder / "out.csv").read_text().splitlines(keepends=True)))
+    assert (len(rows), rows[0]["id"], rows[-1]["status"]) == (12, "'=1+1\nA", "INVALID")
+    assert float(rows[3]["x_km"]) == saved["states"][0, -1, 0]
+    assert {name: len(one.times) for name, one in jaxfg.io.read_ephemeris("out.oem").items()} == {
+        "=1+1 A": 4,
+        "falls": 2,
+    }
+    assert "COMMENT Object lost ended with status INVALID" in (folder / "out.oem").read_text()
+
+
+def test_another_frame_and_a_plot(run, folder):
+    run("propagate states.csv --duration -600s --step 250s -o out.npz --frame itrf --plot")
+    expected = by_heyoka(jaxfg.io.read_states("states.csv").states[0], -600, 2)
+    with np.load("out.npz") as saved:
+        assert miss(saved["states"][0, -1], jaxfg.transform(expected, START, -600.0, "GCRF", "ITRF")) < MM
+    assert (folder / "propagate.png").stat().st_size > 10000
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("propagate absent.tle", "absent.tle: No such file"),
+        ("propagate pass.tdm", "pass.tdm, line 1: a TDM"),
+        ("propagate -o out.txt", ".npz or .csv or .oem"),
+        ("propagate states.csv -o states.csv", "overwritten"),
+        ("propagate -o out.npz --duration 1y --step 1e-6s", "GB"),
+        ("propagate --frame TOD", "TOD"),
+        ("propagate --drag 0.1", "--model full"),
+        ("fit orbit.sp3 --sat G09", "They have G01, G02"),
+        ("fit pass.tdm", "no coordinates for NORTH"),
+        ("series --order 0", "order"),
+    ],
+)
+def test_bad_input_gets_one_line(run, folder, line, words):
+    shown = run(line, status=1)
+    assert (shown.out, shown.err.count("\n")) == ("", 1)
+    assert words in shown.err
+    assert not list(folder.glob("out.*"))
+
+
+def test_series(run):
+    assert "G(4) = 6 u p\n" in run("series --order 4").out
+
+
+def test_help_and_import_touch_nothing():
+    code = "import sys, jaxfg.cli\ntry: jaxfg.cli.main(['--help'])\nexcept SystemExit: print('jax' in sys.modules)\n"
+    code += "import os, jax\nbefore = dict(jax.config.values), dict(os.environ)\n[getattr(jaxfg, n) for n in jaxfg.__all__]\n"
+    code += "print(before == (jax.config.values, os.environ))\njax.numpy.ones(1)\nos.environ['XLA_FLAGS'] = ''\njaxfg.configure()"
+    shown = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert shown.stdout.split()[-2:] == ["False", "True"]
+    assert "too late" in shown.stderr
+
+
+def test_the_example_with_a_cache_that_is_then_corrupt(folder):
+    command = [sys.executable, "-m", "jaxfg", "propagate", "--model", "two-body"]
+    first = subprocess.run(command, capture_output=True, text=True, check=True)
+    entries = list((folder / "cache/jaxfg").iterdir())
+    assert entries
+    assert "Status: 5 OK" in first.stdout
+    for entry in entries:
+        entry.write_bytes(b"rubbish")
+    second = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert (second.stdout, second.stderr) == (first.stdout, "")
+
+
+def test_the_real_catalogue(run, data):
+    assert (
+        "14,710 objects"
+        in run(f"propagate {data}/tle/active.txt.gz --duration 1d --step 600s --output out.npz").out
+    )
+    with np.load("out.npz") as saved:
+        states, status, frame = saved["states"], saved["status"], saved["frame"]
+    assert (states.shape, frame) == ((14710, 145, 6), "TEME")
+    for i in np.random.default_rng(0).choice(np.flatnonzero(status == 0), 300):
+        assert miss(states[i, -1], by_heyoka(states[i, 0], DAY, 2)) < MM
+
+
+@pytest.mark.slow
+def test_a_fit_of_tracking_data_with_no_first_guess(run, folder):
+    truth, times = orbit(26400, 0.01, 55, raan=4.0, nu=0.0), np.arange(0, 7200.0, 120)
+    station = jaxfg.io.read_stations("stations.csv")["NORTH"]
+    states, site = np.array([by_heyoka(truth, t, 2) for t in times]), station.at(START, times)
+    models = (jaxfg.estimation.Range(), 1), (jaxfg.estimation.AzEl(), 2)
+    ranges, angles = (
+        jaxfg.estimation.Measurements(m, times, np.zeros((60, k)), 1.0, site).predict(states)
+        for m, k in models
+    )
+    rows = [
+        f"{(START + t).isoformat()},north,{r[0]},{a[0]},{a[1]}"
+        for t, r, a in zip(times, ranges, np.degrees(angles), strict=True)
+    ]
+    (folder / "seen.csv").write_text("\n".join(["time,station,range,azimuth,elevation", *rows]))
+    (found,) = json.loads(run("fit seen.csv --stations stations.csv --model j2 --json --plot -o out.oem").out)
+    assert found["converged"]
+    assert miss(found["state"], truth) < 1e-3
+    assert miss(jaxfg.io.read_ephemeris("out.oem")["unnamed"].positions[60], by_heyoka(truth, 3600, 2)) < 1e-3
+
+
+@pytest.mark.slow
+def test_a_real_fit(run, data):
+    files = " ".join(map(str, data.glob("sp3-gnss/GRG*")))
+    (found,) = json.loads(run(f"fit {files} --sat G05 --json").out)
+    assert (found["id"], found["converged"]) == ("G05", True)
+    assert found["fit_rms_m"] < 0.2
+    assert found["predict_max_m"] < 2

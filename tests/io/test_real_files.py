@@ -1,0 +1,82 @@
+import dataclasses
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from jaxfg import io
+from jaxfg.series import _egm2008
+from tests.support import miss
+
+REFUSED = {
+    "OEMExample1.txt": "MARS", "OEMExample2.txt": "TOD", "OEMExample3.xml": "MARS", "OPMExample3.txt": "TOD",
+    "OPMExample3.xml": "TOD", "TDMExample2.txt": "RECEIVE_FREQ", "TDMExample4.txt": "RU", "TDMExample6.txt": "PATH",
+    "TDMExample6.xml": "PATH",
+}  # fmt: skip
+
+
+def test_every_sp3(data):
+    paths = [*data.glob("sp3-*/*"), *data.glob("tracking/*/*.EPH_M.gz")]
+    counts = {}
+    for path in paths:
+        found = io.read_ephemeris(path)
+        counts[path.name[:6]] = len(found), sum(len(one.times) for one in found.values())
+        one = next(iter(found.values()))
+        assert one.frame == "ITRF"
+        if one.velocities is not None:  # TOPEX's are in m/s, and the others' in dm/s.
+            assert_allclose(
+                dataclasses.replace(one, velocities=None).states("ITRF")[5:-5, 3:],
+                one.velocities[5:-5],
+                atol=1e-4,
+            )
+    assert len(paths) == 10
+    assert counts["COD0MG"] == (118, 118 * 289 - 61)
+    assert (counts["ilrsa."], counts["emr088"]) == ((1, 5040), (25, 2400))
+
+
+def test_the_ccsds_examples(data):
+    readers = {"OEM": io.read_ephemeris, "OPM": io.read_states, "TDM": io.read_tracking}
+    for name, words in REFUSED.items():
+        with pytest.raises(io.FileError, match=words):
+            readers[name[:3]](data / "ccsds-examples" / name)
+    assert len(io.read_ephemeris(data / "ccsds-examples/OEMExample5.txt")["1998-067A"].times) == 49
+    assert io.read_states(data / "ccsds-examples/OPMExample1.txt").frame == "ITRF"
+    with pytest.warns(UserWarning, match="XSYE"):
+        tracks = io.read_tracking(data / "ccsds-examples/TDMExample8.txt")
+    assert [track.kind for track in tracks] == ["range_rate", "range", "range_rate", "azel"]
+
+
+def test_real_oems(data):
+    (kvn,), (xml,) = (
+        io.read_ephemeris(data / f"oem/ISS.OEM_J2K_EPH.{kind}.gz").values() for kind in ("txt", "xml")
+    )
+    assert (kvn.epoch, kvn.frame, len(kvn.times)) == (xml.epoch, xml.frame, 5822)
+    assert_array_equal(kvn.times, xml.times)
+    assert_allclose(kvn.states("EME2000"), xml.states("EME2000"), rtol=1e-15)
+    assert [len(one.times) for one in io.read_ephemeris(data / "oem/artemis2-oem.asc").values()] == [2106]
+
+
+def test_real_element_sets(data):
+    for name, count in (
+        ("omm/starlink.csv.gz", 10634),
+        ("omm/stations.json", 13),
+        ("tle/active.txt.gz", 14710),
+    ):
+        found = io.read_states(data / name)
+        assert len(set(found.ids)) == count
+        assert len(found.problems) < count / 100
+    assert_array_equal(*(io.read_states(data / f"omm/32275.{kind}").states for kind in ("omm", "xml")))
+
+
+def test_real_gravity_files(data):
+    egm, jgm = (io.read_gravity(data / "gravity" / name) for name in ("EGM2008_120.gfc.gz", "JGM3.gfc"))
+    assert (egm.mu, egm.cosines.shape, jgm.cosines[2, 0]) == (_egm2008.MU, (121, 121), -0.484169548456e-03)
+    assert_array_equal(np.array(egm[2:])[:, :71, :71], _egm2008.coefficients())
+
+
+def test_filling_a_thinned_real_orbit(data):
+    full = io.read_ephemeris(next(data.glob("sp3-leo/ssas3a*")))["L74"]
+    thin = io.Ephemeris(full.epoch, full.times[::10], full.positions[::10], full.velocities[::10], full.frame)
+    rows = slice(5, 13100, 7)
+    assert miss(thin.at(full.times[rows]), full.states()[rows]) < 2.5e-3
+    assert np.isnan(thin.at([-1.0])).all()

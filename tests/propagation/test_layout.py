@@ -1,0 +1,67 @@
+"""The compiled programs themselves: a slower layout gives the same numbers."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import jaxfg
+from jaxfg import estimation
+from jaxfg.series import _zonal
+from tests.support import CIRCLE, EPOCH
+
+STATES = np.tile(CIRCLE, (1024, 1))
+PRODUCTS = _zonal.products(jaxfg.FG().order, 1)
+
+
+def end(states):
+    return jaxfg.propagate(states, 86400.0).states
+
+
+@pytest.mark.parametrize(
+    ("function", "states"),
+    [(end, STATES), (jax.vmap(end), STATES), (end, CIRCLE)],
+    ids=["direct", "vmap", "alone"],
+)
+def test_the_cpu_program_holds_the_recurrence_once(function, states):
+    text = jax.jit(function).lower(states).compile().as_text()
+    counts = [part.count(" multiply(") for part in text.split("\n}\n")]
+    assert PRODUCTS < sum(counts) < (2 if states.ndim == 2 else 3) * PRODUCTS
+    assert max(part.count(" = ") for part in text.split("\n}\n")[1:]) < 2000  # XLA's cliff.
+    if states.ndim == 2:
+        assert sum(sorted(counts)[-2:]) > PRODUCTS
+        assert re.search(r"f64\[2,1\d\d\]", text)  # A reduction over a tile, not over the whole batch.
+    else:
+        assert 'xla_cpu_small_call="true"' in text
+
+
+def full(states):
+    return jaxfg.propagate(states, 86400.0, jaxfg.full_earth(EPOCH, 8)).states
+
+
+def fits(states):
+    data = estimation.Measurements(estimation.position, np.arange(4.0), np.ones((4, 3)), 1.0)
+    return jax.vmap(lambda state: estimation.fit(state, data, method=jaxfg.FG(order=6)).state)(states)
+
+
+PROGRAMS = {
+    "propagate": end,
+    "transition": lambda states: jaxfg.transition(states, 86400.0, method=jaxfg.FG(order=6)).stm,
+    "gradient": jax.grad(lambda states: jaxfg.propagate(states, 600.0, method=jaxfg.RK4(60.0)).states.sum()),
+    "full model": full,
+    "fit": fits,
+}
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_the_cuda_program_has_no_cpu_layout_and_no_callback(name):
+    text = jax.export.export(jax.jit(PROGRAMS[name]), platforms=["cuda"])(STATES).mlir_module()
+    assert all(
+        call.startswith(("cusolver", "cu_", "cublas")) for call in re.findall(r"custom_call @(\w+)", text)
+    )
+    assert "small_call" not in text
+    assert "<2x1024xi32>" not in text
+    assert "x1024xf64" in text or "<1024xf64" in text
+    if name == "propagate":
+        assert PRODUCTS < text.count("stablehlo.multiply") < 2 * PRODUCTS

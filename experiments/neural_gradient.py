@@ -35,9 +35,8 @@ def main():
         entry.compile_s, entry.seconds = clock(entry.run)[0], clock(entry.run)[0]
     race(entries)
     weights = sum(x.size for x in jax.tree.leaves(eqx.filter(force, eqx.is_array)))
-    print(
-        f"{weights} weights: forward {entries[0].seconds:.3f} s, gradient {entries[1].seconds / entries[0].seconds:.1f} times that"
-    )
+    forward, gradient = (entry.seconds for entry in entries)
+    print(f"{weights} weights: forward {forward:.3f} s, gradient {gradient / forward:.1f} times that")
 
 
 if __name__ == "__main__":

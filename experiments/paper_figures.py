@@ -28,7 +28,8 @@ def main():
             for m in (jaxfg.LiFG(step * TU), jaxfg.FG())
         ]
         print(
-            f"step {step} TU: {abs(errors[:, :3]).max():.2f} m in 30 min, {np.linalg.norm((ends[0] - ends[1])[:3]):.1f} km in a day"
+            f"step {step} TU: {abs(errors[:, :3]).max():.2f} m in 30 min, "
+            f"{np.linalg.norm((ends[0] - ends[1])[:3]):.1f} km in a day"
         )
         figure, axes = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
         for axis, part, label in zip(

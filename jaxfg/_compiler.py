@@ -44,14 +44,6 @@ UNROLLED_DEGREES = 4
 _REPEATABLE = 6
 
 
-def quick_compile_options() -> dict[str, Any]:
-    """Options for a top-level `jit` of `PLAIN` steps, which are hundreds of small kernels.
-
-    XLA's older emitter, which JAX 0.10 still has, compiles those in half the time.
-    """
-    return {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-
-
 class Layout(enum.Enum):
     """How a step is compiled."""
 
@@ -183,7 +175,7 @@ def one_function(function: Callable[[], T]) -> T:
 class _Program:
     """Straight-line scalar equations, of whose results the variables `needed` are kept."""
 
-    def __init__(self, equations: Sequence[core.JaxprEqn], needed: Container[Any]) -> None:
+    def __init__(self, equations: Sequence[Any], needed: Container[Any]) -> None:
         self.equations = equations
         made = _variables(v for eqn in equations for v in eqn.outvars)
         used = _variables(v for eqn in equations for v in eqn.invars)
@@ -259,7 +251,7 @@ def _as_reduction(program: _Program, *args: Array) -> list[Array]:
     are reductions inside the combiner, and LLVM joins them again.
     """
     shape = jnp.broadcast_shapes(*(a.shape for a in args))
-    row = list(args)
+    row: list[Any] = list(args)
     free, slots = list(range(len(row))), []
     for v in program.outputs:
         slot = next((i for i in free if row[i].dtype == v.aval.dtype), len(row))
@@ -273,7 +265,7 @@ def _as_reduction(program: _Program, *args: Array) -> list[Array]:
     run = functools.partial(program.in_parts, _as_reduction) if long else program
 
     def combine(left: Sequence[Array], right: Sequence[Array]) -> tuple[Array, ...]:
-        done = [*right[:-1], results]
+        done: list[Any] = [*right[:-1], results]
         for slot, value in zip(slots, run(*right[: len(args)]), strict=True):
             done[slot] = value
         is_identity, is_inputs = right[-1] == identity, right[-1] == inputs

@@ -34,7 +34,7 @@ def _example(args: argparse.Namespace) -> dict[str, list[Ephemeris]]:
 
 
 def _selected(satellites: dict[str, T], wanted: list[str] | None) -> dict[str, T]:
-    chosen = {}
+    chosen: dict[str, T] = {}
     for pattern in [part.strip() for text in wanted or ["*"] for part in text.split(",")]:
         names = [n for n in satellites if n == pattern or fnmatch.fnmatchcase(n.upper(), pattern.upper())]
         if not names:

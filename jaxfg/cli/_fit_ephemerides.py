@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from jaxfg._compiler import quick_compile_options
 from jaxfg.cli._fitted import Curve, Fitted
 from jaxfg.cli._plans import Plan, Setup, setup
 from jaxfg.estimation import Fit, Measurements, Verdict, fit, position
@@ -74,8 +73,7 @@ def _batch(arcs: list[_Arc], epoch: Epoch, chosen: Setup, length: float) -> Iter
         return result, propagate(result.state, times, result.model).states
 
     inputs = np.array([arc.states[0] for arc in arcs]), times, values, fitted
-    options = quick_compile_options() if isinstance(chosen.model, ForceModel) else {}
-    everyone = jax.jit(jax.vmap(one, (None, 0, 0, 0, 0)), compiler_options=options)
+    everyone = jax.jit(jax.vmap(one, (None, 0, 0, 0, 0)))
     results, paths = jax.device_get(everyone(chosen.model, *inputs))
     for i, arc in enumerate(arcs):
         result = jax.tree.map(lambda x, i=i: x[i], results)

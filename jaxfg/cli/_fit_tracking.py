@@ -44,7 +44,8 @@ def _stations(tracks: list[Track], path: str | None) -> list[Station]:
     known = {name.casefold(): station for name, station in read_stations(path).items()} if path else {}
     if missing := sorted({track.station for track in tracks if track.station.casefold() not in known}):
         raise ValueError(
-            f"no coordinates for {', '.join(missing)}: give --stations a CSV of name, latitude_deg, longitude_deg, height_m"
+            f"no coordinates for {', '.join(missing)}: "
+            "give --stations a CSV of name, latitude_deg, longitude_deg, height_m"
         )
     return [known[track.station.casefold()] for track in tracks]
 

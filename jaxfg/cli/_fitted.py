@@ -109,7 +109,8 @@ def as_text(results: Sequence[Fitted]) -> str:
     for r in results:
         notes = "; ".join(["eclipses"] * bool(r.eclipses) + r.notes)
         lines.append(
-            f"{one_line(r.id):12} {r.status.name:13} {_metres(r.fit_rms_m):>11} {_metres(r.predict_max_m):>17}  {notes}".rstrip()
+            f"{one_line(r.id):12} {r.status.name:13} {_metres(r.fit_rms_m):>11} "
+            f"{_metres(r.predict_max_m):>17}  {notes}".rstrip()
         )
     for name, values in (
         ("Fit RMS", [r.fit_rms_m for r in results]),

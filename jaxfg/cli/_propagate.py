@@ -137,7 +137,8 @@ def run(args: argparse.Namespace) -> int:
 def _report(args: argparse.Namespace, heading: Heading, given: States, ends: Chunk) -> None:
     frame = heading.frame + (" (axes of the epoch)" if heading.frame_of_epoch else "")
     print(
-        f"{args.file or 'Built-in example'}: {len(heading.ids):,} objects over {args.duration:g} s, model {heading.model}"
+        f"{args.file or 'Built-in example'}: {len(heading.ids):,} objects over {args.duration:g} s, "
+        f"model {heading.model}"
     )
     print(f"Epoch {heading.stamp + ' UTC' if heading.epoch else 'unspecified'}, frame {frame}")
     if args.output:

@@ -89,8 +89,12 @@ def kalman_filter(
     if (matrix := _checks.numbers_of("covariance", covariance)).shape != (6, 6):
         raise ValueError(f"covariance must have shape (6, 6), not {matrix.shape}.")
     noise = _checks.scalar("process_noise", process_noise, least=0.0)
-    arrays = (jnp.asarray(x, dtype) for x in (_checks.vector("state", state, 6), matrix, noise, max_rms))
-    return _filter(*arrays, tuple(one for one in sets if len(one.times)), checked_model(model), method)
+    y, matrix, noise, most = (
+        jnp.asarray(x, dtype) for x in (_checks.vector("state", state, 6), matrix, noise, max_rms)
+    )
+    return _filter(
+        y, matrix, noise, most, tuple(one for one in sets if len(one.times)), checked_model(model), method
+    )
 
 
 @eqx.filter_jit

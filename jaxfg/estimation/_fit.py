@@ -1,5 +1,6 @@
 """Batch least squares."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,9 +19,11 @@ from jaxfg.estimation._measurements import Measurements, as_sets
 from jaxfg.estimation._verdict import Verdict, if_ok
 from jaxfg.propagation._burns import Burns
 from jaxfg.propagation._call import checked_model
+from jaxfg.propagation._methods import FG
 from jaxfg.propagation._model import Model
-from jaxfg.propagation._propagate import EARTH, EXACT, propagate
+from jaxfg.propagation._propagate import EARTH, EXACT, plain_states, propagate
 from jaxfg.propagation._stepper import Method
+from jaxfg.series._body import Body
 
 
 class Fit(eqx.Module):
@@ -88,10 +91,10 @@ def fit(
     """
     dtype, model = working_dtype(), checked_model(model)
     places = _places(model, parameters)
-    settings = [jnp.asarray(x, dtype) for x in (_checks.vector("state", state, 6), reject, max_rms)]
+    start, limit, most = (jnp.asarray(x, dtype) for x in (_checks.vector("state", state, 6), reject, max_rms))
     prior = None if prior is None else jnp.asarray(_checks.numbers_of("prior", prior))
     iterations = _checks.whole("max_iterations", max_iterations, 1)
-    return _fit(*settings, as_sets(measurements), model, places, prior, iterations, method, burns)
+    return _fit(start, limit, most, as_sets(measurements), model, places, prior, iterations, method, burns)
 
 
 def _places(model: Model, parameters: Callable[[Any], Any] | None) -> tuple[int, ...]:
@@ -149,16 +152,27 @@ def _fit(
         ]
         return state, jax.tree.unflatten(tree, [new.get(i, leaf) for i, leaf in enumerate(leaves)]), biased
 
-    def residuals(x: Array) -> Array:
+    def residuals(x: Array, forward_only: bool = False) -> Array:
         state, model, sets = unpack(x)
-        states = propagate(state, times, model, method=method, burns=burns).states
+        if forward_only and burns is None and not (isinstance(model, Body) and isinstance(method, FG)):
+            states = plain_states(state, times, model, method)
+        else:
+            states = propagate(state, times, model, method=method, burns=burns).states
         parts = jnp.split(states, np.cumsum([len(s.times) for s in sets])[:-1])
         weighted = [s._weighted(part).ravel() for s, part in zip(sets, parts, strict=True)]
         return jnp.concatenate([*weighted, whitening @ (x - start)])
 
     present = jnp.concatenate([(s.sigma != jnp.inf).ravel() for s in sets])
     rows = jnp.concatenate([present, jnp.any(whitening != 0, axis=1)])
-    found = solve(residuals, start, rows, jnp.arange(len(rows)) < len(present), reject, iterations)
+    found = solve(
+        residuals,
+        start,
+        rows,
+        jnp.arange(len(rows)) < len(present),
+        reject,
+        iterations,
+        functools.partial(residuals, forward_only=True),
+    )
 
     def by_set(column: Array) -> tuple[Array, ...]:
         parts = jnp.split(column, np.cumsum([s.values.size for s in sets]))

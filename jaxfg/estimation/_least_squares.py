@@ -68,19 +68,21 @@ def solve(
     editable: Array,
     reject: Array,
     iterations: int,
+    forward_only: Callable[[Array], Array] | None = None,
 ) -> Estimate:
     """Minimise the squares of those `rows` of `function`, which is in units of sigma.
 
     Once converged, `editable` rows beyond `reject` times the robust scatter are left out, and
     the iteration goes on until that choice stands still. Only `x` carries a derivative.
+    `forward_only` is a cheaper twin of `function`, for the iteration alone.
     """
 
-    def evaluate(x: Array) -> _Point:
+    def evaluate(x: Array, function: Callable[[Array], Array] = function) -> _Point:
         jacobian, residuals = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
         return _Point(x, residuals, jacobian)
 
     guess, start = start, lax.stop_gradient(start)
-    frozen, values = jax.closure_convert(evaluate, guess)
+    frozen, values = jax.closure_convert(lambda x: evaluate(x, forward_only or function), guess)
     values, reject = lax.stop_gradient((values, reject))
 
     def cost(point: _Point, used: Array) -> Array:

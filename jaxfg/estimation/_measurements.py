@@ -92,7 +92,7 @@ class Measurements(eqx.Module):
         )
         return difference - jnp.where(wraps, 2 * jnp.pi * jnp.round(difference / (2 * jnp.pi)), 0)
 
-    def _weighted(self, states: Array) -> Array:
+    def _weighted(self, states: ArrayLike) -> Array:
         """The residuals in units of sigma, with zero for a missing value and NaN for a bad sigma."""
         missing = self.sigma == jnp.inf
         weights = jnp.where(self.sigma > 0, 1 / self.sigma, jnp.nan)

@@ -107,7 +107,7 @@ def _evaluate_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, A
     if isinstance(d_position, SymbolicZero):
         return evaluate(terms, position), _sums(d_terms, position)
     both = evaluate(jnp.concatenate([_moved(terms, 0, 0)[None], gradient(terms)]), position)
-    tangent = sum(both[1 + i] * d_position[i] for i in range(3))
+    tangent = both[1] * d_position[0] + both[2] * d_position[1] + both[3] * d_position[2]
     if not isinstance(d_terms, SymbolicZero):
         tangent += _sums(d_terms, position)
     return both[0], tangent

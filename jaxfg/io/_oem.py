@@ -106,7 +106,8 @@ def write(file: IO[str], ephemerides: Iterable[tuple[str, Ephemeris | None, str]
                 )
             stamps = [(ephemeris.epoch + t).isoformat(digits=9) for t in times]
             file.write(
-                f"\nMETA_START\n{''.join(comments)}OBJECT_NAME = {one_line(ephemeris.name) or one_line(name) or 'UNKNOWN'}\n"
+                f"\nMETA_START\n{''.join(comments)}"
+                f"OBJECT_NAME = {one_line(ephemeris.name) or one_line(name) or 'UNKNOWN'}\n"
                 f"OBJECT_ID = {one_line(name) or 'UNKNOWN'}\nCENTER_NAME = EARTH\nREF_FRAME = {ephemeris.frame}\n"
                 f"TIME_SYSTEM = UTC\nSTART_TIME = {stamps[0]}\nSTOP_TIME = {stamps[-1]}\nMETA_STOP\n\n"
             )

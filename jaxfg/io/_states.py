@@ -136,11 +136,11 @@ def read_table(text: str) -> States:
         _shared([name.upper() for name in frames], lines, "frame")
         with at_line(lines[0]):
             frame = checked_frame(frames[0].upper().replace("J2000", "EME2000"))
-    names = texts("name", "object_name", "object", "satellite", "sat")
+    labels = texts("name", "object_name", "object", "satellite", "sat")
     ids = (
         texts("id", "object_id", "norad_cat_id", "norad_id")
         or names
         or [str(i + 1) for i in range(len(lines))]
     )
     problems = {int(i): "its state is NaN in the file" for i in np.flatnonzero(np.isnan(states).any(axis=1))}
-    return States(ids, names or [""] * len(ids), states, epoch, frame, problems)
+    return States(ids, labels or [""] * len(ids), states, epoch, frame, problems)

@@ -38,7 +38,8 @@ def read(text: str) -> list[Track]:
 
 
 def _readings(meta: Fields, records: list[Record]) -> dict[str, list[Reading]]:
-    scale, readings = meta.scale(), collections.defaultdict(list)
+    scale = meta.scale()
+    readings: dict[str, list[Reading]] = collections.defaultdict(list)
     if not records or (records[0].key, records[-1].key) != ("DATA_START", "DATA_STOP"):
         raise LineError(
             records[-1].line if records else meta.line,

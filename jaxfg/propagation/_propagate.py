@@ -5,13 +5,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxfg._compiler import Layout
 from jaxfg.propagation._burns import Burns, chain
 from jaxfg.propagation._call import call
 from jaxfg.propagation._driver import Outcome
 from jaxfg.propagation._flow import flow
 from jaxfg.propagation._methods import FG
 from jaxfg.propagation._model import Model
-from jaxfg.propagation._sampling import Problem
+from jaxfg.propagation._sampling import Problem, sample
 from jaxfg.propagation._solution import Solution, Transition
 from jaxfg.propagation._stepper import Method
 from jaxfg.series._body import earth
@@ -64,6 +65,15 @@ def transition(
     return call(_transition, state, times, model, method, max_steps, min_radius, dtype, burns)
 
 
+def plain_states(state: Array, times: Array, model: Model, method: Method) -> Array:
+    """`propagate(...).states` for forward mode only, which then compiles one loop instead of two."""
+    return call(_plain, state, times, model, method, MAX_STEPS, None, None, None)
+
+
+def _plain(problem: Problem, _: Burns | None, max_steps: int) -> Array:
+    return sample(problem, problem.method._stepper(problem.model, Layout.PLAIN), max_steps)[0]
+
+
 def states_of(problem: Problem, burns: Burns | None, max_steps: int) -> tuple[Array, Outcome]:
     """One member's states, of shape `(*times.shape, 6)`."""
     shape, flat = problem.times.shape, problem._replace(times=problem.times.reshape(-1))
@@ -87,4 +97,4 @@ def _transition(problem: Problem, burns: Burns | None, max_steps: int) -> Transi
         return states, (states, outcome)
 
     stm, (states, outcome) = jax.jacfwd(run, has_aux=True)(problem.state)
-    return Transition(states, *outcome, jnp.where(jnp.isnan(states)[..., None], jnp.nan, stm))
+    return Transition(states, **outcome._asdict(), stm=jnp.where(jnp.isnan(states)[..., None], jnp.nan, stm))

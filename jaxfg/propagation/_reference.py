@@ -35,7 +35,7 @@ class _PointwiseSteps(Stepper):
             k = self.slope(t + fraction * h, y + fraction * h * k, after)
             return k, k
 
-        _, (k2, k3, k4) = lax.scan(stage, k1, jnp.array([0.5, 0.5, 1.0], h.dtype))
+        k2, k3, k4 = lax.scan(stage, k1, jnp.array([0.5, 0.5, 1.0], h.dtype))[1]
         return h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
 
     @abc.abstractmethod

@@ -130,7 +130,7 @@ def trajectory(
 
 
 def _room(ends: Any, model: Model, method: Method) -> int:
-    step = method.step if isinstance(method, FixedStep) else None
+    step: Any = method.step if isinstance(method, FixedStep) else None
     if _checks.is_traced(ends) or not np.all(np.isfinite(ends)):
         return 2048
     if step is None or _checks.is_traced(step):

@@ -70,7 +70,12 @@ def lagrange(state: ArrayLike, body: Body = _EARTH, order: int = 14) -> Array:
     def one(r: Array, v: Array) -> Array:
         ar, (terms, rate, *_) = _expand(r, v, body, order)
         starts = (1.0, 0.0, ar.series()), (0.0, 1 / rate, ar.series()), (0.0, 0.0, terms.C)
-        return _in_seconds(ar.vectors(*(_zonal.solve_linear(ar, terms.A, *s, order) for s in starts)), rate)
+        return _in_seconds(
+            ar.vectors(
+                *(_zonal.solve_linear(ar, terms.A, w, slope, pull, order) for w, slope, pull in starts)
+            ),
+            rate,
+        )
 
     return _each(one, state)
 

@@ -92,8 +92,10 @@ def test_series(run):
 
 def test_help_and_import_touch_nothing():
     code = "import sys, jaxfg.cli\ntry: jaxfg.cli.main(['--help'])\nexcept SystemExit: print('jax' in sys.modules)\n"
-    code += "import os, jax\nbefore = dict(jax.config.values), dict(os.environ)\n[getattr(jaxfg, n) for n in jaxfg.__all__]\n"
-    code += "print(before == (jax.config.values, os.environ))\njax.numpy.ones(1)\nos.environ['XLA_FLAGS'] = ''\njaxfg.configure()"
+    code += "import os, jax\nbefore = dict(jax.config.values), dict(os.environ)\n"
+    code += "[getattr(jaxfg, n) for n in jaxfg.__all__]\n"
+    code += "print(before == (jax.config.values, os.environ))\n"
+    code += "jax.numpy.ones(1)\nos.environ['XLA_FLAGS'] = ''\njaxfg.configure()"
     shown = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert shown.stdout.split()[-2:] == ["False", "True"]
     assert "too late" in shown.stderr

@@ -197,7 +197,7 @@ class _Program:
         uses = collections.Counter(v for eqn in self.equations for v in _variables(eqn.invars))
         uses.update(self.outputs)
         cost: dict[Any, int] = {}
-        shared = set()
+        shared: set[Any] = set()
         for eqn in self.equations:
             own = 1 + sum(cost.get(v, 0) for v in _variables(eqn.invars))
             for v in eqn.outvars:

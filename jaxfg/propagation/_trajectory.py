@@ -64,11 +64,7 @@ class Trajectory(eqx.Module):
         """
         direction = _checks.whole("direction", direction, -1, 1)
         max_events = _checks.whole("max_events", max_events, 1)
-
-        def member(one: "Trajectory") -> Events:
-            return find_crossings(function, one._at, one._edges, one.span, direction, max_events)
-
-        return self._over_members(member)._warned()
+        return _events(self, function, direction, max_events)._warned()
 
     def _over_members(self, function: Callable[["Trajectory"], Any]) -> Any:
         for _ in self.status.shape:
@@ -94,6 +90,11 @@ class Trajectory(eqx.Module):
 @jax.jit
 def _evaluate(path: Trajectory, times: Array) -> Array:
     return path._over_members(lambda one: one._at(times.astype(one.span.dtype)))
+
+
+@eqx.filter_jit
+def _events(path: Trajectory, function: Any, direction: int, room: int) -> Events:
+    return path._over_members(lambda one: find_crossings(function, one._at, one._edges, one.span, direction, room))
 
 
 def trajectory(

@@ -61,7 +61,7 @@ def test_gauss_on_seeded_orbits_is_right_or_flagged():
     )
     several, ok = np.asarray(plain.status == Verdict.AMBIGUOUS), np.asarray(plain.status == Verdict.OK)
     assert several.any()
-    assert ok.mean() > 0.7
+    assert (ok | several).mean() > 0.9
     assert miss(plain.state[ok], truths[ok]) < 1e-3
     assert miss(hinted.state[several], truths[several]) < 1e-3
     assert np.isnan(plain.state[~ok]).all()

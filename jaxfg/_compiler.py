@@ -222,7 +222,8 @@ class _Program:
 
 
 def _read(values: dict[Any, Any], atom: Any) -> Any:
-    return np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, core.Literal) else values[atom]
+    dtype = atom.aval.dtype
+    return np.asarray(atom.val, dtype) if isinstance(atom, core.Literal) else values[atom]
 
 
 def _variables(atoms: Iterable[Any]) -> dict[Any, None]:

@@ -73,8 +73,12 @@ def _batch(arcs: list[_Arc], epoch: Epoch, chosen: Setup, length: float) -> Iter
         return result, propagate(result.state, times, result.model).states
 
     inputs = np.array([arc.states[0] for arc in arcs]), times, values, fitted
-    everyone = jax.jit(jax.vmap(one, (None, 0, 0, 0, 0)))
-    results, paths = jax.device_get(everyone(chosen.model, *inputs))
+    if len(arcs) > 1:
+        together = jax.jit(jax.vmap(one, (None, 0, 0, 0, 0)))(chosen.model, *inputs)
+    else:  # A batch of one would only take longer to compile.
+        alone = jax.jit(one)(chosen.model, *(x[0] for x in inputs))
+        together = jax.tree.map(lambda x: np.asarray(x)[None], alone)
+    results, paths = jax.device_get(together)
     for i, arc in enumerate(arcs):
         result = jax.tree.map(lambda x, i=i: x[i], results)
         report = Fitted(

@@ -139,7 +139,7 @@ def read_table(text: str) -> States:
     labels = texts("name", "object_name", "object", "satellite", "sat")
     ids = (
         texts("id", "object_id", "norad_cat_id", "norad_id")
-        or names
+        or labels
         or [str(i + 1) for i in range(len(lines))]
     )
     problems = {int(i): "its state is NaN in the file" for i in np.flatnonzero(np.isnan(states).any(axis=1))}

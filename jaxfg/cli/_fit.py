@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxfg.cli import _fitted, _plots, _shared
 from jaxfg.cli._fit_ephemerides import fit_ephemerides
-from jaxfg.cli._fit_tracking import fit_tracking
+from jaxfg.cli._fit_tracking import fit_tracking, station_key
 from jaxfg.estimation import Verdict
 from jaxfg.forces._presets import full_earth
 from jaxfg.frames._epoch import Epoch
@@ -47,7 +47,7 @@ def _merged(tracks: list[Track]) -> list[Track]:
     """One track for each station and kind, so that its passes share a bias and a compilation."""
     groups = collections.defaultdict(list)
     for track in sorted(tracks, key=lambda track: track.epoch):
-        groups[track.station, track.kind, track.two_way].append(track)
+        groups[station_key(track.station), track.kind, track.two_way].append(track)
     return [
         dataclasses.replace(
             first,

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import unicodedata
 
 import erfa
 import numpy as np
@@ -40,14 +41,19 @@ def _sigmas(given: list[str]) -> dict[str, float]:
     return {kind: math.radians(x) if kind in ("azel", "radec") else x for kind, x in sigmas.items()}
 
 
+def station_key(name: str) -> str:
+    """The same for all the ways in which one name can be typed."""
+    return unicodedata.normalize("NFKC", name).casefold()
+
+
 def _stations(tracks: list[Track], path: str | None) -> list[Station]:
-    known = {name.casefold(): station for name, station in read_stations(path).items()} if path else {}
-    if missing := sorted({track.station for track in tracks if track.station.casefold() not in known}):
+    known = {station_key(name): station for name, station in read_stations(path).items()} if path else {}
+    if missing := sorted({track.station for track in tracks if station_key(track.station) not in known}):
         raise ValueError(
             f"no coordinates for {', '.join(missing)}: "
             "give --stations a CSV of name, latitude_deg, longitude_deg, height_m"
         )
-    return [known[track.station.casefold()] for track in tracks]
+    return [known[station_key(track.station)] for track in tracks]
 
 
 def _given_orbit(path: str, name: str, epoch: Epoch) -> np.ndarray:

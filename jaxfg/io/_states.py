@@ -82,7 +82,7 @@ def read_opm(text: str) -> States:
 
 
 def _is_header(keys: list[str]) -> bool:
-    return sum(any(re.match(rf"({'|'.join(names)})(_|$)", key) for key in keys) for labels, _ in _COLUMNS) >= 4
+    return sum(any(re.match(rf"({'|'.join(names)})(_|$)", key) for key in keys) for names, _ in _COLUMNS) >= 4
 
 
 def _bare_header(text: str) -> str | None:

@@ -17,6 +17,7 @@ from jaxfg.io._track import Reading, Track, track_of
 
 # An integrated Doppler count up to this long, in seconds, is taken as the rate at its middle.
 _LONGEST_COUNT = 10.0
+_FARTHEST = 2e6  # km. A modulus beyond this hides no Earth satellite's range.
 
 
 def read(text: str) -> list[Track]:
@@ -88,7 +89,11 @@ def _segment(
                 meta.line_of("PATH"), f"PATH = {meta.text('PATH')} is not supported, only one-way and two-way"
             )
         if units:
-            _refuse_nonzero(meta, "RANGE_MODULUS", "TRANSMIT_DELAY", "RECEIVE_DELAY")
+            _refuse_nonzero(meta, "TRANSMIT_DELAY", "RECEIVE_DELAY")
+            if 0 < meta.number("RANGE_MODULUS", default=0.0) * (LIGHT if units == "S" else 1) < _FARTHEST:
+                raise LineError(
+                    meta.line_of("RANGE_MODULUS"), "ambiguous ranges (RANGE_MODULUS) are not supported"
+                )
             # A range in seconds is the time of the whole path.
             found.append(
                 (

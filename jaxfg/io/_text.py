@@ -6,6 +6,7 @@ import gzip
 import math
 import os
 import re
+import warnings
 import zlib
 from collections.abc import Iterator
 from typing import Any
@@ -73,6 +74,18 @@ def _bytes(path: Path) -> bytes:
     return content
 
 
+def _with_windows_bytes(content: bytes) -> str:
+    """UTF-8 where it is valid, and Windows-1252 elsewhere."""
+    text = content.decode("utf-8", errors="surrogateescape")
+    stray = "[\udc80-\udcff]"
+    if re.search(f"{stray}[^\x00-\x7f]|[^\x00-\x7f]{stray}", text):  # Rare in Western words.
+        warnings.warn(
+            "A file is not UTF-8 and is read as Windows-1252. If names look wrong, save it as UTF-8.",
+            stacklevel=2,
+        )
+    return re.sub(stray, lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "replace"), text)
+
+
 def _decode(content: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if encoding is None and len(content) > 3:
@@ -83,7 +96,7 @@ def _decode(content: bytes) -> str:
     except UnicodeDecodeError:
         if encoding:
             raise ValueError(f"it starts as {encoding.upper()} text, but is cut short or corrupt") from None
-        text = content.decode("cp1252", errors="replace")
+        text = _with_windows_bytes(content)
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     if binary := re.search(r"[\x00-\x08\x0e-\x19]", text):
         if content[:2] in _ARCHIVES:

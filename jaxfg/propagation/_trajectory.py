@@ -94,7 +94,9 @@ def _evaluate(path: Trajectory, times: Array) -> Array:
 
 @eqx.filter_jit
 def _events(path: Trajectory, function: Any, direction: int, room: int) -> Events:
-    return path._over_members(lambda one: find_crossings(function, one._at, one._edges, one.span, direction, room))
+    return path._over_members(
+        lambda one: find_crossings(function, one._at, one._edges, one.span, direction, room)
+    )
 
 
 def trajectory(

@@ -101,6 +101,7 @@ def test_help_and_import_touch_nothing():
     assert "too late" in shown.stderr
 
 
+@pytest.mark.slow
 def test_the_example_with_a_cache_that_is_then_corrupt(folder):
     command = [sys.executable, "-m", "jaxfg", "propagate", "--model", "two-body"]
     first = subprocess.run(command, capture_output=True, text=True, check=True)

@@ -63,6 +63,7 @@ def test_angle_residuals_wrap():
     assert_allclose(data.residuals(state), [[0.002, 0]], atol=3e-6)
 
 
+@pytest.mark.slow
 def test_real_sightings_of_a_gps_satellite(data):
     folder = data / "tracking" / "gps-optical"
     (track,) = jaxfg.io.read_tracking(next(folder.glob("*.tdm")))

@@ -38,6 +38,7 @@ def full():
     [((6778, 0.01, 51.6), 60), ((26400, 0.006, 55, 0.0), 600), ((6900, 0.74, 63.4, 0.0, 4.0), 200)],
     ids=["low", "GPS", "Molniya"],
 )
+@pytest.mark.slow
 def test_a_centimetre_after_a_day_with_eclipses(full, elements, longest):
     state = orbit(*elements)
     path = jaxfg.trajectory(state, DAY, full)
@@ -50,7 +51,6 @@ def test_a_centimetre_after_a_day_with_eclipses(full, elements, longest):
     ends = np.sort(np.concatenate(edges))
     assert np.isfinite(ends[3])
     error = miss(path(DAY), by_scipy(full, state, [*ends[np.isfinite(ends)], DAY], longest))
-    print(f"{error / MM:.2f} mm in {path.steps} steps")
     assert error < 10 * MM
 
 

@@ -59,6 +59,15 @@ def test_the_forms_of_one_message_agree(save):
     )
 
 
+def test_doppler_counts_and_unused_tracking_data(save):
+    text = ALL["pass.tdm"].replace("AZEL", "XSYE\nINTEGRATION_INTERVAL = 2\nINTEGRATION_REF = END")
+    with pytest.warns(UserWarning, match=r"4 ANGLE_1 \(XSYE\)"):
+        (track,) = io.read_tracking(
+            save("pass.tdm", re.sub(r"\nRANGE = (\S+) 120", r"\nDOPPLER_INTEGRATED = \1 ", text))
+        )
+    assert (track.kind, track.epoch, track.values[:, 0].tolist()) == ("range_rate", START - 1.0, [0, 1, 2, 3])
+
+
 def test_sp3_quirks(save):
     names = [f"{system}{i:02}" for system in "GREC" for i in range(1, 31)]
     text = (
@@ -154,6 +163,15 @@ def test_faults_are_named(save, name, old, new, words):
     assert old in ALL[name]
     with pytest.raises(io.FileError, match=words):
         contents(save(name, ALL[name].replace(old, new)))
+
+
+def test_other_code_pages_are_not_misread_silently(save):
+    table = "name,x,y,z,vx,vy,vz\n{},7000,0,0,0,7.5,0\n"
+    with pytest.warns(UserWarning, match="Windows-1252"):
+        io.read_states(save("states.csv", table.format("Спутник").encode("cp1251")))
+    assert io.read_states(
+        save("states.csv", table.format("Bêta Zo?").encode().replace(b"?", b"\xeb"))
+    ).names == ["Bêta Zoë"]
 
 
 def test_thousands_separators(save):

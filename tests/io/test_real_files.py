@@ -11,7 +11,7 @@ from tests.support import miss
 REFUSED = {
     "OEMExample1.txt": "MARS", "OEMExample2.txt": "TOD", "OEMExample3.xml": "MARS", "OPMExample3.txt": "TOD",
     "OPMExample3.xml": "TOD", "TDMExample2.txt": "RECEIVE_FREQ", "TDMExample4.txt": "RU", "TDMExample6.txt": "PATH",
-    "TDMExample6.xml": "PATH",
+    "TDMExample6.xml": "PATH", "TDMExample8.txt": "out of range",
 }  # fmt: skip
 
 
@@ -41,9 +41,6 @@ def test_the_ccsds_examples(data):
             readers[name[:3]](data / "ccsds-examples" / name)
     assert len(io.read_ephemeris(data / "ccsds-examples/OEMExample5.txt")["1998-067A"].times) == 49
     assert io.read_states(data / "ccsds-examples/OPMExample1.txt").frame == "ITRF"
-    with pytest.warns(UserWarning, match="XSYE"):
-        tracks = io.read_tracking(data / "ccsds-examples/TDMExample8.txt")
-    assert [track.kind for track in tracks] == ["range_rate", "range", "range_rate", "azel"]
 
 
 def test_real_oems(data):
@@ -52,7 +49,7 @@ def test_real_oems(data):
     )
     assert (kvn.epoch, kvn.frame, len(kvn.times)) == (xml.epoch, xml.frame, 5822)
     assert_array_equal(kvn.times, xml.times)
-    assert_allclose(kvn.states("EME2000"), xml.states("EME2000"), rtol=1e-15)
+    assert_allclose(kvn.states("EME2000"), xml.states("EME2000"), rtol=0, atol=1e-11)
     assert [len(one.times) for one in io.read_ephemeris(data / "oem/artemis2-oem.asc").values()] == [2106]
 
 

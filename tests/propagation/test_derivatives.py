@@ -38,6 +38,7 @@ def inputs(state, t, zonals=(J2, -2.5e-6)):
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_first_derivatives_by_everything(mode):
     jacobian, value = jax.jit(mode(end)), jax.jit(end)
     for name in "low", "geostationary", "retrograde equatorial", "on the polar axis":
@@ -80,6 +81,7 @@ def test_second_derivatives(outer):
 
 
 @pytest.mark.parametrize("method", [jaxfg.LiFG(100.0), jaxfg.RK4(100.0), jaxfg.Adams(100.0)], ids=type)
+@pytest.mark.slow
 def test_fixed_step_methods_in_both_modes(method):
     # 36 steps at most make chunks of 6, so the reverse sweep crosses several of them.
     def states(x):
@@ -94,6 +96,7 @@ def test_fixed_step_methods_in_both_modes(method):
     assert_close(jax.jit(jax.jacrev(states))(x) * steps, forward * steps, 1e-11)
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_a_fixed_step_method_with_a_failed_member():
     def loss(x):
         states = jnp.stack([CIRCLE, jnp.full(6, jnp.nan), jnp.array([6778, 0, 0, 0, 5.0, 0])])
@@ -104,6 +107,7 @@ def test_second_derivatives_of_a_fixed_step_method_with_a_failed_member():
     assert_allclose(jax.jit(jax.hessian(loss))(x), differences(jax.jit(jax.grad(loss)), x, steps), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_burns():
     method, times = jaxfg.RK4(5.0), np.array([3000, -1500, 1001, 500, -100.0])
 

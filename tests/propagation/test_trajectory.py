@@ -52,6 +52,7 @@ def test_apsides_nodes_and_overflow(paths):
     assert_allclose(found.times, [0, period / 2, period], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_derivatives_of_states_and_event_times_through_a_burn():
     def results(x):
         burns = jaxfg.Burns(x[0], jnp.array([0, x[1], 0.5]))

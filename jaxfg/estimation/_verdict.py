@@ -1,13 +1,14 @@
 """How an estimate turned out."""
 
-import enum
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfg.propagation._solution import Code
 
-class Verdict(enum.IntEnum):
+
+class Verdict(Code):
     """The `status` of a fit, a filter, a first orbit or a transfer. Unless `OK`, the answer is NaN."""
 
     OK = 0

@@ -53,7 +53,6 @@ def call(
         model._check_times(times)
     if not isinstance(method, Method):
         raise TypeError(f"method must be an instance such as jaxfg.FG() or jaxfg.RK4(10.0), not {method!r}.")
-    method._check(model)
     if burns is not None and not isinstance(burns, Burns):
         raise TypeError(f"burns must be jaxfg.Burns(times, delta_v), not {type(burns).__name__}.")
     if min_radius is not None:
@@ -68,6 +67,7 @@ def _compiled(state: Array, times: Array, arrays: list[Array], static: Any) -> A
     task, skeleton, max_steps, dtype = static
     state, times, *arrays = _pytrees.cast([state, times, *arrays], dtype)
     model, method, min_radius, burns = skeleton.fill(arrays)
+    method._check(model)  # Here, because calling a module's method costs as much as many steps.
     floor = body_of(model).radius if min_radius is None else min_radius
 
     def member(state: Array) -> Any:

@@ -1,6 +1,7 @@
 """What a propagation returns."""
 
 import enum
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +11,15 @@ from jax.typing import ArrayLike
 from jaxfg import _checks
 
 
-class Status(enum.IntEnum):
+class Code(enum.IntEnum):
+    """An enum that can be looked up by a scalar array, as in `Status(solution.status)`."""
+
+    @classmethod
+    def _missing_(cls, value: Any) -> Self | None:
+        return cls(value.item()) if getattr(value, "shape", None) == () else None
+
+
+class Status(Code):
     """How a member's propagation ended."""
 
     OK = 0

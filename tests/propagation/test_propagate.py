@@ -98,7 +98,7 @@ IMPACTS = {
 @pytest.mark.parametrize(("state", "when"), IMPACTS.items())
 def test_impacts(state, when):
     solution = alone(state, when - 0.01, when + 0.01, DAY, -1)
-    assert solution.status == Status.IMPACT
+    assert Status(solution.status) is Status.IMPACT
     assert solution.t_stop == pytest.approx(when, abs=1e-3)
     assert_array_equal(np.isnan(solution.states[:, 0]), [False, True, True, False])
     assert alone(state, when - 0.01).status == Status.OK

@@ -27,7 +27,7 @@ XLA_FLAGS = ("--xla_cpu_prefer_vector_width=512",)
 # Operations in one part of a kernel. XLA's cliff is at 2,000, and passing values adds a few each.
 PART_OPERATIONS = 1600
 # Multiplications in a recurrence, above which unrolling costs more compile time than it repays.
-UNROLL_LIMIT = 4000
+UNROLL_LIMIT = 2600
 # Members stepped together on a CPU: their coefficients stay in the second-level cache.
 TILE = 200
 # A tile is an odd number of the widest vectors. No member then takes a scalar tail loop, and the

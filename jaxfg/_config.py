@@ -54,7 +54,7 @@ def working_dtype(dtype: Any = None) -> np.dtype:
     if chosen == np.float64 and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise RuntimeError(
             "jaxfg needs float64, which JAX leaves off by default. Call jaxfg.configure() after "
-            "your imports, or pass dtype=jnp.float32 to a propagation to accept errors of "
-            "hundreds of metres a day."
+            "your imports, or pass dtype=jnp.float32 to a propagation to accept far larger "
+            "errors."
         )
     return chosen

@@ -188,6 +188,9 @@ class _Program:
         shared = self._costly_to_repeat() if one is not None else ()
         for eqn in self.equations:
             result = eqn.primitive.bind(*(_read(values, v) for v in eqn.invars), **eqn.params)
+            if eqn.primitive is lax.sqrt_p:
+                # XLA would turn 1 / sqrt into a call that only AVX-512 loops can vectorise.
+                result += np.finfo(result.dtype).tiny
             results = result if eqn.primitive.multiple_results else [result]
             for v, value in zip(eqn.outvars, results, strict=True):
                 values[v] = value / one if v in shared else value

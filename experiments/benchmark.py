@@ -119,16 +119,15 @@ def jaxfg_entries(work, order, mapped=False):
         yield Entry(name, f"order {order}, tol {tol:.1e}", lambda m=method: call(states, m), compile_s)
 
 
-def heyoka_entries(work):
-    orders = range(6, 16) if work.compact else range(10 if work.kind == "stm" else 13, 22)
-    for order in orders:
+def heyoka_entries(work, lanes):
+    for order in range(10 if work.compact or work.kind == "stm" else 13, 22):
         start, tol = time.perf_counter(), peers.tolerance(order)
-        if len(work.states) > 1:
-            run = peers.heyoka_batches(work.system, tol)
+        if lanes > 1:
+            run = peers.heyoka_batches(work.system, tol, lanes)
         else:
             run = peers.heyoka_one_by_one(work.system, tol, fast_math=True, compact_mode=work.compact)
-        compile_s = time.perf_counter() - start
-        yield Entry("heyoka", f"order {order}", lambda run=run: run(work.states, work.times), compile_s)
+        setting, compile_s = f"order {order}, {lanes} lanes", time.perf_counter() - start
+        yield Entry("heyoka", setting, lambda run=run: run(work.states, work.times), compile_s)
 
 
 def diffrax_entries(work, truth):
@@ -167,7 +166,9 @@ def measure(name, order, with_diffrax):
     truth = reference(name, work)
     sides = [jaxfg_entries(work, order)] + [jaxfg_entries(work, order, mapped=True)] * (name == "W1")
     if name != "W4":
-        sides.append(heyoka_entries(work))
+        vector = hy.recommended_simd_size()
+        widths = (vector, 2 * vector) if len(work.states) > 1 else (1,)
+        sides += [heyoka_entries(work, lanes) for lanes in widths]
     if name == "W4" or (with_diffrax and name in ("W1", "W5", "W6", "W7")):
         sides.append(diffrax_entries(work, truth))
     entries = [first_within(side, error_of(work, truth), work.limit) for side in sides]
@@ -175,6 +176,8 @@ def measure(name, order, with_diffrax):
         entry.seconds = min(clock(entry.run)[0] for _ in range(2))  # Compiles again after `clear_caches`.
         entry.memory_mb = peak_mb(entry.run)
     race(entries)
+    fastest = min((e for e in entries if e.name == "heyoka"), key=lambda e: e.seconds, default=None)
+    entries = [e for e in entries if e.name != "heyoka" or e is fastest]
     for entry in entries:
         error = f"{entry.error * 1e6:.2f} mm" if work.kind == "states" else f"{entry.error:.1e}"
         others = [e for e in entries if entry.name.startswith("jaxfg") and not e.name.startswith("jaxfg")]

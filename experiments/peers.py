@@ -8,7 +8,6 @@ import numpy as np
 
 import jaxfg
 
-LANES = 8  # heyoka's batch size: one AVX-512 vector. 16 is no faster.
 LENGTH = float(jaxfg.earth().radius)
 TIME = (LENGTH**3 / float(jaxfg.earth().mu)) ** 0.5
 UNITS = np.array([LENGTH] * 3 + [LENGTH / TIME] * 3)
@@ -76,17 +75,17 @@ def heyoka_one_by_one(system, tol, kind=float, **options):
     return run
 
 
-def heyoka_batches(system, tol):
+def heyoka_batches(system, tol, lanes=8):
     """As `heyoka_one_by_one`, in SIMD batch mode, with members of like period together."""
-    integrator = hy.taylor_adaptive_batch(system, np.ones((6, LANES)), tol=tol, fast_math=True)
+    integrator = hy.taylor_adaptive_batch(system, np.ones((6, lanes)), tol=tol, fast_math=True)
     state, width = integrator.state, len(integrator.state)
     blank, scales = state.copy(), _scales(width)
 
     def run(states, times):
         starts = states / UNITS
         energy = np.sum(starts[:, 3:] ** 2, axis=1) / 2 - 1 / np.linalg.norm(starts[:, :3], axis=1)
-        order = np.pad(np.argsort(energy), (0, -len(states) % LANES), mode="edge").reshape(-1, LANES)
-        rows, grid = np.empty((len(states), len(times), width)), np.tile(times[:, None] / TIME, LANES)
+        order = np.pad(np.argsort(energy), (0, -len(states) % lanes), mode="edge").reshape(-1, lanes)
+        rows, grid = np.empty((len(states), len(times), width)), np.tile(times[:, None] / TIME, lanes)
         for members in order:
             integrator.set_time(0.0)
             state[:], state[:6] = blank, starts[members].T

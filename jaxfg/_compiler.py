@@ -29,7 +29,9 @@ PART_OPERATIONS = 1600
 # Multiplications in a recurrence, above which unrolling costs more compile time than it repays.
 UNROLL_LIMIT = 2600
 # Members stepped together on a CPU: their coefficients stay in the second-level cache.
-TILE = 200
+TILE = 360
+# What a step of a tile costs beside its members, in members.
+TILE_OVERHEAD = 16
 # A tile is an odd number of the widest vectors. No member then takes a scalar tail loop, and the
 # tile's many arrays do not all fall on the same cache sets.
 VECTOR = 8
@@ -105,6 +107,40 @@ def _any_member_batched(size: int, batched: Any, flags: Array) -> tuple[Array, b
     return any_member(jnp.any(flags)), False
 
 
+def while_any(going: Callable[[T], Array], body: Callable[[T], T], start: T, layout: Layout) -> T:
+    """A `while_loop` that runs until no member is `going`. `body` must mask its own updates.
+
+    `vmap` would carry members on the first axis and kernels want them on the last, so `LANES`
+    gets a loop that transposes only at its ends. That one has no derivative rule.
+    """
+    if layout is not Layout.LANES:
+        return lax.while_loop(lambda carry: any_member(going(carry)), body, start)
+    closed, tree = jax.make_jaxpr(body)(start), jax.tree.structure(start)
+
+    def turn(consts: list[Array], carry: T) -> T:
+        return jax.tree.unflatten(tree, jax.core.eval_jaxpr(closed.jaxpr, consts, *jax.tree.leaves(carry)))
+
+    @jax.custom_batching.custom_vmap
+    def loop(consts: list[Array], carry: T) -> T:
+        return lax.while_loop(going, functools.partial(turn, consts), carry)
+
+    @loop.def_vmap
+    def batched(size: int, mapped: Any, consts: list[Array], carry: T) -> tuple[T, Any]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, mapped[0]), -1
+        end = lax.while_loop(
+            lambda carry: jnp.any(jax.vmap(going, -1)(carry)),
+            functools.partial(jax.vmap(turn, axes, -1), consts),
+            jax.tree.map(lambda x, flag: _members_last(x, size, flag), carry, mapped[1]),
+        )
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), end), jax.tree.map(lambda _: True, end)
+
+    return loop(list(closed.consts), start)
+
+
+def _members_last(x: Array, size: int, mapped: bool) -> Array:
+    return jnp.moveaxis(x, 0, -1) if mapped else jnp.repeat(jnp.expand_dims(x, -1), size, -1)
+
+
 def rough_log2(x: Array) -> Array:
     """log2 to within 0.01, read from the bits: a library call would stop vectorisation."""
     info = jnp.finfo(x.dtype)
@@ -137,13 +173,19 @@ def kernel(function: Callable[..., T], layout: Layout = Layout.LANES) -> Callabl
         values = dict(zip(names, (*closed.consts, *leaves), strict=True))
         inputs = [values[v] for v in whole.inputs]
         if layout is Layout.ALONE:
-            results = whole(*inputs, one=jnp.where(jnp.isnan(leaves[0]), leaves[0], 1))
+            results = whole(*inputs, one=_hidden_one(leaves[0]))
         else:
             results = _kernel_p.bind(*inputs, program=whole)
         values.update(zip(whole.outputs, results, strict=True))
         return jax.tree.unflatten(out_tree, [_read(values, v) for v in closed.jaxpr.outvars])
 
     return call
+
+
+def _hidden_one(x: Array) -> Array:
+    """1, in a form that XLA cannot simplify and LLVM can."""
+    bits = lax.bitcast_convert_type(x, np.dtype(f"int{8 * x.dtype.itemsize}"))
+    return ((bits | 1) & 1).astype(x.dtype)
 
 
 def contiguous(values: T) -> T:

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
-from jaxfg._compiler import FEW, TILE, VECTOR, Layout
+from jaxfg._compiler import FEW, TILE, TILE_OVERHEAD, VECTOR, Layout
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -66,6 +66,13 @@ def _at_once(*args: Array, job: _Job, mapped: Sequence[bool]) -> list[Array]:
     return _vmap(functools.partial(job.run, Layout.LANES), mapped)(*args)
 
 
+def _tiling(count: int, most: int) -> tuple[int, int]:
+    """The number of tiles and their size: about `most`, and such that little padding is needed."""
+    sizes = range(VECTOR, most + 1, 2 * VECTOR)
+    tile = min(sizes, key=lambda size: -(-count // size) * (size + TILE_OVERHEAD))
+    return -(-count // tile), tile
+
+
 def _in_tiles(*args: Array, job: _Job, mapped: Sequence[bool]) -> list[Array]:
     size = _size(args, mapped)
     outputs = [jnp.zeros(size + r.shape, r.dtype) for r in job.results]
@@ -81,9 +88,7 @@ def _in_tiles(*args: Array, job: _Job, mapped: Sequence[bool]) -> list[Array]:
 
         return lax.map(alone, jnp.arange(count))
 
-    tiles = -(-count // job.tile)
-    tile = (-(-count // (tiles * VECTOR)) | 1) * VECTOR
-    tiles = -(-count // tile)
+    tiles, tile = _tiling(count, job.tile)
     order = jnp.arange(count, dtype=jnp.int32)
     if tiles > 1:
         order = lax.sort((_vmap(job.cost, mapped)(*args).astype(jnp.float32), order), num_keys=1)[1]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfg._compiler import Layout, any_member, kernel, one_function
+from jaxfg._compiler import Layout, any_member, one_function, while_any
 from jaxfg.propagation._impact import first_dip, may_dip
 from jaxfg.propagation._solution import Status
 from jaxfg.propagation._stepper import Node, Piece, Stepper, choose
@@ -71,25 +71,22 @@ def march(
     """Step from `state` to the end of `leg`, or to a failure."""
     direction = leg.direction
 
-    def advance(node: Node, steps: Array, target: Array) -> tuple[Node, Array, Piece, Array]:
-        piece = stepper.step(node, direction)
-        quiet = _sound(piece.end) & (direction * piece.end.t < direction * target)
-        quiet &= ~may_dip(node, piece.end, floor) & (steps + 1 < max_steps)
-        return choose(quiet, piece.end, node), jnp.where(quiet, steps + 1, steps), piece, quiet
-
-    def compiled(function: Any) -> Any:
-        return kernel(function, stepper.layout) if stepper.scalar else function
-
     def next_of_interest(node: Node, steps: Array, target: Array) -> tuple[Node, Array, Piece]:
         if not (stepper.cheap and sink.sparse):
-            return node, steps, compiled(stepper.step)(node, direction)
-        return lax.while_loop(
-            lambda inner: any_member(inner[3]),
-            lambda inner: cruise(inner[0], inner[1], target),
-            (node, steps, stepper.blank(node), jnp.array(True)),
-        )[:3]
+            return node, steps, stepper.compiled(stepper.step)(node, direction)
 
-    cruise = compiled(advance)
+        def cruise(carry: Any) -> Any:
+            node, steps = carry[:2]
+
+            def quiet(start: Node, end: Node) -> Array:
+                early = (direction * end.t < direction * target) & (steps + 1 < max_steps)
+                return _sound(end) & early & ~may_dip(start, end, floor)
+
+            node, piece, passed = stepper.step_if(node, direction, quiet)
+            return node, steps + passed, piece, passed
+
+        start = node, steps, stepper.blank(node), jnp.array(True)
+        return while_any(lambda carry: carry[3], cruise, start, stepper.layout)[:3]
 
     def attend(carry: Any) -> Any:
         node, (status, steps, t_stop), store, active = carry

@@ -1,13 +1,13 @@
 """Steps of the exact series about a `Body`."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfg._compiler import UNROLL_LIMIT, Layout, Vector, contiguous, kernel, rough_exp2, rough_log2
-from jaxfg.propagation._stepper import Node, Piece, Stepper, exact_step, finish, unrolled_states_at
+from jaxfg.propagation._stepper import Node, Piece, Stepper, Test, choose, exact_step, finish, unrolled_states_at
 from jaxfg.series import _variational, _zonal
 from jaxfg.series._arithmetic import Arithmetic, Looped, Unrolled, dot, horner
 from jaxfg.series._body import Body
@@ -15,6 +15,9 @@ from jaxfg.series._body import Body
 # The longest step, in units of 1 / rate: about a radian of a circular orbit. Longer ones lose
 # digits to cancellation, and could hide a dip in the radius.
 _LONGEST = 1.5
+# Terms fall about tenfold, so the last is held to a tenth of the tolerance. It alone would do,
+# but it can vanish by symmetry. This is the logarithm of that tenth.
+_LAST_TERM = -3.32
 
 
 def can_unroll(body: Body, order: int) -> bool:
@@ -41,9 +44,9 @@ class ExactSteps(Stepper):
         expansion = _zonal.expand(self.arithmetic, self.field, r, v, self.degree)
         series = self.arithmetic.vectors(*expansion.terms[:3])
         longest = []
-        for k in (self.degree - 1, self.degree):
+        for k, margin in ((self.degree - 1, 0.0), (self.degree, _LAST_TERM)):
             term = lax.stop_gradient(series[k] * (1 / expansion.length))
-            longest.append((self.log_tol - 0.5 * rough_log2(dot(term, term))) * (1 / k))
+            longest.append((self.log_tol + margin - 0.5 * rough_log2(dot(term, term))) * (1 / k))
         tau = jnp.minimum(rough_exp2(jnp.clip(jnp.minimum(*longest), -100, 1)), _LONGEST)
         return expansion, series, tau / expansion.rate
 
@@ -67,16 +70,25 @@ class ExactSteps(Stepper):
         return self._step(node, direction)[1]
 
 
+class _Variations(NamedTuple):
+    """The energy, and by column the derivatives of the energy, the position and the velocity."""
+
+    energy: Array
+    energies: Array
+    dr: Vector
+    dv: Vector
+
+
 class VariationalSteps(Stepper):
     """`ExactSteps` with derivatives by the initial state, then by mu and the zonals if asked.
 
     A row of `states` is a state followed by its `(6, columns)` derivatives.
     """
 
-    cheap = False
+    layout = Layout.LANES
 
     def __init__(self, body: Body, tol: Array, order: int, mu: bool, zonals: bool) -> None:
-        self.base = ExactSteps(body, tol, order, Layout.LANES)
+        self.body, self.base = body, ExactSteps(body, tol, order, Layout.LANES)
         self.degree, self.valid = order, self.base.valid
         self.mu, self.degrees = mu, range(2, 2 + zonals * len(body.zonals))
         self.columns = 6 + mu + len(self.degrees)
@@ -84,30 +96,49 @@ class VariationalSteps(Stepper):
 
     def start(self, state: Array, direction: Array) -> Node:
         node, rows = self.base.start(state, direction), jnp.eye(6, self.columns, dtype=state.dtype)
-        return node._replace(memory=(node.memory, Vector(rows[:3]), Vector(rows[3:])))
+        by_state = jnp.concatenate([-self.body.acceleration(node.t, state), state[3:]])
+        energies = jnp.pad(by_state, (0, self.columns - 6))
+        return node._replace(memory=_Variations(node.memory, energies, Vector(rows[:3]), Vector(rows[3:])))
+
+    def blank(self, node: Node) -> Piece:
+        series = [node.memory.dr] * (self.degree + 1)
+        return self.base.blank(node)._replace(derivatives=series)
 
     def step(self, node: Node, direction: Array) -> Piece:
-        def shared(node: Node) -> tuple[Piece, Any, list[Any]]:
+        return self.step_if(node, direction, None)[1]
+
+    def step_if(self, node: Node, direction: Array, test: Test | None) -> tuple[Node, Piece, Array]:
+        def shared(node: Node) -> tuple[Any, ...]:
             expansion, piece = self.base._step(node, direction)
-            field = self.base.field
+            field, rate = self.base.field, piece.rate
             forcings = [_variational.mu_forcing(expansion, field.mu)] if self.mu else []
             forcings += [_variational.zonal_forcing(expansion, field.radius, n) for n in self.degrees]
-            return piece, _variational.gradient(expansion), forcings
+            acceleration = piece.coefficients[2] * (2 * rate * rate)
+            scales = 1 / rate, (piece.end.t - node.t) * rate, 1 / (rate * expansion.length) ** 2
+            passed = test(node, piece.end) if test else jnp.array(True)
+            moved = choose(passed, piece.end, node)
+            return moved, piece, passed, _variational.gradient(expansion), forcings, acceleration, scales
 
-        energy, dr, dv = node.memory
-        piece, G, forcings = kernel(shared)(node._replace(memory=energy))
-        h, unit = piece.end.t - node.t, 1 / piece.rate
+        def follow(dr: Vector, dv: Vector, energy: Array, held: Array, forcing: Any) -> Any:
+            # The derivative of the stretch that holds the energy.
+            stretch = (energy + dot(acceleration, dr) - dot(node.v, dv)) * (per_energy * held)
+            series = _variational.column(G, dr + node.r * stretch, (dv + node.v * stretch) * unit, forcing)
+            end, slope = horner(series, tau)
+            return series, (end, slope * piece.rate), choose(passed, (end, slope * piece.rate), (dr, dv))
 
-        def follow(dr: Vector, dv: Vector, forcing: Any) -> Any:
-            series = _variational.column(G, dr, dv * unit, forcing)
-            end, slope = horner(series, h * piece.rate)
-            return series, end, slope * piece.rate
-
+        energy, energies, dr, dv = node.memory
+        moved, piece, passed, G, forcings, acceleration, (unit, tau, per_energy) = kernel(shared)(
+            node._replace(memory=energy)
+        )
         forcing = None
         if forcings:
             forcing = jax.tree.map(lambda *terms: jnp.pad(jnp.stack(terms), (6, 0)), *forcings)
-        series, dr, dv = jax.vmap(kernel(follow))(*jax.vmap(contiguous)((dr, dv)), forcing)
-        return piece._replace(end=piece.end._replace(memory=(energy, dr, dv)), derivatives=series)
+        held = (jnp.arange(self.columns) < 6).astype(tau.dtype)  # A parameter changes the energy's form.
+        columns = (dr, dv) if test else jax.vmap(contiguous)((dr, dv))
+        series, at_end, kept = jax.vmap(kernel(follow))(*columns, energies, held, forcing)
+        end = piece.end._replace(memory=_Variations(energy, energies, *at_end))
+        moved = moved._replace(memory=_Variations(energy, energies, *kept))
+        return moved, piece._replace(end=end, derivatives=series), passed
 
     def states(self, piece: Piece, elapsed: Array) -> Array:
         def evaluate(series: list[Vector]) -> Array:

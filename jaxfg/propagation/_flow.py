@@ -33,11 +33,18 @@ _STATE, _TIMES, _MU, _RADIUS, _ZONALS = range(5)
 
 
 def _expected_steps(problem: Problem) -> Array:
-    """A figure that orders members roughly as their step counts do."""
-    r, v, mu = problem.state[:3], problem.state[3:], body_of(problem.model).mu
-    over_a = abs(2 / jnp.sqrt(dot(r, r)) - dot(v, v) / mu)
-    e = jnp.sqrt(abs(1 - (dot(r, r) * dot(v, v) - dot(r, v) ** 2) * over_a / mu))
-    return jnp.max(abs(problem.times)) * jnp.sqrt(mu * over_a**3) * (1 + 2 * jnp.sqrt(e))
+    """A figure that orders members as their step counts do, to about 3%. Its numbers are fitted.
+
+    Near a circle, steps shorten as a high root of the ripples that J2 and e put on the motion.
+    """
+    r, v, body = problem.state[:3], problem.state[3:], body_of(problem.model)
+    h = jnp.cross(r, v)
+    over_a, p = abs(2 / jnp.sqrt(dot(r, r)) - dot(v, v) / body.mu), dot(h, h) / body.mu
+    e = jnp.sqrt(abs(1 - p * over_a))
+    oblate = jnp.sum(abs(body.zonals[:1])) * (body.radius / p) ** 2
+    ripples = oblate * (1.005 - h[2] ** 2 / dot(h, h)) + 0.008 * e
+    turns = jnp.max(abs(problem.times)) * jnp.sqrt(body.mu * over_a**3)
+    return turns * ripples ** (1 / 16) * (1 + 1.6 * e)
 
 
 def on_members(

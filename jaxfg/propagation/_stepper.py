@@ -1,6 +1,7 @@
 """What the driver asks of a method: one step at a time, each a polynomial."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -33,6 +34,10 @@ class Piece(NamedTuple):
     derivatives: Any = ()
 
 
+Test = Callable[[Node, Node], Array]
+"""A condition on a step's two ends."""
+
+
 class Stepper(abc.ABC):
     """A method bound to a model, for one member."""
 
@@ -55,6 +60,20 @@ class Stepper(abc.ABC):
     @abc.abstractmethod
     def step(self, node: Node, direction: Array) -> Piece:
         """One step from `node`, forward if `direction` is 1 and backward if it is -1."""
+
+    def step_if(self, node: Node, direction: Array, test: Test) -> tuple[Node, Piece, Array]:
+        """The next node if the step passes `test`, and else `node`; the step; and whether it passed."""
+
+        def attempt(node: Node) -> tuple[Node, Piece, Array]:
+            piece = self.step(node, direction)
+            passed = test(node, piece.end)
+            return choose(passed, piece.end, node), piece, passed
+
+        return self.compiled(attempt)(node)
+
+    def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """`function`, which takes a step, in the form that suits this stepper."""
+        return kernel(function, self.layout) if self.scalar else function
 
     def states(self, piece: Piece, elapsed: Array) -> Array:
         """`(M, width)` states at `(M,)` times since the start of `piece`."""

@@ -16,6 +16,7 @@ from jax.extend import core
 from jax.interpreters import batching, mlir
 
 from jaxfg._compiler import FEW, TILE, TILE_OVERHEAD, VECTOR, Layout
+from jaxfg.propagation._devices import lowering, result_type
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -108,7 +109,7 @@ def _in_tiles(*args: Array, job: _Job, mapped: Sequence[bool]) -> list[Array]:
 
 
 def _types(*args: Any, job: _Job, mapped: Sequence[bool]) -> list[Any]:
-    return [jax.core.ShapedArray(_size(args, mapped) + r.shape, r.dtype) for r in job.results]
+    return [result_type(_size(args, mapped) + r.shape, r.dtype, args) for r in job.results]
 
 
 def _batched(args: Any, axes: Any, *, job: _Job, mapped: Sequence[bool]) -> tuple[Any, list[int]]:
@@ -134,5 +135,5 @@ _members_p.multiple_results = True
 _members_p.def_impl(lambda *args, **params: jax.jit(functools.partial(_at_once, **params))(*args))
 _members_p.def_abstract_eval(_types)
 batching.primitive_batchers[_members_p] = _batched
-mlir.register_lowering(_members_p, mlir.lower_fun(_at_once, multiple_results=True))
-mlir.register_lowering(_members_p, mlir.lower_fun(_in_tiles, multiple_results=True), platform="cpu")
+mlir.register_lowering(_members_p, lowering(_at_once, lambda job, mapped: mapped))
+mlir.register_lowering(_members_p, lowering(_in_tiles, lambda job, mapped: mapped), platform="cpu")

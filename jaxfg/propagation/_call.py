@@ -12,9 +12,14 @@ from jaxfg import _checks
 from jaxfg._config import working_dtype
 from jaxfg.propagation import _pytrees
 from jaxfg.propagation._burns import Burns
+from jaxfg.propagation._devices import over_explicit_axes
 from jaxfg.propagation._model import Model, Perturbed, body_of
 from jaxfg.propagation._sampling import Problem
 from jaxfg.propagation._stepper import Method
+from jaxfg.propagation._threads import on_cores
+
+# The fewest members that repay a thread of their own.
+_MEMBERS_A_THREAD, _PERTURBED_A_THREAD = 1024, 4
 
 
 def checked_model(model: Any) -> Model:
@@ -59,22 +64,27 @@ def call(
         min_radius = _checks.scalar("min_radius", min_radius, least=0.0)
     arrays, skeleton = _pytrees.split((model, method, min_radius, burns))
     max_steps = _checks.whole("max_steps", max_steps, 1, 2**30)
-    return _compiled(state, times, arrays, (task, skeleton, max_steps, dtype))
+    least = _PERTURBED_A_THREAD if isinstance(model, Perturbed) else _MEMBERS_A_THREAD
+    return on_cores(_compiled, state, (times, arrays), (task, skeleton, max_steps, dtype), least)
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _compiled(state: Array, times: Array, arrays: list[Array], static: Any) -> Any:
+@functools.partial(jax.jit, static_argnums=2)
+def _compiled(states: Array, others: tuple[Array, list[Array]], static: Any) -> Any:
     task, skeleton, max_steps, dtype = static
-    state, times, *arrays = _pytrees.cast([state, times, *arrays], dtype)
-    model, method, min_radius, burns = skeleton.fill(arrays)
-    method._check(model)  # Here, because calling a module's method costs as much as many steps.
-    floor = body_of(model).radius if min_radius is None else min_radius
 
-    def member(state: Array) -> Any:
-        return task(Problem(state, times, model, method, jax.lax.stop_gradient(floor)), burns, max_steps)
+    def run(states: Array, others: tuple[Array, list[Array]]) -> Any:
+        states, times, *arrays = _pytrees.cast([states, others[0], *others[1]], dtype)
+        model, method, min_radius, burns = skeleton.fill(arrays)
+        method._check(model)  # Here, because calling a module's method costs as much as many steps.
+        floor = jax.lax.stop_gradient(body_of(model).radius if min_radius is None else min_radius)
 
-    batch = state.shape[:-1]
-    if not batch:
-        return member(state)
-    results = jax.vmap(member)(state.reshape(-1, 6))
-    return jax.tree.map(lambda x: jnp.reshape(x, batch + x.shape[1:]), results)
+        def member(state: Array) -> Any:
+            return task(Problem(state, times, model, method, floor), burns, max_steps)
+
+        batch = states.shape[:-1]
+        if not batch:
+            return member(states)
+        results = jax.vmap(member)(states.reshape(-1, 6))
+        return jax.tree.map(lambda x: jnp.reshape(x, batch + x.shape[1:]), results)
+
+    return over_explicit_axes(run, states, others)

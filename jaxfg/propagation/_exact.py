@@ -7,7 +7,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfg._compiler import UNROLL_LIMIT, Layout, Vector, contiguous, kernel, rough_exp2, rough_log2
-from jaxfg.propagation._stepper import Node, Piece, Stepper, Test, choose, exact_step, finish, unrolled_states_at
+from jaxfg.propagation._stepper import (
+    Node,
+    Piece,
+    Stepper,
+    Test,
+    choose,
+    exact_step,
+    finish,
+    unrolled_states_at,
+)
 from jaxfg.series import _variational, _zonal
 from jaxfg.series._arithmetic import Arithmetic, Looped, Unrolled, dot, horner
 from jaxfg.series._body import Body

@@ -19,6 +19,8 @@ from jax import Array
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
+from jaxfg.propagation._devices import lowering, result_type
+
 # A direction maps the places of some of F's inputs to their tangents.
 Direction = dict[int, Any]
 
@@ -91,10 +93,17 @@ def _evaluate(*args: Array, form: _Form) -> list[Array]:
     return function(*args)
 
 
+def _members(form: _Form) -> tuple[bool, ...]:
+    """Which arguments the outermost `vmap` maps, unless it only maps directions along one orbit."""
+    if not form.levels or not any(form.levels[0][1]):
+        return ()
+    return form.levels[0][1] + (True,) * (sum(map(len, form.directions)) + (form.pulled is not None))
+
+
 def _types(*args: Any, form: _Form) -> list[Any]:
     batch, function = tuple(size for size, _ in form.levels), form.function
     results = [function.output] if form.pulled is None else [function.inputs[i] for i in form.pulled]
-    return [jax.core.ShapedArray(batch + r.shape, r.dtype) for r in results]
+    return [result_type(batch + r.shape, r.dtype, args) for r in results]
 
 
 def _batched(args: Any, axes: Any, *, form: _Form) -> tuple[list[Array], list[int]]:
@@ -168,4 +177,4 @@ _form_p.def_abstract_eval(_types)
 batching.primitive_batchers[_form_p] = _batched
 ad.primitive_jvps[_form_p] = _jvp
 ad.primitive_transposes[_form_p] = _transpose
-mlir.register_lowering(_form_p, mlir.lower_fun(_evaluate))
+mlir.register_lowering(_form_p, lowering(_evaluate, _members))

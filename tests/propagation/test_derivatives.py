@@ -25,6 +25,16 @@ def test_the_transition_matrix(degree):
     assert_close(result.covariance(initial)[0, 0], result.stm[0, 0] @ initial @ result.stm[0, 0].T, 1e-14)
 
 
+@pytest.mark.parametrize(
+    ("mode", "degree"), [(jax.jacfwd, 6), (jax.jacrev, 2), (jax.jacfwd, 2), (jax.jacrev, 6)]
+)
+@pytest.mark.slow
+def test_jacobians_against_heyoka(mode, degree):
+    jacobian = jax.jit(mode(lambda state: jaxfg.propagate(state, DAY, jaxfg.earth(degree)).states))
+    for state in orbits().values():
+        assert_close(jacobian(state) * SCALE, by_heyoka(state, DAY, degree, variational=True) * SCALE, 1e-7)
+
+
 def end(x, method=QUICK):
     """The state, from 11 numbers: a state, a time, mu, the radius, J2 and J3."""
     return jaxfg.propagate(x[:6], x[6], jaxfg.Body(x[7], x[8], x[9:]), method=method).states

@@ -29,9 +29,12 @@ def test_the_cpu_program_holds_the_recurrence_once(function, states):
     counts = [part.count(" multiply(") for part in text.split("\n}\n")]
     assert PRODUCTS < sum(counts) < (2 if states.ndim == 2 else 3) * PRODUCTS
     assert max(part.count(" = ") for part in text.split("\n}\n")[1:]) < 2000  # XLA's cliff.
+    assert not any(
+        " rsqrt(" in part for part, count in zip(text.split("\n}\n"), counts, strict=True) if count > 100
+    )
     if states.ndim == 2:
         assert sum(sorted(counts)[-2:]) > PRODUCTS
-        assert re.search(r"f64\[2,1\d\d\]", text)  # A reduction over a tile, not over the whole batch.
+        assert re.search(r"f64\[2,\d\d\d\]", text)  # A reduction over a tile, not over the whole batch.
     else:
         assert 'xla_cpu_small_call="true"' in text
 

@@ -1,0 +1,57 @@
+"""Spreading a large batch over a CPU's cores. XLA runs each loop on one, however long it is."""
+
+import functools
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _deal(states: Array, hands: int) -> list[Array]:
+    """Members go round as cards do, so a sorted batch is shared fairly. The padding stops at once."""
+    rows = states.reshape(-1, 6)
+    rows = jnp.pad(rows, ((0, -len(rows) % hands), (0, 0)), constant_values=np.nan)
+    return [rows[i::hands] for i in range(hands)]
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _collect(results: list[Any], batch: tuple[int, ...]) -> Any:
+    def join(*parts: Array) -> Array:
+        rest = parts[0].shape[1:]
+        rows = jnp.stack(parts, axis=1).reshape(len(parts) * len(parts[0]), *rest)
+        return rows[: np.prod(batch)].reshape(batch + rest)
+
+    return jax.tree.map(join, *results)
+
+
+def on_cores(function: Any, states: Array, others: Any, static: Any, least: int) -> Any:
+    """The jitted `function(states, others, static)`, on a thread for each `least` members or more.
+
+    Only a direct call can be spread. Under a transformation the caller's program holds the loop.
+    """
+    hands = states.size // (6 * least)
+    if hands < 2 or (hands := min(hands, _cores())) < 2:
+        return function(states, others, static)
+    leaves = [jnp.asarray(0.0) + 0, *jax.tree.leaves((states, others))]  # The first shows a `jit` above.
+    if not all(map(_on_one_cpu, leaves)):
+        return function(states, others, static)
+    parts = _deal(states, hands)
+    compiled = function.lower(parts[0], others, static).compile()
+    with ThreadPoolExecutor(hands) as pool:
+        results = list(pool.map(lambda part: jax.block_until_ready(compiled(part, others)), parts))
+    return _collect(results, states.shape[:-1])
+
+
+def _on_one_cpu(x: Any) -> bool:
+    if isinstance(x, jax.core.Tracer):
+        return False
+    return not isinstance(x, jax.Array) or [d.platform for d in x.sharding.device_set] == ["cpu"]

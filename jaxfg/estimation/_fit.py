@@ -57,6 +57,7 @@ class Fit(eqx.Module):
 
     @property
     def converged(self) -> Array:
+        """Whether `status` is `OK`."""
         return self.status == Verdict.OK
 
 

@@ -137,10 +137,8 @@ def read_table(text: str) -> States:
         with at_line(lines[0]):
             frame = checked_frame(frames[0].upper().replace("J2000", "EME2000"))
     labels = texts("name", "object_name", "object", "satellite", "sat")
-    ids = (
-        texts("id", "object_id", "norad_cat_id", "norad_id")
-        or labels
-        or [str(i + 1) for i in range(len(lines))]
-    )
+    blank = [""] * len(lines)
+    given = zip(texts("id", "object_id", "norad_cat_id", "norad_id") or blank, labels or blank, strict=True)
+    ids = [own or label or str(i) for i, (own, label) in enumerate(given, 1)]
     problems = {int(i): "its state is NaN in the file" for i in np.flatnonzero(np.isnan(states).any(axis=1))}
-    return States(ids, labels or [""] * len(ids), states, epoch, frame, problems)
+    return States(ids, labels or blank, states, epoch, frame, problems)

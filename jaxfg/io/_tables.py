@@ -3,6 +3,7 @@
 import csv
 import functools
 import io
+import itertools
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from jaxfg.io._text import LineError, at_line, number
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _HEADER_WITHIN = 40  # Lines of title allowed above the header.
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d?\d?(?:[{mark}]\d\d\d)+") for mark in ",. '"}
+_UNIT = re.compile(r"|k?m(_s|s|ps)?|s|deg|degrees|rad|utc|tai|tt|gps|ut1")
 
 Units = Mapping[str, float]
 
@@ -45,6 +47,7 @@ class Table:
                     self.rows = list(
                         self._checked(_rows("\n".join(lines[skipped + 1 :]), delimiter, skipped + 1))
                     )
+                    self._take_units()
                     if not self.rows:
                         raise LineError(self.line, "there are no rows under the header")
                     self._decimal: str | None = None
@@ -54,12 +57,24 @@ class Table:
     def _checked(self, rows: Iterator[tuple[int, list[str]]]) -> Iterator[tuple[int, list[str]]]:
         width = max(i for i, name in enumerate(self.keys) if name) + 1
         for line, cells in rows:
-            is_comment = cells[0].startswith("#") and len(cells) < width
+            is_comment = cells[0].startswith(("#", "```")) and len(cells) < width
             if is_comment or (key(cells[0]) == self.keys[0] and [key(cell) for cell in cells] == self.keys):
                 continue
             if len(cells) < width or any(cells[len(self.keys) :]):
                 raise LineError(line, f"this row has {len(cells)} cells, and the header has {width}")
+            if key(cells[0]) in ("total", "grand_total"):
+                raise LineError(
+                    line, "this looks like a spreadsheet's row of totals. Remove it, or rename it"
+                )
             yield line, cells
+
+    def _take_units(self) -> None:
+        """Join a row of units under the header to the headings."""
+        units = [key(cell) for cell in self.rows[0][1]] if self.rows else ["none"]
+        if all(_UNIT.fullmatch(unit) for unit in units):
+            pairs = itertools.zip_longest(self.keys, units[: len(self.keys)], fillvalue="")
+            self.keys = [name if name.endswith(f"_{unit}") else key(f"{name} {unit}") for name, unit in pairs]
+            del self.rows[0]
 
     def column(self, names: Sequence[str], units: Units | None = None) -> Column | None:
         """The column with one of these names, which may be followed by one of the `units`."""

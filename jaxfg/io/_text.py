@@ -86,6 +86,15 @@ def _with_windows_bytes(content: bytes) -> str:
     return re.sub(stray, lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "replace"), text)
 
 
+def _as_declared(content: bytes) -> str | None:
+    """The text of XML that is not UTF-8, if it is valid in the encoding that it names."""
+    declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w.-]+)""", content[:200])
+    try:
+        return content.decode(declared[1].decode()) if declared else None
+    except (LookupError, UnicodeError):
+        return None
+
+
 def _decode(content: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if encoding is None and len(content) > 3:
@@ -96,7 +105,7 @@ def _decode(content: bytes) -> str:
     except UnicodeDecodeError:
         if encoding:
             raise ValueError(f"it starts as {encoding.upper()} text, but is cut short or corrupt") from None
-        text = _with_windows_bytes(content)
+        text = _as_declared(content) or _with_windows_bytes(content)
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     if binary := re.search(r"[\x00-\x08\x0e-\x19]", text):
         if content[:2] in _ARCHIVES:

@@ -156,6 +156,7 @@ def test_cut_and_mutated_files(save, name):
         ("state.opm", "MASS", "MAN_DV_1", "manoeuvres"),
         ("pass.tdm", "1,2,1", "1,2,3,2,1", "PATH"),
         ("pass.tdm", "CORRECTIONS_APPLIED = NO\n", "", "CORRECTIONS_APPLIED is missing"),
+        ("stations.csv", "SOUTH", "Total", "line 3: .* totals"),
         ("field.gfc", "gfc 2 2", "gfct 2 2", "time-variable"),
     ],
 )
@@ -172,6 +173,20 @@ def test_other_code_pages_are_not_misread_silently(save):
     assert io.read_states(
         save("states.csv", table.format("Bêta Zo?").encode().replace(b"?", b"\xeb"))
     ).names == ["Bêta Zoë"]
+
+
+def test_a_declared_encoding(save):
+    body = ALL["opm.xml"].partition("?>")[2].replace("ALPHA", "Спутник")
+    content = f'<?xml version="1.0" encoding="windows-1251"?>{body}'.encode("cp1251")
+    assert io.read_states(save("opm.xml", content)).names == ["Спутник"]
+
+
+def test_a_row_of_units_and_a_blank_id(save):
+    found = io.read_states(
+        save("states.csv", "id,x,y,z,vx,vy,vz\n-,[m],m,km,m/s,m/s,km/s\n,7e6,0,1,0,7500,2\n")
+    )
+    assert found.ids == ["1"]
+    assert_allclose(found.states, [[7000, 0, 1, 0, 7.5, 2]])
 
 
 def test_thousands_separators(save):

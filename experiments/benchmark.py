@@ -109,13 +109,13 @@ def jaxfg_entries(work, order, mapped=False):
     if work.kind == "gradient":
         call = jax.jit(jax.vmap(jax.grad(lambda s, method: solve(s, method)[0] @ WEIGHTS), (0, None)))
     else:
-        call = jax.jit(jax.vmap(solve, (0, None))) if mapped else solve
+        call = jax.jit(jax.vmap(solve, (0, None)) if states.ndim > 1 else solve) if mapped else solve
     first = jax.device_put(jaxfg.FG(1e-9, order))
     jax.clear_caches()
     compile_s = clock(lambda: call(states, first))[0] - clock(lambda: call(states, first))[0]
-    for tol in 10.0 ** np.arange(-9, -16.1, -0.25):
+    for tol in 10.0 ** np.arange(-9, -16.1, -0.125):
         method = jax.device_put(jaxfg.FG(tol, order))
-        name = "jaxfg, jit(vmap)" if mapped else "jaxfg"
+        name = "jaxfg" + mapped * (", jit(vmap)" if states.ndim > 1 else ", jit")
         yield Entry(name, f"order {order}, tol {tol:.1e}", lambda m=method: call(states, m), compile_s)
 
 
@@ -163,8 +163,8 @@ def peak_mb(run):
 
 def measure(name, order, with_diffrax):
     work = workload(name)
-    truth = reference(name, work)
-    sides = [jaxfg_entries(work, order)] + [jaxfg_entries(work, order, mapped=True)] * (name == "W1")
+    truth, twice = reference(name, work), name in ("W1", "W5")
+    sides = [jaxfg_entries(work, order)] + [jaxfg_entries(work, order, mapped=True)] * twice
     if name != "W4":
         vector = hy.recommended_simd_size()
         widths = (vector, 2 * vector) if len(work.states) > 1 else (1,)
@@ -172,7 +172,7 @@ def measure(name, order, with_diffrax):
     if name == "W4" or (with_diffrax and name in ("W1", "W5", "W6", "W7")):
         sides.append(diffrax_entries(work, truth))
     entries = [first_within(side, error_of(work, truth), work.limit) for side in sides]
-    for entry in entries[: 1 + (name == "W1")]:
+    for entry in entries[: 1 + twice]:
         entry.seconds = min(clock(entry.run)[0] for _ in range(2))  # Compiles again after `clear_caches`.
         entry.memory_mb = peak_mb(entry.run)
     race(entries)
@@ -198,6 +198,7 @@ def main():
     parser.add_argument("--order", type=int, help="jaxfg's order, in place of each workload's best")
     parser.add_argument("--no-diffrax", action="store_true", help="leave diffrax out of all but W4")
     args = parser.parse_args()
+    hy.llvm_state.set_diskcache_enabled(False)
     if args.plain:
         jax.config.update("jax_enable_x64", True)
     else:

@@ -23,9 +23,9 @@ def numbers_of(name: str, value: Any) -> Any:
             array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must be an array of real numbers: {error}") from None
-    if array.dtype.kind in "iu":
+    if (kind := array.dtype.kind) in "iu":
         return array.astype(float)
-    if array.dtype.kind != "f":
+    if kind != "f":
         raise TypeError(f"{name} must be real numbers, not {type(value).__name__} ({array.dtype}).")
     return array
 
@@ -47,7 +47,7 @@ def scalar(name: str, value: Any, *, positive: bool = False, least: float | None
 
 def whole(name: str, value: Any, least: int, most: int | None = None) -> int:
     """A Python integer in a range."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    if type(value) is not int and (isinstance(value, bool) or not isinstance(value, numbers.Integral)):
         raise TypeError(f"{name} must be a Python int, known before tracing, not {value!r}.")
     number = int(value)
     if number < least or (most is not None and number > most):
@@ -59,7 +59,7 @@ def whole(name: str, value: Any, least: int, most: int | None = None) -> int:
 def vectors(name: str, value: Any, size: int) -> Array:
     """An array whose last axis has `size` entries."""
     array = numbers_of(name, value)
-    if array.ndim == 0 or array.shape[-1] != size:
+    if array.shape[-1:] != (size,):
         layout = " [x, y, z, vx, vy, vz]" if size == 6 else ""
         raise ValueError(f"{name} needs {size} numbers{layout} on its last axis, not shape {array.shape}.")
     return array

@@ -44,6 +44,8 @@ WINDOW = 8
 UNROLLED_DEGREES = 4
 # Operations that a lone member's kernel lets XLA repeat. LLVM merges such short repeats again.
 _REPEATABLE = 6
+# The bits of a rough logarithm's fraction.
+_LOG_BITS = 12
 
 
 class Layout(enum.Enum):
@@ -141,11 +143,16 @@ def _members_last(x: Array, size: int, mapped: bool) -> Array:
     return jnp.moveaxis(x, 0, -1) if mapped else jnp.repeat(jnp.expand_dims(x, -1), size, -1)
 
 
+def _bits(x: Any) -> Array:
+    return lax.bitcast_convert_type(x, np.dtype(f"uint{8 * x.dtype.itemsize}"))
+
+
 def rough_log2(x: Array) -> Array:
-    """log2 to within 0.01, read from the bits: a library call would stop vectorisation."""
+    """log2 to within 0.01, read from the bits. A library call, or converting them, would not vectorise."""
     info = jnp.finfo(x.dtype)
-    bits = lax.bitcast_convert_type(x, np.dtype(f"int{info.bits}"))
-    linear = bits.astype(x.dtype) * 2.0**-info.nmant - (info.maxexp - 1)
+    whole = info.dtype.type(2**info.nmant)  # Its last bit is worth 1.
+    top = lax.bitcast_convert_type(_bits(x) >> (info.nmant - _LOG_BITS) | _bits(whole), x.dtype) - whole
+    linear = top * 2.0**-_LOG_BITS - (info.maxexp - 1)
     fraction = linear - jnp.floor(linear)
     return linear + 0.344 * fraction * (1 - fraction)
 
@@ -155,8 +162,8 @@ def rough_exp2(x: Array) -> Array:
     info = jnp.finfo(x.dtype)
     fraction = x - jnp.floor(x)
     linear = x - 0.344 * fraction * (1 - fraction)
-    bits = ((linear + (info.maxexp - 1)) * 2.0**info.nmant).astype(np.dtype(f"int{info.bits}"))
-    return lax.bitcast_convert_type(bits, x.dtype)
+    top = linear * 2.0**_LOG_BITS + ((info.maxexp - 1) * 2.0**_LOG_BITS + 2.0**info.nmant)
+    return lax.bitcast_convert_type(_bits(top) << (info.nmant - _LOG_BITS), x.dtype)
 
 
 def kernel(function: Callable[..., T], layout: Layout = Layout.LANES) -> Callable[..., T]:
@@ -184,8 +191,7 @@ def kernel(function: Callable[..., T], layout: Layout = Layout.LANES) -> Callabl
 
 def _hidden_one(x: Array) -> Array:
     """1, in a form that XLA cannot simplify and LLVM can."""
-    bits = lax.bitcast_convert_type(x, np.dtype(f"int{8 * x.dtype.itemsize}"))
-    return ((bits | 1) & 1).astype(x.dtype)
+    return ((_bits(x) | 1) & 1).astype(x.dtype)
 
 
 def contiguous(values: T) -> T:

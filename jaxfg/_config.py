@@ -9,6 +9,8 @@ import numpy as np
 
 from jaxfg._compiler import XLA_FLAGS
 
+_DOUBLE = np.dtype(np.float64)
+
 
 def configure() -> None:
     """Turn on float64 and the fastest XLA CPU settings.
@@ -48,10 +50,10 @@ def _backend_started() -> bool:
 
 def working_dtype(dtype: Any = None) -> np.dtype:
     """The type to compute in: float64, unless the caller asks for float32."""
-    chosen = np.dtype(np.float64 if dtype is None else dtype)
-    if chosen not in (np.float32, np.float64):
+    chosen = _DOUBLE if dtype is None else np.dtype(dtype)
+    if chosen not in (_DOUBLE, np.float32):
         raise ValueError(f"dtype must be float64 or float32, not {chosen}.")
-    if chosen == np.float64 and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+    if chosen == _DOUBLE and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise RuntimeError(
             "jaxfg needs float64, which JAX leaves off by default. Call jaxfg.configure() after "
             "your imports, or pass dtype=jnp.float32 to a propagation to accept far larger "

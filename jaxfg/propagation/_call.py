@@ -17,6 +17,7 @@ from jaxfg.propagation._model import Model, Perturbed, body_of
 from jaxfg.propagation._sampling import Problem
 from jaxfg.propagation._stepper import Method
 from jaxfg.propagation._threads import on_cores
+from jaxfg.series._body import Body
 
 # The fewest members that repay a thread of their own.
 _MEMBERS_A_THREAD, _PERTURBED_A_THREAD = 1024, 4
@@ -53,10 +54,12 @@ def call(
             f"times must be a scalar or have shape (T,), not {times.shape}. "
             "To give each state its own times, use jax.vmap."
         )
-    model = checked_model(model)
-    if isinstance(model, Perturbed):
+    # These lines cost as much as a day of one orbit, and `isinstance` is slow on a module.
+    least = _MEMBERS_A_THREAD
+    if type(model) is not Body and isinstance(model := checked_model(model), Perturbed):
         model._check_times(times)
-    if not isinstance(method, Method):
+        least = _PERTURBED_A_THREAD
+    if not issubclass(type(method), Method):
         raise TypeError(f"method must be an instance such as jaxfg.FG() or jaxfg.RK4(10.0), not {method!r}.")
     if burns is not None and not isinstance(burns, Burns):
         raise TypeError(f"burns must be jaxfg.Burns(times, delta_v), not {type(burns).__name__}.")
@@ -64,7 +67,6 @@ def call(
         min_radius = _checks.scalar("min_radius", min_radius, least=0.0)
     arrays, skeleton = _pytrees.split((model, method, min_radius, burns))
     max_steps = _checks.whole("max_steps", max_steps, 1, 2**30)
-    least = _PERTURBED_A_THREAD if isinstance(model, Perturbed) else _MEMBERS_A_THREAD
     return on_cores(_compiled, state, (times, arrays), (task, skeleton, max_steps, dtype), least)
 
 
@@ -75,7 +77,7 @@ def _compiled(states: Array, others: tuple[Array, list[Array]], static: Any) -> 
     def run(states: Array, others: tuple[Array, list[Array]]) -> Any:
         states, times, *arrays = _pytrees.cast([states, others[0], *others[1]], dtype)
         model, method, min_radius, burns = skeleton.fill(arrays)
-        method._check(model)  # Here, because calling a module's method costs as much as many steps.
+        method._check(checked_model(model) if isinstance(model, Body) else model)
         floor = jax.lax.stop_gradient(body_of(model).radius if min_radius is None else min_radius)
 
         def member(state: Array) -> Any:

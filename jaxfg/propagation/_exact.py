@@ -57,7 +57,7 @@ class ExactSteps(Stepper):
             term = lax.stop_gradient(series[k] * (1 / expansion.length))
             longest.append((self.log_tol + margin - 0.5 * rough_log2(dot(term, term))) * (1 / k))
         tau = jnp.minimum(rough_exp2(jnp.clip(jnp.minimum(*longest), -100, 1)), _LONGEST)
-        return expansion, series, tau / expansion.rate
+        return expansion, series, tau * (1 / expansion.rate)
 
     def start(self, state: Array, direction: Array) -> Node:
         node = super().start(state, direction)

@@ -1,5 +1,6 @@
 """Passing models, which may hold functions as well as arrays, through `jit` cheaply."""
 
+import functools
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -8,7 +9,6 @@ import numpy as np
 from jax import Array
 
 T = TypeVar("T")
-_NUMBERS = (jax.Array, np.ndarray, np.generic, float)
 
 
 class Skeleton(NamedTuple):
@@ -22,11 +22,16 @@ class Skeleton(NamedTuple):
         return jax.tree.unflatten(self.tree, [next(rest) if x is None else x for x in self.others])
 
 
+@functools.cache
+def _is_number(kind: type) -> bool:
+    return issubclass(kind, jax.Array | jax.core.Tracer | np.ndarray | np.generic | float)
+
+
 def split(pytree: Any) -> tuple[list[Any], Skeleton]:
     """The arrays and floats of `pytree`, and all else."""
     leaves, tree = jax.tree.flatten(pytree)
-    arrays = [x for x in leaves if isinstance(x, _NUMBERS)]
-    return arrays, Skeleton(tree, tuple(None if isinstance(x, _NUMBERS) else x for x in leaves))
+    others = [None if _is_number(type(x)) else x for x in leaves]
+    return [x for x, other in zip(leaves, others, strict=True) if other is None], Skeleton(tree, tuple(others))
 
 
 def frozen(pytree: T) -> T:

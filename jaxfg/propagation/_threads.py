@@ -1,6 +1,7 @@
 """Spreading a large batch over a CPU's cores. XLA runs each loop on one, however long it is."""
 
 import functools
+import math
 import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -28,7 +29,7 @@ def _collect(results: list[Any], batch: tuple[int, ...]) -> Any:
     def join(*parts: Array) -> Array:
         rest = parts[0].shape[1:]
         rows = jnp.stack(parts, axis=1).reshape(len(parts) * len(parts[0]), *rest)
-        return rows[: np.prod(batch)].reshape(batch + rest)
+        return rows[: math.prod(batch)].reshape(batch + rest)
 
     return jax.tree.map(join, *results)
 
@@ -38,7 +39,7 @@ def on_cores(function: Any, states: Array, others: Any, static: Any, least: int)
 
     Only a direct call can be spread. Under a transformation the caller's program holds the loop.
     """
-    hands = states.size // (6 * least)
+    hands = math.prod(states.shape) // (6 * least)
     if hands < 2 or (hands := min(hands, _cores())) < 2:
         return function(states, others, static)
     leaves = [jnp.asarray(0.0) + 0, *jax.tree.leaves((states, others))]  # The first shows a `jit` above.

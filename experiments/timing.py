@@ -41,7 +41,7 @@ def first_within(entries: Iterable[Entry], error: Callable, limit: float) -> Ent
 
 def race(entries: list[Entry], budget: float = 4.0) -> None:
     """Set each entry's median time, from interleaved repeats. A slow entry gets fewer, but three."""
-    wanted = [int(np.clip(budget / entry.seconds, 3, 41)) for entry in entries]
+    wanted = [int(np.clip(budget / entry.seconds, 3, 101)) for entry in entries]
     samples = [[] for _ in entries]
     for turn in range(max(wanted)):
         for entry, count, times in zip(entries, wanted, samples, strict=True):

@@ -148,22 +148,25 @@ def _bits(x: Any) -> Array:
 
 
 def rough_log2(x: Array) -> Array:
-    """log2 to within 0.01, read from the bits. A library call, or converting them, would not vectorise."""
+    """log2 to within 0.05, read from the bits. A library call, or converting them, would not vectorise."""
     info = jnp.finfo(x.dtype)
     whole = info.dtype.type(2**info.nmant)  # Its last bit is worth 1.
     top = lax.bitcast_convert_type(_bits(x) >> (info.nmant - _LOG_BITS) | _bits(whole), x.dtype) - whole
-    linear = top * 2.0**-_LOG_BITS - (info.maxexp - 1)
-    fraction = linear - jnp.floor(linear)
-    return linear + 0.344 * fraction * (1 - fraction)
+    return top * 2.0**-_LOG_BITS - (info.maxexp - 1.043)
 
 
 def rough_exp2(x: Array) -> Array:
-    """The inverse of `rough_log2`, to within 0.4%, for |x| < 120."""
+    """2**x to within 0.4%, for |x| < 120."""
     info = jnp.finfo(x.dtype)
     fraction = x - jnp.floor(x)
     linear = x - 0.344 * fraction * (1 - fraction)
     top = linear * 2.0**_LOG_BITS + ((info.maxexp - 1) * 2.0**_LOG_BITS + 2.0**info.nmant)
     return lax.bitcast_convert_type(_bits(top) << (info.nmant - _LOG_BITS), x.dtype)
+
+
+def lesser(a: Any, b: Any) -> Array:
+    """`jnp.minimum` in one instruction, since it does not look for NaN."""
+    return jnp.where(a < b, a, b)
 
 
 def kernel(function: Callable[..., T], layout: Layout = Layout.LANES) -> Callable[..., T]:

@@ -39,7 +39,8 @@ def _over_auto_axes(function: Callable[..., Any], args: Sequence[Array], mapped:
 
     Which automatic axes the caller used is not known while tracing, so all that divide the batch are.
     """
-    mesh, axes = _mesh(args), []
+    mesh = _mesh(args)
+    axes: list[Any] = []
     size = next((len(a) for a, m in zip(args, mapped, strict=False) if m), 0)
     for axis in mesh.auto_axes:
         if mesh.shape[axis] > 1 and size % math.prod(mesh.shape[a] for a in (*axes, axis)) == 0:

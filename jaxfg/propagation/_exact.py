@@ -1,13 +1,15 @@
 """Steps of the exact series about a `Body`."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfg._compiler import UNROLL_LIMIT, Layout, Vector, contiguous, kernel, rough_exp2, rough_log2
+from jaxfg._compiler import UNROLL_LIMIT, Layout, Vector, contiguous, kernel, lesser, rough_exp2, rough_log2
 from jaxfg.propagation._stepper import (
+    Attempt,
     Node,
     Piece,
     Stepper,
@@ -52,31 +54,37 @@ class ExactSteps(Stepper):
         """The expansion, its position series, and the longest step in seconds."""
         expansion = _zonal.expand(self.arithmetic, self.field, r, v, self.degree)
         series = self.arithmetic.vectors(*expansion.terms[:3])
-        longest = []
-        for k, margin in ((self.degree - 1, 0.0), (self.degree, _LAST_TERM)):
-            term = lax.stop_gradient(series[k] * (1 / expansion.length))
-            longest.append((self.log_tol + margin - 0.5 * rough_log2(dot(term, term))) * (1 / k))
-        tau = jnp.minimum(rough_exp2(jnp.clip(jnp.minimum(*longest), -100, 1)), _LONGEST)
-        return expansion, series, tau * (1 / expansion.rate)
+        length, rate, *last = lax.stop_gradient((expansion.length, expansion.rate, series[-2], series[-1]))
+        allowed = self.log_tol + rough_log2(length)
+        log_tau: Any = math.log2(_LONGEST)
+        for term, k, margin in zip(last, (self.degree - 1, self.degree), (0.0, _LAST_TERM), strict=True):
+            log_tau = lesser(log_tau, (allowed + margin) * (1 / k) - rough_log2(dot(term, term)) * (0.5 / k))
+        return expansion, series, rough_exp2(-lesser(-log_tau, 100.0)) * (1 / rate)
 
     def start(self, state: Array, direction: Array) -> Node:
         node = super().start(state, direction)
         return node._replace(memory=_zonal.energy(self.arithmetic, self.field, node.r, node.v)[0])
 
-    def _step(self, node: Node, direction: Array) -> tuple[_zonal.Expansion, Piece]:
+    def attempt(self, node: Node, direction: Array, test: Test | None) -> tuple[_zonal.Expansion, Attempt]:
+        """`step_if`, not yet compiled, and the expansion behind it. With no `test` the step passes."""
         expansion, series, longest = self.expand(node.r, node.v)
         h = lax.stop_gradient(exact_step(node.t, direction * longest))
         # A step too short to move the clock means a singularity.
         piece = finish(node, series, expansion.rate, jnp.where(h == 0, jnp.nan, h))
+        passed = test(node, piece.end) if test else jnp.array(True)  # It need not wait for the stretch.
         # An error in the energy changes the period, and so grows along the track for ever after.
         # Stretching the state back to the first energy moves it by less than the step's own error.
         t, r, v, _ = piece.end
         energy, sensitivity = _zonal.energy(self.arithmetic, self.field, r, v)
-        stretch = (node.memory - energy) / sensitivity
-        return expansion, piece._replace(end=Node(t, r + r * stretch, v + v * stretch, node.memory))
+        stretch = (node.memory - energy) * (1 / sensitivity)
+        end = Node(t, r + r * stretch, v + v * stretch, node.memory)
+        return expansion, (choose(passed, end, node), piece._replace(end=end), passed)
 
     def step(self, node: Node, direction: Array) -> Piece:
-        return self._step(node, direction)[1]
+        return self.attempt(node, direction, None)[1][1]
+
+    def step_if(self, node: Node, direction: Array, test: Test) -> Attempt:
+        return self.compiled(lambda node: self.attempt(node, direction, test)[1])(node)
 
 
 class _Variations(NamedTuple):
@@ -116,16 +124,14 @@ class VariationalSteps(Stepper):
     def step(self, node: Node, direction: Array) -> Piece:
         return self.step_if(node, direction, None)[1]
 
-    def step_if(self, node: Node, direction: Array, test: Test | None) -> tuple[Node, Piece, Array]:
+    def step_if(self, node: Node, direction: Array, test: Test | None) -> Attempt:
         def shared(node: Node) -> tuple[Any, ...]:
-            expansion, piece = self.base._step(node, direction)
+            expansion, (moved, piece, passed) = self.base.attempt(node, direction, test)
             field, rate = self.base.field, piece.rate
             forcings = [_variational.mu_forcing(expansion, field.mu)] if self.mu else []
             forcings += [_variational.zonal_forcing(expansion, field.radius, n) for n in self.degrees]
             acceleration = piece.coefficients[2] * (2 * rate * rate)
             scales = 1 / rate, (piece.end.t - node.t) * rate, 1 / (rate * expansion.length) ** 2
-            passed = test(node, piece.end) if test else jnp.array(True)
-            moved = choose(passed, piece.end, node)
             return moved, piece, passed, _variational.gradient(expansion), forcings, acceleration, scales
 
         def follow(dr: Vector, dv: Vector, energy: Array, held: Array, forcing: Any) -> Any:

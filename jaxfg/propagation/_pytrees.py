@@ -30,8 +30,10 @@ def _is_number(kind: type) -> bool:
 def split(pytree: Any) -> tuple[list[Any], Skeleton]:
     """The arrays and floats of `pytree`, and all else."""
     leaves, tree = jax.tree.flatten(pytree)
-    others = [None if _is_number(type(x)) else x for x in leaves]
-    return [x for x, other in zip(leaves, others, strict=True) if other is None], Skeleton(tree, tuple(others))
+    others = [None if _is_number(x.__class__) else x for x in leaves]
+    return [x for x, other in zip(leaves, others, strict=True) if other is None], Skeleton(
+        tree, tuple(others)
+    )
 
 
 def frozen(pytree: T) -> T:

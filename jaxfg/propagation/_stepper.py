@@ -36,6 +36,8 @@ class Piece(NamedTuple):
 
 Test = Callable[[Node, Node], Array]
 """A condition on a step's two ends."""
+Attempt = tuple[Node, Piece, Array]
+"""The next node if a step passes a test, and else the same one; the step; and whether it passed."""
 
 
 class Stepper(abc.ABC):
@@ -61,10 +63,10 @@ class Stepper(abc.ABC):
     def step(self, node: Node, direction: Array) -> Piece:
         """One step from `node`, forward if `direction` is 1 and backward if it is -1."""
 
-    def step_if(self, node: Node, direction: Array, test: Test) -> tuple[Node, Piece, Array]:
-        """The next node if the step passes `test`, and else `node`; the step; and whether it passed."""
+    def step_if(self, node: Node, direction: Array, test: Test) -> Attempt:
+        """One step, compiled together with its `test`."""
 
-        def attempt(node: Node) -> tuple[Node, Piece, Array]:
+        def attempt(node: Node) -> Attempt:
             piece = self.step(node, direction)
             passed = test(node, piece.end)
             return choose(passed, piece.end, node), piece, passed

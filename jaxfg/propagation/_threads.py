@@ -55,4 +55,5 @@ def on_cores(function: Any, states: Array, others: Any, static: Any, least: int)
 def _on_one_cpu(x: Any) -> bool:
     if isinstance(x, jax.core.Tracer):
         return False
-    return not isinstance(x, jax.Array) or [d.platform for d in x.sharding.device_set] == ["cpu"]
+    devices: Any = x.devices() if isinstance(x, jax.Array) else None
+    return devices is None or [device.platform for device in devices] == ["cpu"]

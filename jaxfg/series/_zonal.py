@@ -83,17 +83,17 @@ def expand(ar: Arithmetic, field: Field, r: Any, v: Any, order: int) -> Expansio
         def add_degree(carry: Any, index: Any, Tn: Any, Jn: Any) -> tuple[Any, Any]:
             before, last, a, c, potential, virial = carry
             n = ar.number(index) + 2
-            zT = ar.product(z, last, k) * inverse
-            Tn = over_s(Tn, (2 * n + 1) / n * zT - (n + 1) / n * before)
-            nV = zT - before
-            sums = a + Jn * Tn[k], c - Jn * last[k], potential - Jn / n * nV
+            zT = ar.product(z, last, k)  # In km.
+            Tn = over_s(Tn, (2 * n + 1) / n * inverse * zT - (n + 1) / n * before)
+            nV = inverse * zT - before
+            sums = a + Jn * Tn[k], c - Jn * length * last[k], potential - Jn / n * nV
             return (last[k], Tn, *sums, virial + Jn * ((n - 1) / n) * nV), Tn
 
         T0 = over_s(T0, V0[k])
         T1 = over_s(T1, ar.product(z, T0, k) * (3 * inverse))
-        start = (T0[k], T1, -T0[k], 0.0, V0[k], V0[k])
+        start = (T0[k], T1, -T0[k], -0.0, V0[k], V0[k])
         (_, _, a, c, potential, virial), T = ar.scan(add_degree, start, T, J)
-        A, C = ar.put(A, k, a), ar.put(C, k, c * length)
+        A, C = ar.put(A, k, a), ar.put(C, k, c)
 
         ds = ar.put(ds, k, (j + 1) * s[k + 1])
         V0 = ar.put(V0, k + 1, ar.product(ds, T0, k) * (-0.5 / (j + 1)))

@@ -28,6 +28,8 @@ XLA_FLAGS = ("--xla_cpu_prefer_vector_width=512",)
 PART_OPERATIONS = 1600
 # Multiplications in a recurrence, above which unrolling costs more compile time than it repays.
 UNROLL_LIMIT = 2600
+# The same for the variational series, whose work is several times that of the recurrence.
+VARIATIONS_LIMIT = 1700
 # Members stepped together on a CPU: their coefficients stay in the second-level cache.
 TILE = 360
 # What a step of a tile costs beside its members, in members.
@@ -38,8 +40,8 @@ VECTOR = 8
 # Below this many members, running them one by one beats the fixed cost of a `LANES` kernel: XLA's
 # runtime allocates for each operation in it, about two milliseconds a call.
 FEW = 12
-# Output times evaluated together: one vector.
-WINDOW = 8
+# Output times evaluated together: as many as a low orbit's step holds, at one a minute.
+WINDOW = 10
 # Degrees of a gravity field that are summed in one loop body. With more, LLVM stops vectorising.
 UNROLLED_DEGREES = 4
 # Operations that a lone member's kernel lets XLA repeat. LLVM merges such short repeats again.

@@ -14,17 +14,18 @@ import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxfg._compiler import Layout
+from jaxfg._compiler import VARIATIONS_LIMIT, Layout
 from jaxfg.propagation import _pytrees
 from jaxfg.propagation._adjoint import pull_back
 from jaxfg.propagation._batching import over_members
 from jaxfg.propagation._driver import Outcome
-from jaxfg.propagation._exact import VariationalSteps, can_unroll
+from jaxfg.propagation._exact import can_unroll
 from jaxfg.propagation._methods import FG
 from jaxfg.propagation._model import body_of
 from jaxfg.propagation._multilinear import Direction, Function, derivative, replaced
 from jaxfg.propagation._sampling import Problem, sample
 from jaxfg.propagation._stepper import Stepper
+from jaxfg.propagation._variations import VariationalSteps
 from jaxfg.series._arithmetic import dot
 from jaxfg.series._body import Body
 
@@ -100,7 +101,11 @@ def flow(problem: Problem, max_steps: int) -> tuple[Array, Outcome]:
         ShapeDtypeStruct((count, 6), problem.state.dtype),
     )
     model, method = problem.model, problem.method
-    variational = isinstance(model, Body) and isinstance(method, FG) and can_unroll(model, method.order)
+    variational = (
+        isinstance(model, Body)
+        and isinstance(method, FG)
+        and can_unroll(model, method.order, VARIATIONS_LIMIT)
+    )
 
     def value(leaves: list[Array]) -> Any:
         run = functools.partial(_states, max_steps=max_steps)

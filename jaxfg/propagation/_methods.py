@@ -22,7 +22,7 @@ class FG(Method):
     """The exact f and g series, with steps as long as the tolerance allows.
 
     Args:
-        tol: The size of a step's last terms, relative to the radius. The default keeps Earth
+        tol: The size of a step's last term but one, relative to the radius. The default keeps Earth
             orbits within 1 mm for a day. Below the rounding error it has no more effect.
         order: The degree of each step's position polynomial, from 4 to 60.
     """

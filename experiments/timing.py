@@ -39,7 +39,7 @@ def first_within(entries: Iterable[Entry], error: Callable, limit: float) -> Ent
     return min(tried, key=lambda entry: entry.error)
 
 
-def race(entries: list[Entry], budget: float = 4.0) -> None:
+def race(entries: list[Entry], budget: float = 6.0) -> None:
     """Set each entry's median time, from interleaved repeats. A slow entry gets fewer, but three."""
     wanted = [int(np.clip(budget / entry.seconds, 3, 101)) for entry in entries]
     samples = [[] for _ in entries]

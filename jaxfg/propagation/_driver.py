@@ -88,31 +88,46 @@ def march(
         start = node, steps, stepper.blank(node), jnp.array(True)
         return while_any(lambda carry: carry[3], cruise, start, stepper.layout)[:3]
 
+    def inspect(node: Node, end: Node, rate: Array, active: Array) -> tuple[Array, Array, Array]:
+        sound = active & _sound(end)
+        return sound, sound & may_dip(node, end, floor), (end.t - node.t) * rate
+
+    def account(
+        node: Node, end: Node, reach: Array, before: Outcome, flags: Any
+    ) -> tuple[Node, Outcome, Array]:
+        active, sound, dips = flags
+        steps = before.steps + sound
+        arrived = sound & (direction * reach >= direction * leg.end)
+        failure = jnp.where(steps >= max_steps, Status.MAX_STEPS, Status.OK)
+        failure = jnp.where(sound, jnp.where(dips, Status.IMPACT, failure), Status.INVALID)
+        status = jnp.where(active & ~arrived, failure.astype(jnp.int32), before.status)
+        now = jnp.where(arrived, leg.end, jnp.where(sound, reach, node.t))
+        t_stop = jnp.where(active, lax.stop_gradient(now), before.t_stop)
+        active &= ~arrived & (status == Status.OK)
+        return choose(active, end, node), Outcome(status, steps, t_stop), active
+
+    def together(function: Any) -> Any:
+        return stepper.compiled(function) if stepper.layout is Layout.LANES else function
+
     def attend(carry: Any) -> Any:
-        node, (status, steps, t_stop), store, active = carry
+        node, outcome, store, active = carry
         target = jnp.where(active, sink.target(store), -direction * jnp.inf)
-        node, steps, piece = next_of_interest(node, steps, target)
-        sound = _sound(piece.end)
-        suspect = active & sound & may_dip(node, piece.end, floor)
+        node, steps, piece = next_of_interest(node, outcome.steps, target)
+        sound, suspect, tau_end = together(inspect)(node, piece.end, piece.rate, active)
         dips, tau = lax.cond(
             any_member(suspect),
             first_dip,
             lambda _, tau_end, __: (jnp.array(False), tau_end),
-            *lax.stop_gradient((piece.coefficients, (piece.end.t - node.t) * piece.rate, floor)),
+            *lax.stop_gradient((piece.coefficients, tau_end, floor)),
         )
         dips &= suspect
         reach = lax.stop_gradient(jnp.where(dips, node.t + tau / piece.rate, piece.end.t))
-        store = sink.take(store, node.t, piece, reach, active & sound)
-
-        steps += active & sound
-        arrived = sound & (direction * reach >= direction * leg.end)
-        failure = jnp.where(steps >= max_steps, Status.MAX_STEPS, Status.OK)
-        failure = jnp.where(sound, jnp.where(dips, Status.IMPACT, failure), Status.INVALID)
-        status = jnp.where(active & ~arrived, failure.astype(status.dtype), status)
-        now = jnp.where(arrived, leg.end, jnp.where(sound, reach, node.t))
-        t_stop = jnp.where(active, lax.stop_gradient(now), t_stop)
-        active &= ~arrived & (status == Status.OK)
-        return choose(active, piece.end, node), Outcome(status, steps, t_stop), store, active
+        store = sink.take(store, node.t, piece, reach, sound)
+        flags = active, sound, dips
+        node, outcome, active = together(account)(
+            node, piece.end, reach, outcome._replace(steps=steps), flags
+        )
+        return node, outcome, store, active
 
     def run() -> tuple[Any, Outcome]:
         node = stepper.start(state, direction)

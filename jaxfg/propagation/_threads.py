@@ -39,15 +39,16 @@ def on_cores(function: Any, states: Array, others: Any, static: Any, least: int)
 
     Only a direct call can be spread. Under a transformation the caller's program holds the loop.
     """
-    hands = math.prod(states.shape) // (6 * least)
-    if hands < 2 or (hands := min(hands, _cores())) < 2:
+    shares = math.prod(states.shape) // (6 * least)
+    if shares < 2 or (threads := min(shares, _cores())) < 2:
         return function(states, others, static)
     leaves = [jnp.asarray(0.0) + 0, *jax.tree.leaves((states, others))]  # The first shows a `jit` above.
     if not all(map(_on_one_cpu, leaves)):
         return function(states, others, static)
-    parts = _deal(states, hands)
+    # With several parts a thread, a core that is busy with other work does not hold up the rest.
+    parts = _deal(states, threads * min(max(shares // (3 * threads), 1), 8))
     compiled = function.lower(parts[0], others, static).compile()
-    with ThreadPoolExecutor(hands) as pool:
+    with ThreadPoolExecutor(threads) as pool:
         results = list(pool.map(lambda part: jax.block_until_ready(compiled(part, others)), parts))
     return _collect(results, states.shape[:-1])
 

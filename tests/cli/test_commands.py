@@ -146,6 +146,15 @@ def test_a_fit_of_tracking_data_with_no_first_guess(run, folder):
     assert miss(found["state"], truth) < 1e-3
     assert miss(jaxfg.io.read_ephemeris("out.oem")["unnamed"].positions[60], by_heyoka(truth, 3600, 2)) < 1e-3
 
+    rough = ",".join(map(str, by_heyoka(truth, 60, 2) * 1.0001))
+    (folder / "rough.csv").write_text(
+        f"x,y,z,vx,vy,vz,epoch,frame\n{rough},{(START + 60).isoformat()},GCRF\n"
+    )
+    (found,) = json.loads(
+        run("fit seen.csv --stations stations.csv --model j2 --json --initial rough.csv").out
+    )
+    assert miss(found["state"], truth) < 1e-3
+
 
 @pytest.mark.slow
 def test_a_real_fit(run, data):

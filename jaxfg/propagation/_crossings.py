@@ -85,7 +85,11 @@ def find_crossings(
     turns = bisect(lambda t: rising(t) == rises[:-1], grid[:-1], grid[1:], 30)
     points = jnp.append(jnp.stack([grid[:-1], turns], axis=1), grid[-1])
 
-    signs = jnp.sign(lax.stop_gradient(values(points)))
+    # Orbits often start exactly on a node or an apsis, so rounding must not decide a zero at an end.
+    heights, slopes = lax.stop_gradient(jax.jvp(values, (points,), (jnp.ones_like(points),)))
+    margin = jnp.finfo(grid.dtype).eps ** 0.5 * jnp.max(jnp.diff(grid))
+    at_end = jnp.minimum(points - grid[0], grid[-1] - points) <= margin
+    signs = jnp.where(at_end & (abs(heights) <= abs(slopes) * margin), 0, jnp.sign(heights))
     crosses = (abs(signs[:-1]) == 1) & (signs[:-1] * signs[1:] <= 0) & (signs[:-1] != direction)
     count = jnp.sum(crosses, dtype=jnp.int32)
     (index,) = jnp.nonzero(crosses, size=room, fill_value=0)

@@ -41,6 +41,18 @@ def test_two_crossings_in_one_step(paths):
     assert_array_equal(found.count, [0, 2, 1, 0, 0])
 
 
+@pytest.mark.parametrize("function", [events.nodes, events.apsides])
+def test_a_zero_counts_at_the_end_of_the_span_and_not_at_its_start(function):
+    rng = np.random.default_rng(3)
+    for _ in range(6):
+        states = np.zeros((5, 6))
+        states[:, 0], states[:, 4:] = rng.uniform(7000, 7100, 5), rng.uniform(5.4, 5.6, (5, 2))
+        for span, count in ((0, 1000), 0), ((-1000, 0), 1):
+            found = jaxfg.trajectory(states, span, TWO_BODY, max_steps=256).events(function)
+            assert_array_equal(found.count, count)
+        assert_allclose(found.times[:, 0], 0, atol=1e-6)
+
+
 def test_apsides_nodes_and_overflow(paths):
     path, period = member(paths, 4), 2 * np.pi * MU / (2 * MU / 7000 - 61) ** 1.5
     assert_allclose(

@@ -75,8 +75,11 @@ def find_crossings(
 
     values = jax.vmap(value)
 
+    def with_slopes(t: Array) -> tuple[Array, Array]:
+        return jax.jvp(values, (t,), (jnp.ones_like(t),))
+
     def rising(t: Array) -> Array:
-        return jax.jvp(values, (t,), (jnp.ones_like(t),))[1] > 0
+        return with_slopes(t)[1] > 0
 
     fractions = jnp.arange(_SLICES, dtype=edges.dtype) / _SLICES
     grid = jnp.append(edges[:-1, None] + jnp.diff(edges)[:, None] * fractions, edges[-1])
@@ -86,7 +89,7 @@ def find_crossings(
     points = jnp.append(jnp.stack([grid[:-1], turns], axis=1), grid[-1])
 
     # Orbits often start exactly on a node or an apsis, so rounding must not decide a zero at an end.
-    heights, slopes = lax.stop_gradient(jax.jvp(values, (points,), (jnp.ones_like(points),)))
+    heights, slopes = lax.stop_gradient(with_slopes(points))
     margin = jnp.finfo(grid.dtype).eps ** 0.5 * jnp.max(jnp.diff(grid))
     at_end = jnp.minimum(points - grid[0], grid[-1] - points) <= margin
     signs = jnp.where(at_end & (abs(heights) <= abs(slopes) * margin), 0, jnp.sign(heights))

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfg import _checks
+
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -43,7 +45,7 @@ def on_cores(function: Any, states: Array, others: Any, static: Any, least: int)
     if shares < 2 or (threads := min(shares, _cores())) < 2:
         return function(states, others, static)
     leaves = [jnp.asarray(0.0) + 0, *jax.tree.leaves((states, others))]  # The first shows a `jit` above.
-    if not all(map(_on_one_cpu, leaves)):
+    if _checks.is_traced(leaves) or not all(map(_on_one_cpu, leaves)):
         return function(states, others, static)
     # With several parts a thread, a core that is busy with other work does not hold up the rest.
     parts = _deal(states, threads * min(max(shares // (3 * threads), 1), 8))
@@ -54,7 +56,5 @@ def on_cores(function: Any, states: Array, others: Any, static: Any, least: int)
 
 
 def _on_one_cpu(x: Any) -> bool:
-    if isinstance(x, jax.core.Tracer):
-        return False
     devices: Any = x.devices() if isinstance(x, jax.Array) else None
     return devices is None or [device.platform for device in devices] == ["cpu"]

@@ -1,0 +1,99 @@
+"""What a release offered still works. `record.py` wrote the files in `released/`."""
+
+import csv
+import importlib
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxfg
+from tests.promises import record
+
+RELEASED = Path(__file__).with_name("released")
+SURFACE = json.loads((RELEASED / "surface.json").read_text())
+
+
+def test_every_released_package_imports():
+    for name in [*record.MODULES, "jaxfg.cli", "jaxfg.frames", "jaxfg.propagation"]:
+        assert importlib.import_module(name).__name__ == name
+
+
+def breaks(old, new):
+    """The parameters of the signature `new` that would break a call written for `old`."""
+    positional = [word for word in old if "KEYWORD_ONLY" not in word]
+    moved = [word for word, now in zip(positional, new, strict=False) if word != now]
+    lost = [word for word in old if word not in new]
+    demanded = [word for word in new if word not in old and word.endswith("required") and "VAR_" not in word]
+    return moved + lost + demanded
+
+
+def test_a_changed_signature_is_noticed():
+    a, b = "a POSITIONAL_OR_KEYWORD required", "b POSITIONAL_OR_KEYWORD 1"
+    assert not breaks([a], [a, b])
+    assert breaks([a, b], [a]) and breaks([a, b], [b, a]) and breaks([b], [b, a])
+
+
+def test_names_and_signatures():
+    now = record.names()
+    for name, old in SURFACE.items():
+        if name.startswith("jaxfg."):
+            assert set(old["holds"]) <= set(now[name]["holds"]), name
+            for method, signature in old["calls"].items():
+                assert not breaks(signature, now[name]["calls"][method]), (name, method)
+
+
+def test_flags():
+    now = record.flags()
+    for name, old in SURFACE.items():
+        if not name.startswith("jaxfg."):
+            assert now[name]["values"] == old["values"], name
+            assert set(old["choices"]) <= set(now[name]["choices"]), name
+
+
+def test_a_released_oem_opens():
+    stored = np.load(RELEASED / "states.npz")
+    orbits = jaxfg.io.read_ephemeris(RELEASED / "states.oem")
+    assert list(orbits) == list(stored["ids"])
+    assert_allclose([one.states() for one in orbits.values()], stored["states"], rtol=0, atol=1e-9)
+
+
+@pytest.fixture(scope="module")
+def today(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("outputs")
+    record.write_outputs(folder)
+    return folder
+
+
+def test_the_npz_keeps_its_arrays(today):
+    old, new = np.load(RELEASED / "states.npz"), np.load(today / "states.npz")
+    for name, array in old.items():
+        assert new[name].dtype.kind == array.dtype.kind
+        if array.dtype.kind == "f":
+            assert_allclose(new[name], array, rtol=0, atol=1e-6)
+        else:
+            assert_array_equal(new[name], array)
+
+
+def test_the_csv_keeps_its_columns(today):
+    old, new = (list(csv.reader((f / "states.csv").read_text().splitlines())) for f in (RELEASED, today))
+    assert new[0] == old[0]
+    for before, after in zip(old[1:], new[1:], strict=True):
+        assert after[:3] + after[9:] == before[:3] + before[9:]
+        assert_allclose(np.array(after[3:9], float), np.array(before[3:9], float), rtol=0, atol=1e-6)
+
+
+def test_the_oem_keeps_its_lines(today):
+    old, new = ((folder / "states.oem").read_text().splitlines() for folder in (RELEASED, today))
+    for before, after in zip(old[2:], new[2:], strict=True):  # The second line is the time of writing.
+        assert after.split()[:1] == before.split()[:1]
+        assert after == before or before[0].isdigit()
+
+
+def test_the_json_keeps_its_keys(today):
+    (old,), (new,) = (json.loads((folder / "fit.json").read_text()) for folder in (RELEASED, today))
+    assert {key: type(new[key]) for key in old} == {key: type(value) for key, value in old.items()}
+    assert (new["format_version"], new["status"], new["epoch"]) == (1, "OK", old["epoch"])
+    assert_allclose(new["state"], old["state"], rtol=0, atol=1e-5)

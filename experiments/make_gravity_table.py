@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxfg.bodies import _egm2008
 from jaxfg.io import read_gravity
-from jaxfg.series import _egm2008
 
 if __name__ == "__main__":
     field, size = read_gravity(sys.argv[1]), _egm2008.DEGREE + 1

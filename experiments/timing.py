@@ -2,7 +2,7 @@
 
 import dataclasses
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -15,8 +15,7 @@ class Entry:
     name: str
     setting: str
     run: Callable
-    compile_s: float = np.nan
-    memory_mb: float = np.nan
+    first_s: float = np.nan
     error: float = np.nan
     seconds: float = np.nan
 
@@ -27,19 +26,7 @@ def clock(run: Callable) -> tuple[float, object]:
     return time.perf_counter() - start, result
 
 
-def first_within(entries: Iterable[Entry], error: Callable, limit: float) -> Entry:
-    """The first entry, going from loose to tight, whose error is within the limit; else the best."""
-    tried = []
-    for entry in entries:
-        entry.seconds, result = clock(entry.run)
-        entry.error = float(error(result))
-        tried.append(entry)
-        if entry.error <= limit:
-            return entry
-    return min(tried, key=lambda entry: entry.error)
-
-
-def race(entries: list[Entry], budget: float = 6.0) -> None:
+def race(entries: list[Entry], budget: float = 3.0) -> None:
     """Set each entry's median time, from interleaved repeats. A slow entry gets fewer, but three."""
     wanted = [int(np.clip(budget / entry.seconds, 3, 101)) for entry in entries]
     samples = [[] for _ in entries]

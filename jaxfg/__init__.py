@@ -9,45 +9,45 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from jaxfg import estimation, events, forces, io, series
+    from jaxfg import estimation, events, forces, io, series, workflows
     from jaxfg._config import configure
-    from jaxfg.forces._model import ForceModel
-    from jaxfg.forces._presets import full_earth
-    from jaxfg.frames._epoch import Epoch
-    from jaxfg.frames._transform import transform
-    from jaxfg.propagation._burns import Burns
-    from jaxfg.propagation._crossings import Events
-    from jaxfg.propagation._gaps import fill_gaps
-    from jaxfg.propagation._methods import FG, RK4, Adams, LiFG
-    from jaxfg.propagation._propagate import propagate, transition
-    from jaxfg.propagation._solution import Solution, Status, Transition
-    from jaxfg.propagation._trajectory import Trajectory, trajectory
-    from jaxfg.series._body import Body, earth
-    from jaxfg.series._elements import Elements, from_elements, to_elements
+    from jaxfg.bodies import Body, Elements, earth, from_elements, to_elements
+    from jaxfg.forces import ForceModel, full_earth
+    from jaxfg.frames import Epoch, transform
+    from jaxfg.propagation import (
+        FG,
+        RK4,
+        Adams,
+        Burns,
+        Events,
+        LiFG,
+        Solution,
+        Status,
+        Trajectory,
+        Transition,
+        fill_gaps,
+        propagate,
+        trajectory,
+        transition,
+    )
 
 # Names are imported on first use, so that `jaxfg --help` does not wait for JAX.
 _HOMES = {
     "_config": ["configure"],
-    "forces._model": ["ForceModel"],
-    "forces._presets": ["full_earth"],
-    "frames._epoch": ["Epoch"],
-    "frames._transform": ["transform"],
-    "propagation._burns": ["Burns"],
-    "propagation._crossings": ["Events"],
-    "propagation._gaps": ["fill_gaps"],
-    "propagation._methods": ["FG", "RK4", "Adams", "LiFG"],
-    "propagation._propagate": ["propagate", "transition"],
-    "propagation._solution": ["Solution", "Status", "Transition"],
-    "propagation._trajectory": ["Trajectory", "trajectory"],
-    "series._body": ["Body", "earth"],
-    "series._elements": ["Elements", "from_elements", "to_elements"],
-}
+    "bodies": ["Body", "Elements", "earth", "from_elements", "to_elements"],
+    "forces": ["ForceModel", "full_earth"],
+    "frames": ["Epoch", "transform"],
+    "propagation": [
+        "FG", "RK4", "Adams", "Burns", "Events", "LiFG", "Solution", "Status", "Trajectory", "Transition",
+        "fill_gaps", "propagate", "trajectory", "transition",
+    ],
+}  # fmt: skip
 
 __all__ = [
     "FG", "RK4", "Adams", "Body", "Burns", "Elements", "Epoch", "Events", "ForceModel", "LiFG",
     "Solution", "Status", "Trajectory", "Transition", "configure", "earth", "estimation", "events",
     "fill_gaps", "forces", "from_elements", "full_earth", "io", "propagate", "series", "to_elements",
-    "trajectory", "transform", "transition",
+    "trajectory", "transform", "transition", "workflows",
 ]  # fmt: skip
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfg._compiler import XLA_FLAGS
+from jaxfg._backend import XLA_FLAGS
 
 _DOUBLE = np.dtype(np.float64)
 

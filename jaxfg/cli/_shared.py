@@ -1,6 +1,7 @@
 """What `propagate` and `fit` have in common."""
 
 import argparse
+import importlib.util
 import math
 import os
 import shutil
@@ -9,29 +10,26 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxfg.forces import GravityField
 from jaxfg.io import read_gravity
-from jaxfg.series._body import Body, earth
+from jaxfg.workflows import ModelChoice
 
 _LONGEST = 2 * 10**6  # Output times. One object's states, and the work on them, must fit in memory.
 
 
-def zonal_body(args: argparse.Namespace) -> Body | None:
-    """The model that was asked for, unless it is the full one."""
-    only_full = [
-        f"--{name}" for name in ("gravity", "drag", "radiation") if getattr(args, name, None) is not None
-    ]
-    if args.model == "full":
-        return None
-    if only_full:
-        raise ValueError(f"{only_full[0]} needs --model full")
-    if args.degree is not None and args.model != "zonal":
+def chosen_model(args: argparse.Namespace) -> ModelChoice:
+    areas = {name: getattr(args, name, None) for name in ("drag", "radiation")}
+    only_full = [name for name, value in {"gravity": args.gravity, **areas}.items() if value is not None]
+    if args.model in ("two-body", "j2", "zonal") and only_full:
+        raise ValueError(f"--{only_full[0]} needs --model full")
+    if args.model in ("two-body", "j2") and args.degree is not None:
         raise ValueError("--degree needs --model zonal or --model full")
-    return earth({"two-body": 0, "j2": 2, "zonal": 6 if args.degree is None else args.degree}[args.model])
+    return ModelChoice(args.model, args.degree, read_gravity(args.gravity) if args.gravity else None, **areas)
 
 
-def field(args: argparse.Namespace) -> GravityField | None:
-    return read_gravity(args.gravity) if args.gravity else None
+def check_plot(path: str | None) -> None:
+    """Raise now if the picture could not be saved later."""
+    if checked_output(path, [".png", ".pdf", ".svg"], []) and importlib.util.find_spec("matplotlib") is None:
+        raise ValueError("--plot needs matplotlib. Install it with: pip install matplotlib")
 
 
 def checked_output(path: str | None, kinds: Sequence[str], inputs: Sequence[str | None]) -> str:

@@ -1,6 +1,6 @@
 """The extended Kalman filter, and the Rauch-Tung-Striebel smoother."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -13,11 +13,8 @@ from jax.typing import ArrayLike
 from jaxfg import _checks
 from jaxfg._config import working_dtype
 from jaxfg.estimation._measurements import Measurements, as_sets
-from jaxfg.estimation._verdict import Verdict, first_of, not_finite
-from jaxfg.propagation._call import checked_model
-from jaxfg.propagation._model import Model, shifted
-from jaxfg.propagation._propagate import EARTH, EXACT, transition
-from jaxfg.propagation._stepper import Method
+from jaxfg.propagation import EARTH, EXACT, Method, Model, checked_model, shifted, transition
+from jaxfg.solvers import Verdict, first_of, not_finite
 
 
 class Filtered(eqx.Module):
@@ -93,7 +90,7 @@ def kalman_filter(
         jnp.asarray(x, dtype) for x in (_checks.vector("state", state, 6), matrix, noise, max_rms)
     )
     return _filter(
-        y, matrix, noise, most, tuple(one for one in sets if len(one.times)), checked_model(model), method
+        y, matrix, noise, most, tuple(one for one in sets if len(one.times)), *checked_model(model), method
     )
 
 
@@ -105,6 +102,7 @@ def _filter(
     max_rms: Array,
     sets: tuple[Measurements, ...],
     model: Model,
+    fingerprint: Hashable,
     method: Method,
 ) -> Filtered:
     width = max(one.values.shape[1] for one in sets)

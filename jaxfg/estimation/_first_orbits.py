@@ -11,11 +11,10 @@ from jax.typing import ArrayLike
 
 from jaxfg import _checks, series
 from jaxfg._config import working_dtype
-from jaxfg.estimation._verdict import Verdict, first_of, if_ok, not_finite
-from jaxfg.frames._local import unit
-from jaxfg.propagation._crossings import bisect
-from jaxfg.series._body import Body
-from jaxfg.series._egm2008 import MU
+from jaxfg.bodies import MU, Body
+from jaxfg.frames import unit
+from jaxfg.propagation import bisect
+from jaxfg.solvers import Verdict, first_of, if_ok, not_finite
 
 _OUT_OF_PLANE = np.sin(np.radians(3))  # More than this is no one orbit's doing.
 _SUBSTEPS = 16

@@ -1,7 +1,6 @@
 """Batch least squares."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -14,16 +13,9 @@ from jax.typing import ArrayLike
 
 from jaxfg import _checks
 from jaxfg._config import working_dtype
-from jaxfg.estimation._least_squares import solve
 from jaxfg.estimation._measurements import Measurements, as_sets
-from jaxfg.estimation._verdict import Verdict, if_ok
-from jaxfg.propagation._burns import Burns
-from jaxfg.propagation._call import checked_model
-from jaxfg.propagation._methods import FG
-from jaxfg.propagation._model import Model
-from jaxfg.propagation._propagate import EARTH, EXACT, plain_states, propagate
-from jaxfg.propagation._stepper import Method
-from jaxfg.series._body import Body
+from jaxfg.propagation import EARTH, EXACT, Burns, Method, Model, checked_model, propagate
+from jaxfg.solvers import Verdict, if_ok, solve
 
 
 class Fit(eqx.Module):
@@ -90,12 +82,24 @@ def fit(
         method: As in `propagate`.
         burns: Known burns, as in `propagate`.
     """
-    dtype, model = working_dtype(), checked_model(model)
+    dtype, (model, fingerprint) = working_dtype(), checked_model(model)
     places = _places(model, parameters)
     start, limit, most = (jnp.asarray(x, dtype) for x in (_checks.vector("state", state, 6), reject, max_rms))
     prior = None if prior is None else jnp.asarray(_checks.numbers_of("prior", prior))
     iterations = _checks.whole("max_iterations", max_iterations, 1)
-    return _fit(start, limit, most, as_sets(measurements), model, places, prior, iterations, method, burns)
+    return _fit(
+        start,
+        limit,
+        most,
+        as_sets(measurements),
+        model,
+        places,
+        prior,
+        iterations,
+        method,
+        burns,
+        fingerprint,
+    )
 
 
 def _places(model: Model, parameters: Callable[[Any], Any] | None) -> tuple[int, ...]:
@@ -138,6 +142,7 @@ def _fit(
     iterations: int,
     method: Method,
     burns: Burns | None,
+    fingerprint: Hashable,
 ) -> Fit:
     leaves, tree = jax.tree.flatten(model)
     start, unravel = ravel_pytree(
@@ -153,12 +158,9 @@ def _fit(
         ]
         return state, jax.tree.unflatten(tree, [new.get(i, leaf) for i, leaf in enumerate(leaves)]), biased
 
-    def residuals(x: Array, forward_only: bool = False) -> Array:
+    def residuals(x: Array) -> Array:
         state, model, sets = unpack(x)
-        if forward_only and burns is None and not (isinstance(model, Body) and isinstance(method, FG)):
-            states = plain_states(state, times, model, method)
-        else:
-            states = propagate(state, times, model, method=method, burns=burns).states
+        states = propagate(state, times, model, method=method, burns=burns).states
         parts = jnp.split(states, np.cumsum([len(s.times) for s in sets])[:-1])
         weighted = [s._weighted(part).ravel() for s, part in zip(sets, parts, strict=True)]
         return jnp.concatenate([*weighted, whitening @ (x - start)])
@@ -172,7 +174,6 @@ def _fit(
         jnp.arange(len(rows)) < len(present),
         reject,
         iterations,
-        functools.partial(residuals, forward_only=True),
     )
 
     def by_set(column: Array) -> tuple[Array, ...]:

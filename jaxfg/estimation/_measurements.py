@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfg import _checks
-from jaxfg.propagation._pytrees import as_pytree
+from jaxfg._pytrees import as_pytree
 
 
 def position(state: Array, context: Any = None) -> Array:

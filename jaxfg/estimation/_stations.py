@@ -10,10 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfg import _checks
-from jaxfg.frames._epoch import Epoch
-from jaxfg.frames._orientation import EQUATORIAL_RADIUS, FLATTENING
-from jaxfg.frames._sky import earth_velocity
-from jaxfg.frames._transform import transform
+from jaxfg.frames import EQUATORIAL_RADIUS, FLATTENING, Epoch, earth_velocity, transform
 
 
 class Site(NamedTuple):

@@ -6,10 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfg.bodies import MU
 from jaxfg.estimation._stations import Site
-from jaxfg.frames._local import unit
-from jaxfg.frames._orientation import SPIN, rotate
-from jaxfg.series._egm2008 import MU
+from jaxfg.frames import SPIN, rotate, unit
 
 LIGHT = 299792.458  # km/s
 

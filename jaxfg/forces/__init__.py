@@ -10,3 +10,8 @@ __all__ = [
     "Drag", "Empirical", "FiniteBurn", "Geopotential", "GravityField", "Moon", "RadiationPressure",
     "SolidTides", "Sun", "harris_priester",
 ]  # fmt: skip
+
+# For the packages above this one. These are not public.
+from jaxfg.forces._model import ForceModel
+from jaxfg.forces._presets import full_earth
+from jaxfg.forces._radiation import sunlight

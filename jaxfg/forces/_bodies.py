@@ -5,13 +5,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfg import _checks
+from jaxfg.bodies import Body
 from jaxfg.forces._force import Force
-from jaxfg.frames._sky import Surroundings
-from jaxfg.series._body import Body
+from jaxfg.frames import Surroundings
 
 # km^3/s^2, from JPL's DE430.
 _SUN_MU = 132712440041.9394
 _MOON_MU = 4902.800066
+MOON_RADIUS = 1737.4  # km
+MOON_DISTANCES = 354000.0, 409000.0  # km. No point of the Moon is ever nearer or farther.
 
 
 def _tidal(mu: Array, source: Array, r: Array) -> Array:

@@ -1,21 +1,22 @@
 """Drag, and the built-in atmosphere."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 
 from jaxfg import _checks
+from jaxfg._backend import Inspection
+from jaxfg._pytrees import as_pytree
+from jaxfg.bodies import Body
 from jaxfg.forces._force import Force, closed
-from jaxfg.frames._local import unit
-from jaxfg.frames._orientation import SPIN, geodetic_height, rotate
-from jaxfg.frames._sky import Surroundings
-from jaxfg.propagation._pytrees import as_pytree
-from jaxfg.series._body import Body
+from jaxfg.frames import SPIN, Surroundings, geodetic_height, rotate, unit
 
 # Height in km, and the least and greatest density in g/km^3, at mean solar activity: Harris and
 # Priester's model, as tabulated by Montenbruck and Gill in "Satellite Orbits".
@@ -36,6 +37,10 @@ _TABLE = np.array([
 ])  # fmt: skip
 # A spline, because the kinks of the usual piecewise exponential would each cost several steps.
 _LOG_DENSITY = CubicSpline(_TABLE[:, 0], np.log(_TABLE[:, 1:] * 1e-12), bc_type="natural")
+_BOTTOM, _TOP, _LAYER = 100.0, 1000.0, 10.0  # km. In layers of one thickness, the spline needs no search.
+_CUBICS = np.stack(
+    [_LOG_DENSITY(np.arange(_BOTTOM, _TOP, _LAYER), k) / math.factorial(k) for k in (3, 2, 1, 0)], 1
+)
 _LAG = np.radians(30)  # The bulge is this far east of the Sun.
 
 
@@ -45,10 +50,15 @@ def harris_priester(t: Array, position: Array, sun: Array) -> Array:
     Below 100 km and above 1,000 km it goes on with the scale heights there.
     """
     height = geodetic_height(position)
-    knots, cubics = (jnp.asarray(a, height.dtype) for a in (_LOG_DENSITY.x, _LOG_DENSITY.c))
-    inside = jnp.where(height < knots[0], knots[0], jnp.where(height > knots[-1], knots[-1], height))
-    index = jnp.sum(knots[1:-1] <= inside)
-    x, (c3, c2, c1, c0) = inside - knots[index], cubics[:, index]
+    inside = jnp.where(height < _BOTTOM, _BOTTOM, jnp.where(height > _TOP, _TOP, height))
+    index = jnp.minimum(jnp.floor((inside - _BOTTOM) * (1 / _LAYER)), len(_CUBICS) - 1)
+    cubics = lax.dynamic_index_in_dim(
+        jnp.asarray(_CUBICS, height.dtype),
+        index.astype(jnp.int32),
+        keepdims=False,
+        allow_negative_indices=False,
+    )
+    x, (c3, c2, c1, c0) = inside - (_BOTTOM + _LAYER * index), cubics
     slope = (3 * c3 * x + 2 * c2) * x + c1
     least, most = jnp.exp(((c3 * x + c2) * x + c1) * x + c0 + slope * (height - inside))
     c, s = float(np.cos(_LAG)), float(np.sin(_LAG))
@@ -80,7 +90,8 @@ class Drag(Force):
         density = self.density(around.t, rotate(fixed, r), rotate(fixed, around.sun))
         return -500 * density * self.area_to_mass * jnp.sum(wind * unit(wind)) * wind  # 1000 m/km, over 2.
 
-    def _closed(self) -> Self:
+    def _closed(self) -> tuple[Self, Inspection | None]:
         if getattr(self.density, "func", None) is harris_priester:
-            return self
-        return type(self)(self.area_to_mass, closed(self.density, [(), (3,), (3,)], (), "A density"))
+            return self, None
+        density, found = closed(self.density, [(), (3,), (3,)], (), "A density")
+        return eqx.tree_at(lambda drag: drag.density, self, density), found

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfg import _checks
-from jaxfg.frames._sky import Surroundings
-from jaxfg.propagation import _pytrees
-from jaxfg.series._body import Body
+from jaxfg import _backend, _checks, _pytrees
+from jaxfg._backend import Inspection
+from jaxfg.bodies import Body
+from jaxfg.frames import Surroundings
 
 
 class Force(eqx.Module):
@@ -25,8 +25,8 @@ class Force(eqx.Module):
     def _breaks(self) -> list[Array]:
         return []
 
-    def _switches(self, around: Surroundings, body: Body, state: Array) -> list[Array]:
-        return []
+    def _feels_shadow(self) -> bool:
+        return False
 
     def _usable(self) -> Array | bool:
         return True
@@ -34,8 +34,9 @@ class Force(eqx.Module):
     def _prepared(self) -> "Force":
         return self
 
-    def _closed(self) -> Self:
-        return self
+    def _closed(self) -> tuple[Self, Inspection | None]:
+        """The force with any function of the user's in it `closed`, and what that showed."""
+        return self, None
 
 
 class _Closure(eqx.Module):
@@ -43,25 +44,28 @@ class _Closure(eqx.Module):
 
     program: Any = eqx.field(static=True)
     values: list[Array]
+    switch_times: Any
 
     def __call__(self, *args: Array) -> Array:
-        inputs = zip((*self.values, *args), (*self.program.constvars, *self.program.invars), strict=True)
-        typed = [jnp.asarray(x, v.aval.dtype) for x, v in inputs]
-        return jax.core.eval_jaxpr(self.program, typed[: len(self.values)], *typed[len(self.values) :])[0]
+        return self.program(*args, *self.values)
+
+
+def switch_times_of(function: Any) -> list[Any]:
+    """The times at which a user's force says that it jumps."""
+    declared = getattr(function, "switch_times", getattr(getattr(function, "func", None), "switch_times", ()))
+    return list(_checks.numbers_of("switch_times", declared).reshape(-1))
 
 
 def closed(
     function: Callable[..., Any], shapes: Sequence[tuple[int, ...]], result: tuple[int, ...], what: str
-) -> Any:
+) -> tuple[Any, Inspection]:
     """`function`, checked, and safe to pass through `jit` even if it closes over traced values."""
     arrays, skeleton = _pytrees.split(function)
     args = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
-    traced = jax.make_jaxpr(lambda arrays, *args: jnp.asarray(skeleton.fill(arrays)(*args)))(arrays, *args)
-    if traced.out_avals[0].shape != result:
-        raise ValueError(
-            f"{what} must return shape {result}, and {function!r} returns {traced.out_avals[0].shape}."
-        )
-    if not _checks.is_traced(traced.consts):
-        return function
-    traced = jax.make_jaxpr(lambda *args: jnp.asarray(function(*args)))(*args)
-    return _Closure(traced.jaxpr, list(traced.consts))
+    found = _backend.inspect(lambda arrays, *args: jnp.asarray(skeleton.fill(arrays)(*args)), arrays, *args)
+    if found.shapes != [result]:
+        raise ValueError(f"{what} must return shape {result}, and {function!r} returns {found.shapes[0]}.")
+    if not found.captures:
+        return function, found
+    program, values = _backend.opened(lambda *args: jnp.asarray(function(*args)), *args)
+    return _Closure(program, values, switch_times_of(function)), found

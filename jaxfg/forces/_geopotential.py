@@ -2,17 +2,14 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfg import _checks
-from jaxfg.forces import _harmonics
+from jaxfg.bodies import Body, egm2008
 from jaxfg.forces._force import Force
-from jaxfg.frames._orientation import rotate
-from jaxfg.frames._sky import Surroundings
-from jaxfg.series import _egm2008
-from jaxfg.series._body import Body
+from jaxfg.forces._harmonics import Attraction, attraction
+from jaxfg.frames import Surroundings, rotate
 
 HIGHEST_DEGREE = 1400  # Beyond it, the recurrence overflows float64 near the poles.
 
@@ -41,7 +38,7 @@ class Geopotential(Force):
     sines: Array
 
     def __init__(self, degree: int = 70, order: int | None = None, field: GravityField | None = None) -> None:
-        field = field or GravityField(_egm2008.MU, _egm2008.RADIUS, *_egm2008.coefficients())
+        field = field or GravityField(egm2008.MU, egm2008.RADIUS, *egm2008.coefficients())
         most = min(len(field.cosines) - 1, HIGHEST_DEGREE)
         degree = _checks.whole("degree (for more, give a larger `field`)", degree, 0, most)
         order = _checks.whole("order", degree if order is None else order, 0, degree)
@@ -54,24 +51,28 @@ class Geopotential(Force):
     def _body(self) -> Body:
         return Body(self.mu, self.radius, -(5**0.5) * self.cosines[2:3, 0])
 
-    def _prepared(self) -> Force:
-        return _Field(
-            self.mu, self.radius, _harmonics.gradient(_harmonics.arranged(self.cosines, self.sines))
+    def _prepared(self) -> "Field":
+        whole = Attraction.of(self.cosines, self.sines)
+        size = 5 + (len(self.cosines) - 1) // 6
+        return Field(
+            self.mu, self.radius, whole, Attraction.of(self.cosines[:size, :size], self.sines[:size, :size])
         )
 
     def _pull(self, around: Surroundings, body: Body, state: Array, after: Array) -> Array:
         return self._prepared()._pull(around, body, state, after)
 
 
-class _Field(Force):
-    """A `Geopotential`, as the coefficients of its acceleration."""
+class Field(Force):
+    """A `Geopotential` that is ready to be summed, as a whole and in its lowest degrees."""
 
     mu: Array
     radius: Array
-    terms: Array
+    whole: Attraction
+    rough: Attraction
 
     def _pull(self, around: Surroundings, body: Body, state: Array, after: Array) -> Array:
-        r = state[:3]
-        fixed = _harmonics.evaluate(self.terms, rotate(around.to_itrf, r) / self.radius)
-        zonals = body.acceleration(around.t, state) + body.mu * r / jnp.linalg.norm(r) ** 3
-        return self.mu / self.radius**2 * rotate(around.to_itrf.T, fixed) - zonals
+        return self._of(self.whole, around, body, state[:3])
+
+    def _of(self, terms: Attraction, around: Surroundings, body: Body, r: Array) -> Array:
+        fixed = attraction(terms, rotate(around.to_itrf, r) / self.radius)
+        return self.mu / self.radius**2 * rotate(around.to_itrf.T, fixed) - body._gravity(r, central=0.0)

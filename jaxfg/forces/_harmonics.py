@@ -3,12 +3,12 @@
 A harmonic of degree n and order m is Q_nm(z, r) (x + i y)^m / r^(2m + 1), where Q is a polynomial in
 z / r^2 and 1 / r^2. Its derivative along an axis is a sum of harmonics of degree n + 1 (Cunningham,
 1970), so differentiating a field only rearranges its coefficients. Coefficients have the shape
-`(..., 2, N + 1, N + 1)`: cosine and sine, n - m, and m. Indexed so, Clenshaw's recurrence over the
-degree ends together for all orders. Lengths are in reference radii.
+`(..., 2, N + 1, N + 1)`: cosine and sine, n - m, and m. Lengths are in reference radii.
 """
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxfg._compiler import UNROLLED_DEGREES
+_DEGREES_A_TURN = 8
 
 
 def _root(numerator: Any, denominator: Any, where: np.ndarray) -> np.ndarray:
@@ -28,21 +28,11 @@ def _indices(size: int) -> tuple[np.ndarray, np.ndarray]:
     return above + m, m
 
 
-def arranged(cosines: Array, sines: Array) -> Array:
+def _arranged(cosines: Array, sines: Array) -> Array:
     """The coefficients of degree 1 and more, from C and S indexed by degree and order."""
     (degrees, orders), (n, m) = cosines.shape, _indices(len(cosines))
     held = (n > 0) & (n < degrees) & (m < orders)
     return jnp.where(held, jnp.stack([cosines, sines])[:, n * held, m * held], 0)
-
-
-@functools.cache
-def _recurrence(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The factors of Q at degree n in Q at n + 1 and at n + 2, and Q at n = m."""
-    n, m = (index.astype(float) for index in _indices(size))
-    first = _root((2 * n + 1) * (2 * n + 3), (n - m + 1) * (n + m + 1), n < size)
-    second = _root((2 * n + 5) * (n + m + 1) * (n - m + 1), (2 * n + 1) * (n + m + 2) * (n - m + 2), n < size)
-    k = np.arange(1, size)
-    return first, second, np.cumprod(np.append(1, np.sqrt((2 * k + 1) / (2 * k) * np.where(k == 1, 2, 1))))
 
 
 @functools.cache
@@ -70,47 +60,140 @@ def gradient(terms: Array) -> Array:
     return jnp.stack([down - up, jnp.flip(up + down, -3) * signs, -level])
 
 
-def _sums(terms: Array, position: Array) -> Array:
-    size, inverse2 = terms.shape[-1], 1 / jnp.sum(position**2)
-    x, y, z = position * inverse2
-    *factors, sectoral = (a.astype(terms.dtype) for a in _recurrence(size))
-    turns = -(-size // UNROLLED_DEGREES)
-    margin = (0, turns * UNROLLED_DEGREES - size), (0, 0)
-    tables = [jnp.pad(table, margin) for table in factors]
-    tables.append(jnp.pad(terms.reshape(-1, size, size), ((0, 0), *margin)))
+class _Turns(NamedTuple):
+    """The triangle of terms, order by order, cut into turns of a few degrees. All are `(turns, degrees)`."""
 
-    def lower(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        for k in range(UNROLLED_DEGREES):
-            row = (turns - turn) * UNROLLED_DEGREES - 1 - k
-            a, b, term = (
-                lax.dynamic_index_in_dim(table, row, table.ndim - 2, False, allow_negative_indices=False)
-                for table in tables
-            )
-            carry = term + z * (a * carry[0]) - inverse2 * (b * carry[1]), carry[0]
-        return carry
+    above: np.ndarray
+    """n - m."""
+    m: np.ndarray
+    factor: np.ndarray
+    """a, in the recurrence Q' = a z Q / r^2 - Q'' / r^2 that starts each order at 1."""
+    scale: np.ndarray
+    """From that Q to the normalised one, and zero past the highest degree."""
 
-    zero = jnp.zeros_like(tables[-1][:, 0])
-    lumped = lax.fori_loop(0, turns, lower, (zero, zero))[0].reshape(*terms.shape[:-2], size)
-    steps = jnp.where(jnp.arange(size) == 0, jnp.sqrt(inverse2), lax.complex(x, y))
-    powers = lax.associative_scan(jnp.multiply, steps) * sectoral
-    return jnp.sum(lumped[..., 0, :] * powers.real + lumped[..., 1, :] * powers.imag, axis=-1)
+
+@functools.cache
+def _turns(size: int) -> _Turns:
+    n, m = (index.astype(float) for index in _indices(size))
+    first = np.sqrt((2 * n + 1) * (2 * n + 3) / ((n - m + 1) * (n + m + 1)))
+    second = np.sqrt((2 * n + 3) * (n + m) * (n - m) / (abs(2 * n - 1) * (n + m + 1) * (n - m + 1)))
+    # Rescaling each Q takes the second factor out of the recurrence.
+    scale = np.ones((size + 1, size))
+    for above in range(1, size):
+        scale[above + 1] = second[above] * scale[above - 1]
+    k = np.arange(1, size)
+    sectoral = np.cumprod(np.append(1, np.sqrt((2 * k + 1) / (2 * k) * np.where(k == 1, 2, 1))))
+
+    length = _DEGREES_A_TURN if size > 2 * _DEGREES_A_TURN else _DEGREES_A_TURN // 2
+    starts = np.array([(above, order) for order in range(size) for above in range(0, size - order, length)])
+    aboves, orders = np.broadcast_arrays(starts[:, :1] + np.arange(length), starts[:, 1:])
+    real = aboves + orders < size
+    aboves = aboves * real
+    factors = first * scale[:-1] / scale[1:]
+    return _Turns(
+        aboves, orders, factors[aboves, orders] * real, (scale[:-1] * sectoral)[aboves, orders] * real
+    )
+
+
+def _table(terms: Array) -> Array:
+    """`(turns, degrees, sums)` coefficients, in the order in which they are used."""
+    size = terms.shape[-1]
+    turns = _turns(size)
+    rows = terms.reshape(-1, size * size).T[turns.above * size + turns.m]
+    return rows * turns.scale[..., None].astype(terms.dtype)
+
+
+def _sums(table: Array, size: int, position: Array) -> Array:
+    """The sum of each pair of the table's cosine and sine coefficients, at one position."""
+    inverse2 = 1 / jnp.sum(position**2)
+    x, y, z = (position[i] * inverse2 for i in range(3))
+
+    def add_degrees(carry: Any, row: Any) -> tuple[Any, None]:
+        (q, before, cosine, sine, *totals), (terms, factors, new) = carry, row
+        # Where a new order begins, (cosine, sine) is multiplied by (x, y), and the recurrence restarts.
+        same = 1 - new
+        cosine, sine = (
+            same * cosine + new * (cosine * x - sine * y),
+            same * sine + new * (cosine * y + sine * x),
+        )
+        q, before = same * q + new, same * before
+        lumped: list[Any] = []
+        for k in range(len(factors)):
+            products = [terms[k, j] * q for j in range(terms.shape[1])]
+            lumped = [a + b for a, b in zip(lumped, products, strict=True)] if lumped else products
+            q, before = factors[k] * z * q - inverse2 * before, q
+        totals = [total + lumped[2 * i] * cosine + lumped[2 * i + 1] * sine for i, total in enumerate(totals)]
+        return [q, before, cosine, sine, *totals], None
+
+    turns, zero = _turns(size), jnp.zeros_like(inverse2)
+    new = np.diff(turns.m[:, 0], prepend=0)
+    start = [zero + 1, zero, jnp.sqrt(inverse2), zero] + [zero] * (table.shape[-1] // 2)
+    end, _ = lax.scan(add_degrees, start, (table, turns.factor.astype(zero.dtype), new.astype(zero.dtype)))
+    return jnp.stack(end[4:])
 
 
 @jax.custom_jvp
-def evaluate(terms: Array, position: Array) -> Array:
-    """The sums `(...)` at one position."""
-    return _sums(terms, position)
+def _evaluate(terms: Array, table: Array, position: Array) -> Array:
+    """The sums `(K,)` of `(K, 2, size, size)` terms. `table` is their `_table`, and has no derivative."""
+    return _sums(table, terms.shape[-1], position)
 
 
-def _evaluate_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
-    (terms, position), (d_terms, d_position) = primals, tangents
-    if isinstance(d_position, SymbolicZero):
-        return evaluate(terms, position), _sums(d_terms, position)
-    both = evaluate(jnp.concatenate([_moved(terms, 0, 0)[None], gradient(terms)]), position)
-    tangent = both[1] * d_position[0] + both[2] * d_position[1] + both[3] * d_position[2]
+def _with_tangent(
+    terms: Array, position: Array, tangents: Any, values: Array, slopes: Callable[[], Array]
+) -> Any:
+    d_terms, d_position = tangents
+    parts = []
+    if not isinstance(d_position, SymbolicZero):
+        parts += [row * d_position[i] for i, row in enumerate(slopes())]
     if not isinstance(d_terms, SymbolicZero):
-        tangent += _sums(d_terms, position)
-    return both[0], tangent
+        parts.append(_sums(_table(d_terms), terms.shape[-1], position))
+    return values, sum(parts, jnp.zeros_like(values))
 
 
-evaluate.defjvp(_evaluate_jvp, symbolic_zeros=True)
+def _evaluate_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    terms, _, position = primals
+
+    def slopes() -> Array:
+        steeper = gradient(terms).reshape(-1, 2, terms.shape[-1] + 1, terms.shape[-1] + 1)
+        return _evaluate(steeper, _table(lax.stop_gradient(steeper)), position).reshape(3, -1)
+
+    return _with_tangent(terms, position, tangents[::2], _evaluate(*primals), slopes)
+
+
+_evaluate.defjvp(_evaluate_jvp, symbolic_zeros=True)
+
+
+class Attraction(NamedTuple):
+    """A potential's gradient, ready to be summed, and the same with five of its second derivatives."""
+
+    terms: Array
+    table: Array
+    with_slopes: Array
+    table_with_slopes: Array
+
+    @classmethod
+    def of(cls, cosines: Array, sines: Array) -> "Attraction":
+        """Of the terms of degree 1 and more, from C and S indexed by degree and order."""
+        terms = gradient(_arranged(cosines, sines))
+        second = gradient(terms)
+        both = jnp.concatenate([_moved(terms, 0, 0), second[0], second[1, 1:]])
+        return cls(terms, _table(lax.stop_gradient(terms)), both, _table(lax.stop_gradient(both)))
+
+
+@jax.custom_jvp
+def attraction(field: Attraction, position: Array) -> Array:
+    """The `(3,)` gradient of the potential at one position."""
+    return _evaluate(field.terms, field.table, position)
+
+
+def _attraction_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (field, position), (d_field, d_position) = primals, tangents
+    if isinstance(d_position, SymbolicZero):
+        return _evaluate_jvp((field.terms, field.table, position), (d_field.terms, None, d_position))
+    sums = _evaluate(field.with_slopes, field.table_with_slopes, position)
+    xx, xy, xz, yy, yz = sums[3:]
+    slopes = jnp.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, -xx - yy]])  # By Laplace's equation.
+    return _with_tangent(field.terms, position, (d_field.terms, d_position), sums[:3], lambda: slopes)
+
+
+attraction.defjvp(_attraction_jvp, symbolic_zeros=True)

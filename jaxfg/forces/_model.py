@@ -1,24 +1,30 @@
 """A body's gravity with any other forces."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfg import _checks
-from jaxfg.forces._force import Force, closed
-from jaxfg.forces._geopotential import Geopotential
-from jaxfg.frames._epoch import Epoch, checked_epoch
-from jaxfg.frames._sky import Sky, Surroundings, sky
-from jaxfg.frames._transform import DEFAULT_SPAN, checked_span
-from jaxfg.propagation._model import Perturbed
-from jaxfg.propagation._pytrees import as_pytree
-from jaxfg.series._body import Body, earth
+from jaxfg._backend import Inspection
+from jaxfg._pytrees import as_pytree, frozen
+from jaxfg.bodies import Body, earth
+from jaxfg.forces._bodies import MOON_DISTANCES, MOON_RADIUS, Moon
+from jaxfg.forces._force import Force, closed, switch_times_of
+from jaxfg.forces._geopotential import Field, Geopotential
+from jaxfg.forces._radiation import shadow_edges
+from jaxfg.frames import DEFAULT_SPAN, SPACING, Epoch, Sky, Surroundings, checked_epoch, checked_span, sky
+from jaxfg.propagation import Obstacle, Perturbed, perturbation
+
+_FINE_FIELD = 33  # Degrees. A larger field is cheaper with more nodes in longer steps.
+# A user's function may switch on without notice, and is only felt at a node. In a step of this many
+# seconds the nodes are at most 113 s apart. Far from the Earth, steps may be this share of 1 / rate.
+_UNANNOUNCED_STEP, _UNANNOUNCED_SHARE = 540.0, 0.02
 
 
 def _checked(given: Iterable[Any]) -> tuple[Any, ...]:
@@ -49,6 +55,7 @@ class ForceModel(Perturbed):
     _sky: Sky
     _span: Array
     _zero: Array
+    _is_shifted: Array
 
     def __init__(
         self,
@@ -67,56 +74,105 @@ class ForceModel(Perturbed):
         ends = min(first, 0.0), max(last, 0.0)
         self._sky = sky(checked_epoch(epoch), *ends)
         self._span, self._zero = _checks.numbers_of("span", ends), _checks.scalar("zero", 0.0)
+        self._is_shifted = np.array(False)  # type: ignore[assignment]
 
     def acceleration(self, t: ArrayLike, state: ArrayLike) -> Array:
         """The whole acceleration `(..., 3)` in km/s^2, at times `(...)` and states `(..., 6)`."""
         t = _checks.numbers_of("t", t)
         self._check_times(t)
-        return self._closed()._acceleration(t, _checks.vectors("state", state, 6))
+        model, fingerprint = self._closed()
+        return model._acceleration(t, _checks.vectors("state", state, 6), fingerprint)
 
     @eqx.filter_jit
-    def _acceleration(self, t: Array, state: Array) -> Array:
+    def _acceleration(self, t: Array, state: Array, fingerprint: Hashable) -> Array:
+        model = self._with_fixed_tables()._prepared()
+
         def one(t: Array, state: Array) -> Array:
-            after = (self._breaks() <= t).astype(state.dtype)
-            total = self.body.acceleration(t, state) + self._perturbation(self._surroundings(t), state, after)
-            return jnp.where(self._usable(t), total, jnp.nan)
+            after = (model._breaks() <= t).astype(state.dtype)
+            total = model.body.acceleration(t, state) + perturbation(model, t, state, after)
+            return jnp.where(model._usable(t), total, jnp.nan)
 
         return jnp.vectorize(one, signature="(),(6)->(3)")(t.astype(state.dtype), state)
 
     def shifted(self, seconds: ArrayLike) -> Self:
-        """The model for a state `seconds` later. Its forces still count time from the epoch."""
-        return eqx.tree_at(lambda model: model._zero, self, self._zero + seconds)
+        """The model for a state `seconds` later.
+
+        Its forces still count time from the epoch: a `FiniteBurn` stays at the same instant, and a
+        function of `(t, state)` is given the time since the epoch.
+        """
+        zero = self._own_zero() + _checks.numbers_of("seconds", seconds)
+        return self._with(_zero=zero, _is_shifted=np.array(True))
 
     def plus(self, *forces: Force | Callable[[Array, Array], Array]) -> Self:
         """The model with more forces after its own."""
-        return self._with_forces(_checked(self.forces + forces))
+        return self._with(forces=_checked(self.forces + forces))
 
     def _built_in(self) -> list[Force]:
         return [force for force in self.forces if isinstance(force, Force)]
 
-    def _surroundings(self, t: Array) -> Surroundings:
-        return self._sky(t + self._zero)
+    def _own_zero(self) -> Array:
+        """Time zero in seconds from the epoch. It has a derivative only if `shifted` gave it one."""
+        if not _checks.is_traced(self._zero):
+            return self._zero
+        return jnp.where(self._is_shifted, self._zero, lax.stop_gradient(self._zero))
 
-    def _perturbation(self, surroundings: Surroundings, state: Array, after: Array) -> Array:
-        total = jnp.zeros(3, state.dtype)
+    def _with_fixed_tables(self) -> Self:
+        sky, span = lax.stop_gradient((self._sky, self._span))
+        return self._with(_sky=sky, _span=span, _zero=self._own_zero())
+
+    def _surroundings(self, times: Array) -> Surroundings:
+        return self._sky(times + self._zero)
+
+    def _pulls(self, surroundings: Surroundings, state: Array, after: Array) -> tuple[Array, Array]:
+        field = others = jnp.zeros(3, state.dtype)
         for force in self.forces:
+            breaks = _breaks_of(force)
+            own, after = after[: len(breaks)], after[len(breaks) :]
             if isinstance(force, Force):
-                count = len(force._breaks())
-                pull, after = force._pull(surroundings, self.body, state, after[:count]), after[count:]
+                pull = force._pull(surroundings, self.body, state, own)
             else:
-                pull = force(surroundings.t, state)
-            total += jnp.asarray(pull, state.dtype)
-        return total
+                pull = force(_kept_between(surroundings.t, breaks, own), state)
+            if isinstance(force, Geopotential | Field):
+                field = jnp.asarray(pull, state.dtype)
+            else:
+                others += jnp.asarray(pull, state.dtype)
+        return field, others
+
+    def _field(self) -> Any:
+        return next((force for force in self.forces if isinstance(force, Geopotential | Field)), None)
+
+    def _has_field(self) -> bool:
+        return self._field() is not None
+
+    def _rough_field(self, surroundings: Surroundings, position: Array) -> Array:
+        field = frozen(self._field())
+        return field._of(field.rough, surroundings, self.body, position)
+
+    def _nodes(self) -> int:
+        field = self._field()
+        return 16 if field is not None and len(field.cosines) > _FINE_FIELD else 8
+
+    def _longest_step(self, rate: Array) -> Array | float:
+        longest: Array | float = SPACING if self._built_in() else np.inf
+        if len(self._built_in()) < len(self.forces):
+            longest = jnp.minimum(longest, jnp.maximum(_UNANNOUNCED_STEP, _UNANNOUNCED_SHARE / rate))
+        return longest
 
     def _breaks(self) -> Array:
-        times = [t for force in self._built_in() for t in force._breaks()]
+        times = [t for force in self.forces for t in _breaks_of(force)]
         return jnp.array(times, self._zero.dtype) - self._zero
 
-    def _switches(self, t: Array, state: Array) -> Array:
-        around = self._surroundings(t)
-        return jnp.array(
-            [g for force in self._built_in() for g in force._switches(around, self.body, state)], t.dtype
-        )
+    def _has_switches(self) -> bool:
+        return any(force._feels_shadow() for force in self._built_in())
+
+    def _switches(self, surroundings: Surroundings, position: Array) -> Array:
+        return jnp.stack(shadow_edges(surroundings.sun, self.body.radius, position))
+
+    def _obstacle(self) -> Obstacle | None:
+        if not any(isinstance(force, Moon) for force in self.forces):
+            return None
+        fixed = frozen(self._with(forces=()))
+        return Obstacle(lambda times: fixed._surroundings(times).moon.T, MOON_RADIUS, MOON_DISTANCES)
 
     def _usable(self, times: Array) -> Array:
         reached = jnp.append(times, 0) + self._zero
@@ -134,21 +190,39 @@ class ForceModel(Perturbed):
                 )
 
     def _prepared(self) -> Self:
-        return self._with_forces(tuple(f._prepared() if isinstance(f, Force) else f for f in self.forces))
+        return self._with(forces=tuple(f._prepared() if isinstance(f, Force) else f for f in self.forces))
 
-    def _closed(self) -> Self:
-        forces = tuple(
+    def _inspected(self) -> list[tuple[Any, Inspection | None]]:
+        return [
             force._closed()
             if isinstance(force, Force)
             else closed(force, [(), (6,)], (3,), "A force f(t, state)")
             for force in self.forces
-        )
-        return self._with_forces(forces)
+        ]
 
-    def _with_forces(self, forces: tuple[Any, ...]) -> Self:
+    def _closed(self) -> tuple[Self, Hashable]:
+        inspected = self._inspected()
+        fingerprint = tuple(found.fingerprint for _, found in inspected if found)
+        return self._with(forces=tuple(force for force, _ in inspected)), fingerprint
+
+    def _has_forward_mode(self) -> bool:
+        return all(found.forward for _, found in self._inspected() if found)
+
+    def _with(self, **changes: Any) -> Self:
         model = object.__new__(type(self))
         for field in dataclasses.fields(self):
-            object.__setattr__(
-                model, field.name, forces if field.name == "forces" else getattr(self, field.name)
-            )
+            object.__setattr__(model, field.name, changes.get(field.name, getattr(self, field.name)))
         return model
+
+
+def _breaks_of(force: Any) -> list[Array]:
+    return force._breaks() if isinstance(force, Force) else switch_times_of(force)
+
+
+def _kept_between(t: Array, breaks: list[Array], after: Array) -> Array:
+    """`t`, moved by a rounding error if it must be, to lie on the side of each break that `after` says."""
+    exact = kept = lax.stop_gradient(t)
+    for i, edge in enumerate(lax.stop_gradient(breaks)):
+        margin = jnp.finfo(t.dtype).eps * 4 * jnp.maximum(abs(edge), 1)
+        kept = jnp.where(after[i] > 0.5, jnp.maximum(kept, edge + margin), jnp.minimum(kept, edge - margin))
+    return t + (kept - exact) if breaks else t

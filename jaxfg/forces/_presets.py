@@ -9,8 +9,7 @@ from jaxfg.forces._drag import Drag
 from jaxfg.forces._geopotential import Geopotential, GravityField
 from jaxfg.forces._model import ForceModel
 from jaxfg.forces._radiation import RadiationPressure
-from jaxfg.frames._epoch import Epoch
-from jaxfg.frames._transform import DEFAULT_SPAN
+from jaxfg.frames import DEFAULT_SPAN, Epoch
 
 
 def full_earth(

@@ -7,12 +7,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfg import _checks
+from jaxfg.bodies import Body
 from jaxfg.forces._force import Force
-from jaxfg.forces._radiation import shadow_edges, sunlight
-from jaxfg.frames._local import orbit_axes, unit
-from jaxfg.frames._orientation import rotate
-from jaxfg.frames._sky import Surroundings
-from jaxfg.series._body import Body
+from jaxfg.forces._radiation import sunlight
+from jaxfg.frames import Surroundings, orbit_axes, rotate, unit
 
 _NONE = np.zeros(3)
 
@@ -94,5 +92,5 @@ class Empirical(Force):
             axes = jnp.stack([d, y, jnp.cross(d, y)]) * sunlight(around.sun, body.radius, state[:3])
         return rotate(axes.T, pull)
 
-    def _switches(self, around: Surroundings, body: Body, state: Array) -> list[Array]:
-        return shadow_edges(around.sun, body.radius, state[:3]) if self.axes == "DYB" else []
+    def _feels_shadow(self) -> bool:
+        return self.axes == "DYB"

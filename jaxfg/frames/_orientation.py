@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfg._backend import cos_sin
 from jaxfg.frames import _iers
 from jaxfg.frames._epoch import AHEAD_OF_TAI, Epoch
 from jaxfg.frames._table import Table, julian
@@ -50,7 +51,7 @@ def rotate(matrix: Array, vector: Array) -> Array:
 
 
 def _turned(angle: Array, matrix: Array) -> Array:
-    c, s = jnp.cos(angle), jnp.sin(angle)
+    c, s = cos_sin(angle)
     return jnp.stack([c * matrix[0] + s * matrix[1], c * matrix[1] - s * matrix[0], matrix[2]])
 
 
@@ -59,9 +60,12 @@ def from_gcrf(frame: str, table: Table, t: Array) -> Array:
     if frame in ("GCRF", "EME2000"):
         return jnp.asarray(np.eye(3) if frame == "GCRF" else BIAS, t.dtype)
     row = table(t)
-    celestial, polar = row[:18].reshape(2, 3, 3)
-    if frame == "TEME":
-        return _turned(row[19], celestial)
+    return _turned(row[19], row[:9].reshape(3, 3)) if frame == "TEME" else to_itrf(row, t)
+
+
+def to_itrf(row: Array, t: Array) -> Array:
+    """The matrix from GCRF to ITRF, given the row of an `orientation_table` at time `t`."""
+    celestial, polar = row[:9].reshape(3, 3), row[9:18].reshape(3, 3)
     return rotate(_turned(row[18] + SPIN * t, celestial).T, polar)
 
 

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import equinox as eqx
 import erfa
+import jax
 import numpy as np
 from jax import Array
 
 from jaxfg.frames._epoch import AHEAD_OF_TAI, Epoch
 from jaxfg.frames._iers import DAY
-from jaxfg.frames._orientation import from_gcrf, orientation_table
+from jaxfg.frames._orientation import orientation_table, to_itrf
 from jaxfg.frames._table import Table, julian
 
 AU = erfa.DAU / 1000  # km
@@ -31,9 +32,10 @@ class Sky(eqx.Module):
     orientation: Table
     bodies: Table
 
-    def __call__(self, t: Array) -> Surroundings:
-        row = self.bodies(t)
-        return Surroundings(t, from_gcrf("ITRF", self.orientation, t), row[:3], row[3:])
+    def __call__(self, times: Array) -> Surroundings:
+        """The surroundings at `(M,)` times that span at most `SPACING`, along a leading axis."""
+        turn = jax.vmap(to_itrf)(self.orientation.at(times), times)
+        return Surroundings(times, turn, self.bodies.at(times, slice(3)), self.bodies.at(times, slice(3, 6)))
 
 
 @functools.lru_cache(maxsize=8)

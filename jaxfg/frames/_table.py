@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxfg.frames._epoch import Epoch
 from jaxfg.frames._iers import DAY
 
-_SPACING = 21600.0  # s. The Moon is then interpolated to a millimetre.
+SPACING = 21600.0  # s. The Moon is then interpolated to a millimetre.
 _POINTS = 8
 _OTHERS = np.array([[j for j in range(_POINTS) if j != i] for i in range(_POINTS)])
 _DENOMINATORS = np.prod(np.arange(_POINTS)[:, None] - _OTHERS, axis=1)
@@ -36,16 +36,23 @@ class Table(eqx.Module):
     def of(cls, function: Callable[[np.ndarray], np.ndarray], first: float, last: float) -> Self:
         """Tabulate `function(times)` from `first` to `last`. Few sizes occur, so few compilations."""
         margin = _POINTS // 2
-        count = 2 ** math.ceil(math.log2((last - first) / _SPACING + 2 * margin + 2))
-        times = (math.floor(first / _SPACING) - margin + np.arange(count)) * _SPACING
+        count = 2 ** math.ceil(math.log2((last - first) / SPACING + 2 * margin + 2))
+        times = (math.floor(first / SPACING) - margin + np.arange(count)) * SPACING
         return cls(times[0], function(times))  # type: ignore[arg-type]
 
     def __call__(self, t: Array) -> Array:
         """The row at one time, by Lagrange interpolation."""
-        x = (t - self.start) / _SPACING
-        index = jnp.clip(jnp.floor(x) - (_POINTS // 2 - 1), 0, len(self.rows) - _POINTS)
-        gaps = x - index - _OTHERS.astype(x.dtype)
-        weights = math.prod(gaps[:, j] for j in range(_POINTS - 1)) / _DENOMINATORS.astype(x.dtype)
-        rows = lax.dynamic_slice_in_dim(self.rows, index.astype(jnp.int32), _POINTS)
+        return self.at(t[None])[0]
+
+    def at(self, times: Array, columns: slice = slice(None)) -> Array:
+        """The rows at `(M,)` times, from one polynomial. The first and last may be `SPACING` apart."""
+        x = (times - self.start) / SPACING
+        index = jnp.clip(jnp.floor((x[0] + x[-1]) / 2) - (_POINTS // 2 - 1), 0, len(self.rows) - _POINTS)
+        start = jnp.nan_to_num(index).astype(jnp.int32)
+        rows = lax.dynamic_slice_in_dim(self.rows[:, columns], start, _POINTS, allow_negative_indices=False)
+        gaps = (x - index)[:, None, None] - _OTHERS[None].astype(x.dtype)
+        weights = math.prod(gaps[..., j] for j in range(_POINTS - 1)) * (1 / _DENOMINATORS[None]).astype(
+            x.dtype
+        )
         # Differences keep the rounding of a large, steady value out of the rate.
-        return rows[0] + jnp.sum(weights[:, None] * (rows - rows[0]), axis=0)
+        return rows[:1] + jnp.matmul(weights, rows - rows[:1], precision="highest")

@@ -13,3 +13,10 @@ __all__ = [
     "Ephemeris", "FileError", "States", "Track", "read_ephemeris", "read_gravity", "read_states",
     "read_stations", "read_tracking", "write_oem",
 ]  # fmt: skip
+
+# For the packages above this one. These are not public.
+from jaxfg.io import _results as results
+from jaxfg.io._read import read_observations, read_states_near
+from jaxfg.io._results import Chunk, Heading
+from jaxfg.io._text import Path
+from jaxfg.io._writing import one_line, whole_file

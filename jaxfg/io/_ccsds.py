@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 from xml.parsers import expat
 
-from jaxfg.frames._epoch import SCALES, Epoch
+from jaxfg.frames import SCALES, Epoch
 from jaxfg.io._text import LineError, instant, lines_of, number
 
 DEEPEST = 32  # Nested XML elements.

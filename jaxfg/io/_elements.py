@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from sgp4.api import SGP4_ERRORS, WGS72, Satrec, SatrecArray
 
-from jaxfg.frames._epoch import Epoch
+from jaxfg.frames import Epoch
 from jaxfg.io import _ccsds
 from jaxfg.io._ccsds import Fields, Record
 from jaxfg.io._states import States

@@ -6,13 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxfg.forces._geopotential import Geopotential
-from jaxfg.forces._model import ForceModel
-from jaxfg.frames._epoch import Epoch
-from jaxfg.frames._orientation import checked_frame
-from jaxfg.frames._transform import transform
-from jaxfg.propagation._gaps import fill_gaps
-from jaxfg.propagation._model import Model
+from jaxfg.forces import ForceModel, Geopotential
+from jaxfg.frames import Epoch, checked_frame, transform
+from jaxfg.propagation import Model, fill_gaps
 
 _STENCIL = 9
 

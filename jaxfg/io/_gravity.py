@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jaxfg.forces._geopotential import GravityField
+from jaxfg.forces import GravityField
 from jaxfg.io._text import LineError, Path, check_last_number, lines_of, number, reading
 
 _HIGHEST = 2190

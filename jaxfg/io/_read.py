@@ -1,12 +1,14 @@
 """The readers that tell a file's format from its content."""
 
+import dataclasses
+
 import numpy as np
 
-from jaxfg.frames._epoch import Epoch, checked_epoch
+from jaxfg.frames import Epoch, checked_epoch
 from jaxfg.io import _ccsds, _elements, _oem, _sp3, _states, _tdm, _track
 from jaxfg.io._ephemeris import Ephemeris
 from jaxfg.io._states import States
-from jaxfg.io._text import LineError, Path, reading
+from jaxfg.io._text import FileError, LineError, Path, reading
 from jaxfg.io._track import Track
 
 
@@ -34,13 +36,17 @@ def read_ephemeris(path: Path) -> dict[str, Ephemeris]:
         return _ephemerides(text)
 
 
+def _tracks(text: str) -> list[Track]:
+    kind = format_of(text)
+    if kind not in ("TDM", "table"):
+        raise LineError(1, f"expected a TDM or a table of tracking data, and this is {kind}")
+    return _tdm.read(text) if kind == "TDM" else _track.read_table(text)
+
+
 def read_tracking(path: Path) -> list[Track]:
     """The tracks in a TDM (KVN or XML) or a table."""
     with reading(path) as text:
-        kind = format_of(text)
-        if kind not in ("TDM", "table"):
-            raise LineError(1, f"expected a TDM or a table of tracking data, and this is {kind}")
-        return _tdm.read(text) if kind == "TDM" else _track.read_table(text)
+        return _tracks(text)
 
 
 def read_states(path: Path, epoch: Epoch | None = None) -> States:
@@ -51,6 +57,16 @@ def read_states(path: Path, epoch: Epoch | None = None) -> States:
     a table of states has one instant, which `epoch` may supply but not contradict.
     """
     epoch = None if epoch is None else checked_epoch(epoch)
+    found = read_states_near(path, epoch)
+    if epoch and found.epoch and abs(epoch - found.epoch) > 1e-6:
+        raise FileError(
+            f"{path}: its states are at {found.epoch.isoformat()} UTC, not at the epoch that was asked for"
+        )
+    return dataclasses.replace(found, epoch=found.epoch or epoch)
+
+
+def read_states_near(path: Path, epoch: Epoch | None) -> States:
+    """As `read_states`, but a file of one instant keeps its own."""
     with reading(path) as text:
         kind = format_of(text)
         if kind in ("SP3", "OEM"):
@@ -62,12 +78,7 @@ def read_states(path: Path, epoch: Epoch | None = None) -> States:
             return _elements.at_one_epoch(readers[kind](text), epoch)
         if kind not in ("OPM", "table"):
             raise LineError(1, f"a {kind} message holds no orbit that can be read")
-        found = _states.read_opm(text) if kind == "OPM" else _states.read_table(text)
-        if epoch and found.epoch and abs(epoch - found.epoch) > 1e-6:
-            raise ValueError(
-                f"its states are at {found.epoch.isoformat()} UTC, not at the epoch that was asked for"
-            )
-        return States(found.ids, found.names, found.states, found.epoch or epoch, found.frame, found.problems)
+        return _states.read_opm(text) if kind == "OPM" else _states.read_table(text)
 
 
 def _from_ephemerides(ephemerides: dict[str, Ephemeris], epoch: Epoch | None) -> States:
@@ -84,13 +95,7 @@ def _from_ephemerides(ephemerides: dict[str, Ephemeris], epoch: Epoch | None) ->
     )
 
 
-def own_epoch(path: Path) -> bool:
-    """Whether the file's states are at one instant, so that `read_states` cannot move them."""
+def read_observations(path: Path) -> tuple[dict[str, Ephemeris], list[Track]]:
+    """A file's ephemerides, or else its tracks."""
     with reading(path) as text:
-        kind = format_of(text)
-        return kind == "OPM" or (kind == "table" and not _elements.is_omm_table(text))
-
-
-def holds_ephemerides(path: Path) -> bool:
-    with reading(path) as text:
-        return format_of(text) in ("SP3", "OEM")
+        return (_ephemerides(text), []) if format_of(text) in ("SP3", "OEM") else ({}, _tracks(text))

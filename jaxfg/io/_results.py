@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfg.frames._epoch import Epoch
+from jaxfg.frames import Epoch
 from jaxfg.io import _oem
 from jaxfg.io._ephemeris import Ephemeris
 from jaxfg.io._text import Path
 from jaxfg.io._writing import cell, whole_file
-from jaxfg.propagation._solution import Status
+from jaxfg.propagation import Status
 
 FORMAT_VERSION = 1
 

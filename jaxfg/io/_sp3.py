@@ -7,7 +7,7 @@ import warnings
 
 import numpy as np
 
-from jaxfg.frames._epoch import Epoch
+from jaxfg.frames import Epoch
 from jaxfg.io._ephemeris import Ephemeris
 from jaxfg.io._text import LineError, at_line, lines_of, number
 

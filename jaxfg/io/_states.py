@@ -7,8 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfg.frames._epoch import Epoch
-from jaxfg.frames._orientation import checked_frame
+from jaxfg.frames import Epoch, checked_frame
 from jaxfg.io import _ccsds
 from jaxfg.io._tables import Table
 from jaxfg.io._text import LineError, at_line, lines_of

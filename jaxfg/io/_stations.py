@@ -2,7 +2,7 @@
 
 import math
 
-from jaxfg.estimation._stations import Station
+from jaxfg.estimation import Station
 from jaxfg.io._tables import Table
 from jaxfg.io._text import LineError, Path, at_line, reading
 

@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from jaxfg.frames._epoch import SCALES, Epoch
+from jaxfg.frames import SCALES, Epoch
 from jaxfg.io._text import LineError, at_line, number
 
 _DELIMITERS = (",", ";", "\t", "|", " ")

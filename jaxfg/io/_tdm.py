@@ -7,9 +7,8 @@ from collections.abc import Iterator
 import erfa
 import numpy as np
 
-from jaxfg.estimation._tracking import LIGHT
-from jaxfg.frames._epoch import Epoch
-from jaxfg.frames._orientation import BIAS
+from jaxfg.estimation import LIGHT
+from jaxfg.frames import BIAS, Epoch
 from jaxfg.io import _ccsds
 from jaxfg.io._ccsds import Fields, Record
 from jaxfg.io._text import LineError, instant, number

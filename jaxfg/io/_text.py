@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Iterator
 from typing import Any
 
-from jaxfg.frames._epoch import Epoch
+from jaxfg.frames import Epoch
 
 Path = str | os.PathLike[str]
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxfg.estimation import AzEl, Measurements, RaDec, Range, RangeRate, Station
-from jaxfg.frames._epoch import Epoch
+from jaxfg.frames import Epoch
 from jaxfg.io._stations import DEGREES
 from jaxfg.io._tables import Table
 from jaxfg.io._text import LineError

@@ -1,1 +1,56 @@
-"""The step driver, the methods, trajectories, derivatives and batching. Import them from `jaxfg`."""
+"""The three verbs, `propagate`, `transition` and `trajectory`, and their results."""
+
+from jaxfg.propagation._burns import Burns
+from jaxfg.propagation._call import checked_model
+from jaxfg.propagation._crossings import Events, bisect
+from jaxfg.propagation._gaps import fill_gaps
+from jaxfg.propagation._propagate import EARTH, EXACT, MAX_STEPS, propagate, transition
+from jaxfg.propagation._solution import Solution, Transition
+from jaxfg.propagation._trajectory import Trajectory, trajectory
+from jaxfg.propagation.stepping import (
+    FG,
+    RK4,
+    Adams,
+    Code,
+    LiFG,
+    Method,
+    Model,
+    Obstacle,
+    Perturbed,
+    Status,
+    body_of,
+    choose,
+    perturbation,
+    shifted,
+)
+
+__all__ = [
+    "EARTH",
+    "EXACT",
+    "FG",
+    "MAX_STEPS",
+    "RK4",
+    "Adams",
+    "Burns",
+    "Code",
+    "Events",
+    "LiFG",
+    "Method",
+    "Model",
+    "Obstacle",
+    "Perturbed",
+    "Solution",
+    "Status",
+    "Trajectory",
+    "Transition",
+    "bisect",
+    "body_of",
+    "checked_model",
+    "choose",
+    "fill_gaps",
+    "perturbation",
+    "propagate",
+    "shifted",
+    "trajectory",
+    "transition",
+]  # fmt: skip

@@ -9,11 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfg import _checks
-from jaxfg.propagation._driver import Outcome, merge
-from jaxfg.propagation._model import shifted
-from jaxfg.propagation._sampling import Problem
-from jaxfg.propagation._solution import Status
-from jaxfg.propagation._stepper import choose
+from jaxfg.propagation.stepping import Outcome, Problem, Status, choose, merge, shifted
 
 
 class Burns(eqx.Module):

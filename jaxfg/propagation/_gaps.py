@@ -8,9 +8,8 @@ from jax.typing import ArrayLike
 
 from jaxfg import _checks
 from jaxfg._config import working_dtype
-from jaxfg.propagation._model import Model, Perturbed, shifted
 from jaxfg.propagation._propagate import EARTH, EXACT, propagate
-from jaxfg.propagation._stepper import Method
+from jaxfg.propagation.stepping import Method, Model, Perturbed, shifted
 
 
 def fill_gaps(

@@ -5,17 +5,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxfg._compiler import Layout
+from jaxfg.bodies import earth
 from jaxfg.propagation._burns import Burns, chain
 from jaxfg.propagation._call import call
-from jaxfg.propagation._driver import Outcome
-from jaxfg.propagation._flow import flow
-from jaxfg.propagation._methods import FG
-from jaxfg.propagation._model import Model
-from jaxfg.propagation._sampling import Problem, sample
 from jaxfg.propagation._solution import Solution, Transition
-from jaxfg.propagation._stepper import Method
-from jaxfg.series._body import earth
+from jaxfg.propagation.derivatives import Budget, flow
+from jaxfg.propagation.stepping import FG, Method, Model, Outcome, Problem
 
 EARTH, EXACT, MAX_STEPS = earth(), FG(), 1_000_000
 
@@ -65,35 +60,26 @@ def transition(
     return call(_transition, state, times, model, method, max_steps, min_radius, dtype, burns)
 
 
-def plain_states(state: Array, times: Array, model: Model, method: Method) -> Array:
-    """`propagate(...).states` for forward mode only, which then compiles one loop instead of two."""
-    return call(_plain, state, times, model, method, MAX_STEPS, None, None, None)
-
-
-def _plain(problem: Problem, _: Burns | None, max_steps: int) -> Array:
-    return sample(problem, problem.method._stepper(problem.model, Layout.PLAIN), max_steps)[0]
-
-
-def states_of(problem: Problem, burns: Burns | None, max_steps: int) -> tuple[Array, Outcome]:
+def states_of(problem: Problem, burns: Burns | None, budget: Budget) -> tuple[Array, Outcome]:
     """One member's states, of shape `(*times.shape, 6)`."""
     shape, flat = problem.times.shape, problem._replace(times=problem.times.reshape(-1))
     if not flat.times.size:
         flat = flat._replace(times=jnp.zeros(1, flat.times.dtype))
     if burns is None:
-        rows, outcome = flow(flat, max_steps)
+        rows, outcome = flow(flat, budget)
     else:
-        rows, outcome, _ = chain(lambda arc, *_: (*flow(arc, max_steps), ()), flat, burns)
+        rows, outcome, _ = chain(lambda arc, *_: (*flow(arc, budget), ()), flat, burns)
     return rows[: problem.times.size].reshape(*shape, 6), outcome
 
 
-def _solution(problem: Problem, burns: Burns | None, max_steps: int) -> Solution:
-    states, outcome = states_of(problem, burns, max_steps)
+def _solution(problem: Problem, burns: Burns | None, budget: Budget) -> Solution:
+    states, outcome = states_of(problem, burns, budget)
     return Solution(states, *outcome)
 
 
-def _transition(problem: Problem, burns: Burns | None, max_steps: int) -> Transition:
+def _transition(problem: Problem, burns: Burns | None, budget: Budget) -> Transition:
     def run(state: Array) -> tuple[Array, tuple[Array, Outcome]]:
-        states, outcome = states_of(problem._replace(state=state), burns, max_steps)
+        states, outcome = states_of(problem._replace(state=state), burns, budget)
         return states, (states, outcome)
 
     stm, (states, outcome) = jax.jacfwd(run, has_aux=True)(problem.state)

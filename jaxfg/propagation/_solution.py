@@ -1,33 +1,11 @@
 """What a propagation returns."""
 
-import enum
-from typing import Any, Self
-
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfg import _checks
-
-
-class Code(enum.IntEnum):
-    """An enum that can be looked up by a scalar array, as in `Status(solution.status)`."""
-
-    @classmethod
-    def _missing_(cls, value: Any) -> Self | None:
-        return cls(value.item()) if getattr(value, "shape", None) == () else None
-
-
-class Status(Code):
-    """How a member's propagation ended."""
-
-    OK = 0
-    IMPACT = 1
-    """The radius fell below `min_radius`."""
-    MAX_STEPS = 2
-    INVALID = 3
-    """An input was not finite or out of range, or the motion reached a singularity."""
 
 
 class Solution(eqx.Module):

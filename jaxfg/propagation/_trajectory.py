@@ -17,20 +17,24 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxfg import _checks
-from jaxfg._compiler import Layout
-from jaxfg.propagation import _pytrees
+from jaxfg import _checks, _pytrees
 from jaxfg.propagation._burns import Burns, chain
 from jaxfg.propagation._call import call
 from jaxfg.propagation._crossings import Events, find_crossings
-from jaxfg.propagation._driver import Leg, Outcome
-from jaxfg.propagation._flow import flow, on_members
-from jaxfg.propagation._methods import FixedStep
-from jaxfg.propagation._model import Model, Perturbed
 from jaxfg.propagation._propagate import EARTH, EXACT, MAX_STEPS, states_of
-from jaxfg.propagation._sampling import Problem, Schedule, run_legs
-from jaxfg.propagation._solution import Status
-from jaxfg.propagation._stepper import Method, Piece
+from jaxfg.propagation.derivatives import Budget, flow, on_members, workload_of
+from jaxfg.propagation.stepping import (
+    FixedStep,
+    Leg,
+    Method,
+    Model,
+    Outcome,
+    Perturbed,
+    Problem,
+    Schedule,
+    Status,
+    run_legs,
+)
 
 
 class Trajectory(eqx.Module):
@@ -146,31 +150,37 @@ class _Ends(NamedTuple):
     """The sink whose store is the end of each step, and their count."""
 
     leg: Leg
-    sparse: bool = False
+    targets: float = math.inf
 
     def target(self, store: Any) -> Array:
         return jnp.zeros_like(self.leg.end)
 
-    def take(self, store: Any, t: Array, piece: Piece, reach: Array, use: Array) -> Any:
+    def take(self, store: Any, t: Array, curve: Any, reach: Array, use: Array) -> Any:
         (ends, count), leg = store, self.leg
         end = jnp.where(leg.direction * reach < leg.direction * leg.end, reach, leg.end)
         use &= end != t
-        return lax.dynamic_update_index_in_dim(ends, jnp.where(use, end, jnp.inf), count, 0), count + use
+        return lax.dynamic_update_index_in_dim(
+            ends, jnp.where(use, end, jnp.inf), count, 0
+        ), count + use.astype(count.dtype)
+
+    def take_some(self, store: Any, t: Array, curve: Any, reach: Array, use: Array) -> tuple[Any, Array]:
+        return self.take(store, t, curve, reach, use), jnp.array(True)
 
 
-def _step_ends(problem: Problem, room: int) -> tuple[Array, Outcome]:
+def _step_ends(problem: Problem, budget: Budget) -> tuple[Array, Outcome]:
     """The ends of the steps in both directions, padded with infinity."""
 
-    def run(problem: Problem, layout: Layout) -> tuple[Array, Outcome]:
+    room = budget.max_steps
+
+    def run(problem: Problem) -> tuple[Array, Outcome]:
         empty = jnp.full(2 * room + 1, jnp.inf, problem.times.dtype), jnp.int32(0)
-        stepper = problem.method._stepper(problem.model, layout)
+        stepper = problem.method._stepper(problem.model)
         (ends, _), outcome = run_legs(
             problem, stepper, Schedule(problem.times), room, lambda store, leg, *_: (_Ends(leg), store), empty
         )
         return ends, outcome
 
-    ends, outcome = on_members(run, problem, (2 * room + 1,), 1)
-    return ends, Outcome(*outcome)
+    return on_members(run, problem, (2 * room + 1,), workload_of(problem, budget, 2 * room))
 
 
 @functools.cache
@@ -180,7 +190,8 @@ def _chebyshev(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (x + 1) / 2, np.linalg.inv(np.polynomial.chebyshev.chebvander(x, count - 1))
 
 
-def _build(problem: Problem, burns: Burns | None, room: int) -> Trajectory:
+def _build(problem: Problem, burns: Burns | None, budget: Budget) -> Trajectory:
+    room, ample = budget.max_steps, budget._replace(max_steps=max(budget.max_steps, MAX_STEPS))
     asked, dtype = lax.stop_gradient(problem.times), problem.times.dtype
     asked = asked if asked.ndim else jnp.stack([jnp.minimum(asked, 0), jnp.maximum(asked, 0)])
     asked = jnp.where(asked[0] <= asked[1], asked, jnp.nan)
@@ -188,14 +199,14 @@ def _build(problem: Problem, burns: Burns | None, room: int) -> Trajectory:
     covered = jnp.where(jnp.all(asked == 0), jnp.array([0, 1], dtype), asked)
     frozen, frozen_burns = _pytrees.frozen((problem._replace(times=covered), burns))
     if frozen_burns is None:
-        ends, outcome = _step_ends(frozen, room)
+        ends, outcome = _step_ends(frozen, budget)
     else:
 
         def arc(part: Problem, start: Array, times: Array) -> Any:
-            ends, outcome = _step_ends(part, room)
+            ends, outcome = _step_ends(part, budget)
             farthest = jnp.argmax(abs(part.times))  # Keeps an arc's end exactly on its burn.
             ends = jnp.where(ends == part.times[farthest], times[farthest], start + ends)
-            return flow(part, MAX_STEPS)[0], outcome, ends
+            return flow(part, ample)[0], outcome, ends
 
         _, outcome, ends = chain(arc, frozen, frozen_burns)
 
@@ -207,11 +218,11 @@ def _build(problem: Problem, burns: Burns | None, room: int) -> Trajectory:
         dropped, ends[room - 1], jnp.clip(outcome.t_stop, asked.min(initial=0), asked.max(initial=0))
     )
 
-    degree = problem.method._stepper(problem.model, Layout.PLAIN).degree
+    degree = problem.method._stepper(problem.model).degree
     points, to_terms = (jnp.asarray(a, dtype) for a in _chebyshev(degree + 1))
     widths = jnp.diff(edges)[:, None]
     times = edges[:-1, None] + widths * points
-    states, _ = states_of(problem._replace(times=times), burns, max(room, MAX_STEPS))
+    states, _ = states_of(problem._replace(times=times), burns, ample)
     terms = jnp.einsum("kj,sjc->skc", to_terms, jnp.where(jnp.isnan(states), 0, states), precision="highest")
     span = jnp.stack([jnp.maximum(asked[0], edges[0]), jnp.minimum(asked[1], edges[-1])])
     span = jnp.where((edges[0] < edges[-1]) & (span[0] <= span[1]), span, jnp.nan)

@@ -4,3 +4,10 @@ from jaxfg.series._api import LiTerms, coefficients, evaluate, lagrange, li_coef
 from jaxfg.series._printing import formulas
 
 __all__ = ["LiTerms", "coefficients", "evaluate", "formulas", "lagrange", "li_coefficients", "li_terms"]
+
+# For the packages above this one. These are not public.
+from jaxfg.series import _li as li
+from jaxfg.series import _variational as variational
+from jaxfg.series import _zonal as zonal
+from jaxfg.series._arithmetic import Arithmetic, Looped, Vector, arithmetic, as_array, dot, horner, total
+from jaxfg.series._zonal import lagrange_start

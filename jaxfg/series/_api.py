@@ -12,9 +12,9 @@ from jax.typing import ArrayLike
 
 from jaxfg import _checks
 from jaxfg._config import working_dtype
+from jaxfg.bodies import Body, earth
 from jaxfg.series import _li, _zonal
 from jaxfg.series._arithmetic import Looped, horner
-from jaxfg.series._body import Body, earth
 
 _EARTH = earth()
 _HIGHEST_ORDER = 60  # Beyond it, coefficients in powers of seconds underflow.

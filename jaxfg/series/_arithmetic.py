@@ -9,16 +9,51 @@ divides by a series that starts with 1.
 
 import functools
 import operator
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfg._compiler import Vector
+from jaxfg import _backend
 
 Carry = TypeVar("Carry")
+
+
+@jax.tree_util.register_pytree_node_class
+class Vector:
+    """A short vector held as separate scalars, for unrolled arithmetic."""
+
+    def __init__(self, parts: Iterable[Any]) -> None:
+        self.parts = tuple(parts)
+
+    def __getitem__(self, index: int) -> Any:
+        return self.parts[index]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.parts)
+
+    def __add__(self, other: "Vector") -> "Vector":
+        return Vector(a + b for a, b in zip(self, other, strict=True))
+
+    def __mul__(self, factor: Any) -> "Vector":
+        return Vector(a * factor for a in self)
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
+        return self.parts, None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, parts: Iterable[Any]) -> "Vector":
+        return cls(parts)
+
+
+def as_array(series: Any) -> Array:
+    """Stack a list of `Vector`s into an array. An array passes through."""
+    if isinstance(series, list):
+        leaves = jax.tree.leaves(series)
+        return jnp.stack(leaves).reshape(len(series), -1, *leaves[0].shape)
+    return series
 
 
 def total(terms: Iterable[Any]) -> Any:
@@ -73,6 +108,10 @@ class Unrolled:
         """The vector series with these components."""
         return [Vector(parts) for parts in zip(*components, strict=True)]
 
+    def vector(self, array: Array) -> Any:
+        """A one-dimensional array, in the form that the recurrences take."""
+        return Vector(array)
+
 
 class Looped:
     """Series as arrays of `size` coefficients, with compiled loops. See `Unrolled` for the methods."""
@@ -111,8 +150,16 @@ class Looped:
     def vectors(self, *components: Sequence[Any]) -> Any:
         return jnp.stack([jnp.asarray(c) for c in components], axis=-1)
 
+    def vector(self, array: Array) -> Any:
+        return array
+
 
 Arithmetic = Unrolled | Looped
+
+
+def arithmetic(order: int, dtype: Any, products: int) -> Arithmetic:
+    """The faster form for a recurrence to `order` that makes about `products` multiplications."""
+    return Unrolled() if products <= _backend.current().unroll_limit else Looped(order + 1, dtype)
 
 
 def horner(coefficients: Any, tau: Any) -> tuple[Any, Any]:

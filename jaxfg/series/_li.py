@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfg.bodies import Body
 from jaxfg.series._arithmetic import Arithmetic, Unrolled, dot, total
-from jaxfg.series._body import Body
 from jaxfg.series._li_formulas import derive
 
 

@@ -11,8 +11,7 @@ every column of the transition matrix. Only unrolled arithmetic is used.
 
 from typing import Any
 
-from jaxfg._compiler import Vector
-from jaxfg.series._arithmetic import Unrolled, total
+from jaxfg.series._arithmetic import Unrolled, Vector, total
 from jaxfg.series._zonal import Expansion
 
 _ar = Unrolled()

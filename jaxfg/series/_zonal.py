@@ -22,11 +22,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfg._backend import polynomial
 from jaxfg.series._arithmetic import Arithmetic, dot
 
 
 class Field(NamedTuple):
-    """A `Body`'s numbers. `zonals` is a list of scalars for unrolled arithmetic."""
+    """A `Body`'s numbers. `zonals` is in the form that the arithmetic takes."""
 
     mu: Any
     radius: Any
@@ -136,3 +137,23 @@ def solve_linear(ar: Arithmetic, A: Any, value: Any, slope: Any, forcing: Any, o
         return ar.put(w, k + 2, (ar.product(A, w, k) + forcing[k]) / ((j + 1) * (j + 2)))
 
     return ar.repeat(order - 1, advance, ar.series(value, slope))
+
+
+def lagrange_start(mu: Any, r: Array, v: Array, elapsed: Array) -> tuple[Array, Array]:
+    """The classical two-body f and g to the sixth power of the time."""
+    inverse = 1 / dot(r, r)
+    u = mu * inverse * jnp.sqrt(inverse)
+    p, q = dot(r, v) * inverse, dot(v, v) * inverse - u
+    fourth, fifth = u * (u - 15 * p * p + 3 * q), u * p * (7 * p * p - 3 * q - u)
+    sixth = u * (p * p * (630 * q + 210 * u - 945 * p * p) - u * u - q * (24 * u + 45 * q))
+    f = [1.0, 0.0, -u / 2, u * p / 2, fourth / 24, fifth / 8, sixth / 720]
+    g = [
+        0.0,
+        1.0,
+        0.0,
+        -u / 6,
+        u * p / 4,
+        u * (u - 45 * p * p + 9 * q) / 120,
+        u * p * (14 * p * p - 6 * q - u) / 24,
+    ]
+    return polynomial(f, elapsed), polynomial(g, elapsed)

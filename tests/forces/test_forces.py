@@ -15,7 +15,7 @@ from jaxfg.forces._radiation import sunlight
 from tests.support import EPOCH, assert_close, differences, orbits
 
 POINT = jaxfg.earth(0)
-AROUND = jaxfg.ForceModel(EPOCH)._surroundings(jnp.zeros(()))
+AROUND = jax.tree.map(lambda x: x[0], jaxfg.ForceModel(EPOCH)._surroundings(jnp.zeros(1)))
 SUN, MOON, TO_ITRF = map(np.asarray, (AROUND.sun, AROUND.moon, AROUND.to_itrf))
 
 

@@ -44,7 +44,7 @@ def test_a_centimetre_after_a_day_with_eclipses(full, elements, longest):
     path = jaxfg.trajectory(state, DAY, full)
     edges = [
         path.events(
-            lambda t, y, k=k: shadow_edges(full._surroundings(t).sun, full.body.radius, y[:3])[k]
+            lambda t, y, k=k: shadow_edges(full._surroundings(t[None]).sun[0], full.body.radius, y[:3])[k]
         ).times
         for k in (0, 1)
     ]

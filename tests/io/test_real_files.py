@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxfg import io
-from jaxfg.series import _egm2008
+from jaxfg.bodies import _egm2008
 from tests.support import miss
 
 REFUSED = {

@@ -43,7 +43,9 @@ def described(thing):
         return {"calls": {}, "holds": [base.__name__ for base in thing.__mro__]}
     fields = [*getattr(thing, "_fields", ()), *getattr(thing, "__dataclass_fields__", ())]
     names = [name for name in dict.fromkeys([*fields, *dir(thing)]) if not name.startswith("_")]
-    methods = [name for name in names if inspect.isroutine(getattr(thing, name, None)) and not hasattr((), name)]
+    methods = [
+        name for name in names if inspect.isroutine(getattr(thing, name, None)) and not hasattr((), name)
+    ]
     calls = {name: signature_of(getattr(thing, name)) for name in methods if name not in fields}
     maker = signature_of(thing if issubclass(thing, tuple) else thing.__init__)
     if not any(word.startswith("_") for word in maker):

@@ -1,0 +1,48 @@
+"""A reference for any force model: SciPy's DOP853 on the pointwise acceleration."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.integrate import solve_ivp
+
+from jaxfg.forces._radiation import shadow_edges
+
+
+def _slope_and_edges(model, t, state):
+    sun = model._surroundings(t[None]).sun[0]
+    edges = jnp.stack(shadow_edges(sun, model.body.radius, state[:3]))
+    return jnp.concatenate([state[3:], model.acceleration(t, state), edges])
+
+
+_compiled = {}
+
+
+def by_dop853(model, state, end, jumps=(), longest=None):
+    """The state at `end`. The integration restarts at the shadow's edges and at the times `jumps`."""
+    arrays, rest = eqx.partition(model, eqx.is_array)
+    leaves, tree = jax.tree.flatten(jax.device_put(arrays))
+    key = tree, tuple(jax.tree.leaves(rest))
+    if key not in _compiled:
+        _compiled[key] = jax.jit(lambda x, t, y: _slope_and_edges(eqx.combine(tree.unflatten(x), rest), t, y))
+
+    def evaluate(t, y):
+        return np.asarray(_compiled[key](leaves, np.float64(t), y))
+
+    def integrate(start, stop, y, rtol, events=None):
+        def slope(t, y):
+            return evaluate(np.clip(t, start + 1e-9, stop - 1e-9), y)[:6]
+
+        most = longest or 0.07 * np.linalg.norm(y[:3]) ** 1.5 / 631
+        return solve_ivp(
+            slope, (start, stop), y, "DOP853", rtol=rtol, atol=rtol / 3, max_step=most, events=events
+        )
+
+    stops = [*jumps, end]
+    if model._has_switches():
+        edges = [lambda t, y, k=k: evaluate(t, y)[6 + k] for k in (0, 1)]
+        stops += [t for times in integrate(0.0, end, state, 1e-10, edges).t_events for t in times]
+    start, state = 0.0, np.asarray(state)
+    for stop in sorted(stops):
+        start, state = stop, integrate(start, stop, state, 2.3e-14).y[:, -1]
+    return state

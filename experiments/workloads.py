@@ -1,0 +1,193 @@
+"""The benchmark's workloads: what jaxfg runs, its peers, and the truth. docs/speed.md describes them."""
+
+import dataclasses
+import hashlib
+import tempfile
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import peers
+from jax.flatten_util import ravel_pytree
+from orbits import DAY, data, low_orbits
+from truth import by_dop853
+
+import jaxfg
+
+EPOCH = jaxfg.Epoch.parse("2024-01-01")
+MM, CM = 1e-6, 1e-5
+WEIGHTS = np.linspace(1, 2, 6) / peers.UNITS  # A gradient is that of this sum of the end state.
+CANONICAL = np.outer(1 / peers.UNITS, peers.UNITS)
+
+
+@dataclasses.dataclass
+class Workload:
+    """`run(*args)` is compiled with the caller's jit. Each peer yields its settings from loose to tight."""
+
+    run: Callable
+    args: tuple
+    members: int
+    error: Callable
+    limit: float
+    peers: dict[str, Iterable[tuple[str, Callable]]]
+    relative: bool = False
+
+
+def remembered(name, states, compute):
+    """References are slow to compute, so they are kept in the temporary folder."""
+    key = hashlib.sha1(np.round(states, 6).tobytes()).hexdigest()[:12]
+    path = Path(tempfile.gettempdir()) / f"jaxfg-reference-{name}-{key}.npy"
+    if not path.exists():
+        np.save(path, compute())
+    return np.load(path)
+
+
+def by_heyoka(name, system, states, times, compact=False):
+    def compute():
+        return peers.heyoka_one_by_one(system, 1e-17, np.longdouble, compact_mode=compact)(states, times)
+
+    return remembered(name, states, compute)
+
+
+def distance_from(truth):
+    """The worst error in position, over the members that `truth` has."""
+
+    def error(result):
+        found = np.asarray(result).reshape(-1, *truth.shape[1:-1], result.shape[-1])[: len(truth)]
+        return np.linalg.norm(found[..., :3] - truth[..., :3], axis=-1).max()
+
+    return error
+
+
+def end_states(states, times, model):
+    return jaxfg.propagate(states, times, model).states
+
+
+def zonal(name, states, times=(DAY,), degree=2):
+    body, times = jaxfg.earth(degree), np.asarray(times)
+    system = peers.zonal_system(body)
+    rivals = {"heyoka": peers.heyoka_settings(system, states, times)}
+    if name in ("W1", "W5"):
+        batch = peers.diffrax_batch(body)
+        rivals["diffrax"] = (
+            (f"tol {tol:.0e}", lambda tol=tol: batch(states, DAY, tol)) for tol in (1e-13, 1e-14)
+        )
+    args = states[0] if len(states) == 1 else states, times, body
+    return Workload(
+        end_states, args, len(states), distance_from(by_heyoka(name, system, states, times)), MM, rivals
+    )
+
+
+def catalogue():
+    states = jaxfg.io.read_states(data("tle/active.txt.gz")).states
+    return zonal("W7", states[jaxfg.propagate(states, DAY).status == 0])
+
+
+def derivatives(name, degree=2):
+    """The transition matrix, or for W4 a gradient. heyoka always finds the matrix with J2."""
+    states, times = low_orbits(1024), np.array([DAY])
+
+    def reference(degree, count):
+        system = peers.zonal_system(jaxfg.earth(degree), variational=True)
+        return by_heyoka(f"matrix-{degree}", system, states[:count], times, compact=True)[..., 6:].reshape(
+            -1, 6, 6
+        )
+
+    def error(result):
+        result = np.asarray(result).reshape(len(states), -1)
+        truth = reference(2 if result.shape[1] == 42 else degree, 128)
+        if result.shape[1] == 6:
+            miss = (result[: len(truth)] - WEIGHTS @ truth) * peers.UNITS
+        else:
+            miss = (result[: len(truth), -36:].reshape(-1, 6, 6) - truth) * CANONICAL
+        return np.max(abs(miss).reshape(len(truth), -1).max(1) / abs(truth * CANONICAL).max((1, 2)))
+
+    def matrices(states, body):
+        return jaxfg.transition(states, DAY, body).stm
+
+    gradients = jax.vmap(jax.grad(lambda state, body: end_states(state, DAY, body) @ WEIGHTS), (0, None))
+    system = peers.zonal_system(jaxfg.earth(), variational=True)
+    rivals = {"heyoka": peers.heyoka_settings(system, states, times, first_order=10)}
+    run = gradients if name == "W4" else matrices
+    return Workload(run, (states, jaxfg.earth(degree)), len(states), error, 1e-7, rivals, relative=True)
+
+
+def thrust_and_drag(t, state):
+    r, v = jnp.linalg.norm(state[:3]), jnp.linalg.norm(state[3:])
+    return (1e-8 / v - 3e-11 * jnp.exp((6778 - r) / 60) * v) * state[3:]
+
+
+def users_function():
+    states, times, system = low_orbits(256), np.array([DAY]), peers.thrust_and_drag_system()
+    args = states, times, jaxfg.ForceModel(EPOCH, [thrust_and_drag])
+    error = distance_from(by_heyoka("W9", system, states, times))
+    return Workload(
+        end_states, args, len(states), error, MM, {"heyoka": peers.heyoka_settings(system, states, times)}
+    )
+
+
+class Neural(eqx.Module):
+    mlp: eqx.nn.MLP
+
+    def __call__(self, t, state):
+        return 1e-9 * self.mlp(state / peers.UNITS)
+
+
+def neural(gradient):
+    states, force = low_orbits(64), Neural(eqx.nn.MLP(6, 3, 32, 2, jnp.tanh, key=jax.random.key(0)))
+
+    def ours(force, states):
+        return end_states(states, DAY / 4, jaxfg.ForceModel(EPOCH, [force]))
+
+    def theirs(force, states, tol):
+        return jax.vmap(peers.diffrax_end(jaxfg.earth(), force), (0, None, None))(states, DAY / 4, tol)
+
+    def by_weights(run):
+        slopes = eqx.filter_grad(lambda *args: jnp.sum(run(*args) @ WEIGHTS))
+        return lambda *args: ravel_pytree(slopes(*args))[0]
+
+    ours, theirs = (by_weights(run) if gradient else run for run in (ours, theirs))
+    theirs = eqx.filter_jit(theirs)
+    truth = remembered(f"W10-{gradient}", states, lambda: theirs(force, states, np.array(1e-14)))
+    rivals = {"diffrax": [("tol 1e-11", lambda: theirs(force, states, np.array(1e-11)))]}
+
+    def relative(result):
+        return abs(result - truth).max() / abs(truth).max()
+
+    error, limit = (relative, 1e-5) if gradient else (distance_from(truth), CM)
+    return Workload(ours, (force, states), len(states), error, limit, rivals, relative=gradient)
+
+
+def against_satkit(name, states, model, degree, full):
+    """satkit's models differ a little from ours, so only jaxfg's error is measured, on up to 16 members."""
+    truth = remembered(name, states, lambda: [by_dop853(model, state, DAY) for state in states[:16]])
+    rivals = {"satkit": [("Gauss-Jackson, 20 s", peers.satkit_run(EPOCH, states, degree, full))]}
+    args = states[0] if len(states) == 1 else states, DAY, model
+    return Workload(end_states, args, len(states), distance_from(truth), CM, rivals)
+
+
+def field_of_degree_70():
+    state = np.asarray(jaxfg.from_elements(jaxfg.Elements(6878.137, 0.0, np.radians(51.6), 0.3, 0.0, 1.0)))
+    return against_satkit(
+        "W8", state[None], jaxfg.ForceModel(EPOCH, [jaxfg.forces.Geopotential(70)]), 70, False
+    )
+
+
+WORKLOADS = {
+    "W1": lambda: zonal("W1", low_orbits(1024)),
+    "W2": lambda: zonal("W2", low_orbits(1024), np.linspace(0, DAY, 1441)),
+    "W3": lambda: derivatives("W3"),
+    "W3-J6": lambda: derivatives("W3", 6),
+    "W4": lambda: derivatives("W4"),
+    "W5": lambda: zonal("W5", low_orbits(1024)[:1]),
+    "W6": lambda: zonal("W6", low_orbits(1024), degree=6),
+    "W7": catalogue,
+    "W8": field_of_degree_70,
+    "W9": users_function,
+    "W10": lambda: neural(gradient=False),
+    "W10-gradient": lambda: neural(gradient=True),
+    "W11": lambda: against_satkit("W11", low_orbits(64), jaxfg.full_earth(EPOCH, 20), 20, True),
+}

@@ -1,0 +1,101 @@
+"""Users' functions, which may close over traced values, or over settings that change between calls."""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfg._backend import _internals
+from jaxfg._backend._internals import Graph, Variable
+
+
+class Inspection(NamedTuple):
+    """What tracing a function shows.
+
+    Attributes:
+        fingerprint: Changes whenever what the function computes does, so it can key a compiled program.
+        captures: Whether it closes over traced values.
+        forward: Whether it has forward-mode derivatives, which a `custom_vjp` does not.
+    """
+
+    shapes: list[tuple[int, ...]]
+    fingerprint: Hashable
+    captures: bool
+    forward: bool
+
+
+def inspect(function: Callable[..., Any], *args: Any) -> Inspection:
+    """Trace `function` afresh."""
+    if not _internals.available():
+        jaxpr = jax.make_jaxpr(lambda *args: function(*args))(*args)
+        text, constants = str(jaxpr), getattr(jaxpr, "consts", ())
+        shapes = [x.shape for x in jax.tree.leaves(jax.eval_shape(lambda *args: function(*args), *args))]
+        captures = any(isinstance(x, jax.core.Tracer) for x in constants)
+        return Inspection(shapes, (text, *map(_digest, constants)), captures, "custom_vjp" not in text)
+    graph, _ = _internals.traced(lambda *args: function(*args), *args)
+    forward = not any(name.startswith("custom_vjp") for name in graph.names())
+    return Inspection(
+        [x.shape for x in graph.outputs], hash(_outline(graph)), bool(_captured(graph)), forward
+    )
+
+
+def _digest(constant: Any) -> Hashable:
+    if constant is None or isinstance(constant, jax.core.Tracer):
+        return None
+    if jnp.issubdtype(constant.dtype, jax.dtypes.prng_key):
+        constant = jax.random.key_data(constant)
+    return hashlib.blake2b(np.asarray(constant).tobytes(), digest_size=16).digest()
+
+
+def _outline(graph: Graph) -> Hashable:
+    def values(variables: list[Variable]) -> Hashable:
+        return tuple((x.key, x.shape, _digest(x.constant)) for x in variables)
+
+    def plain(parameter: Any) -> bool:
+        return (
+            all(map(plain, parameter))
+            if isinstance(parameter, tuple)
+            else isinstance(parameter, int | float | None)
+        )
+
+    return values(graph.outputs), tuple(
+        (
+            equation.name,
+            values(equation.inputs),
+            repr([value for value in equation.params.values() if plain(value)]),
+            tuple(_outline(body) for bodies in equation.bodies.values() for body in bodies),
+        )
+        for equation in graph.equations
+    )
+
+
+def _captured(graph: Graph) -> list[Variable]:
+    return [x for x in graph.closed_over() if isinstance(x.constant, jax.core.Tracer)]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Opened:
+    graph: Graph
+
+    def __call__(self, *args: Array) -> Array:
+        typed = [jnp.asarray(arg, x.dtype) for arg, x in zip(args, self.graph.inputs, strict=True)]
+        return _internals.evaluate(self.graph, typed)[0]
+
+
+def opened(function: Callable[..., Array], *args: Any) -> tuple[Callable[..., Array], list[Array]]:
+    """A function of `(*args, *values)` that holds no traced value, and the values that `function` held."""
+    if not _internals.available():
+        return jax.closure_convert(
+            lambda *args: function(*args), *(jnp.zeros(x.shape, x.dtype) for x in args)
+        )
+    graph, _ = _internals.traced(lambda *args: function(*args), *args)
+    captured = _captured(graph)
+    bare = {x.key: x._replace(constant=None) for x in captured}
+    equations = [e._replace(inputs=[bare.get(x.key, x) for x in e.inputs]) for e in graph.equations]
+    outputs = [bare.get(x.key, x) for x in graph.outputs]
+    return _Opened(Graph([*graph.inputs, *bare.values()], equations, outputs)), [x.constant for x in captured]

@@ -1,0 +1,273 @@
+"""`vmap` that keeps the members on the last axis, where loops vectorise and a GPU reads in step.
+
+`jax.vmap` moves them to the first axis at every loop and at most broadcasts, which leaves innermost
+loops of three or six. This walks the traced program instead. It is applied after all differentiation.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfg._backend import _internals
+from jaxfg._backend._internals import Equation, Graph, Primitive
+
+# Where the members lie. A loop's carry takes the highest of the places that its turns give it.
+SHARED, LAST, FIRST = range(3)
+_AXES = (None, -1, 0)
+_LARGE = 512  # Numbers. A member's matrix product of this size is worth a library call of its own.
+
+ELEMENTWISE = frozenset(
+    "abs acos add add_any and asin atan atan2 bitcast_convert_type cbrt ceil clamp convert_element_type "  # noqa: SIM905
+    "copy cos cosh div eq erf exp exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt "
+    "max min mul ne neg not or pow rem round rsqrt select_n shift_left shift_right_arithmetic "
+    "shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh xor".split()
+)
+CALLS = frozenset(["jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"])
+# These count their axes from the front, so one more at the end changes nothing for them.
+UNAWARE = frozenset(
+    "argmax argmin concatenate reduce_and reduce_max reduce_min reduce_or reduce_sum rev split squeeze "  # noqa: SIM905
+    "stack unstack".split()
+)
+
+any_member = Primitive(
+    "jaxfg_any_member",
+    types=lambda flag: [flag],
+    lower=lambda platform, flag: [flag],
+    batch=lambda flags, axes: (any_member(jnp.any(flags[0])), [None]),
+)
+
+
+class Lanes(NamedTuple):
+    """An array, and where its members lie."""
+
+    array: Any
+    place: int
+
+
+def _lanes(value: Any) -> Lanes:
+    return value if isinstance(value, Lanes) else Lanes(value, SHARED)
+
+
+def body_of(equation: Equation) -> Graph:
+    return (equation.bodies.get("jaxpr") or equation.bodies["call_jaxpr"])[0]
+
+
+class _Loop(NamedTuple):
+    """A `while` or a `scan`. Its inputs are the test's and the body's constants, the carry, and rows."""
+
+    body: Graph
+    test: Graph | None
+    body_constants: slice
+    carry: slice
+
+    @classmethod
+    def of(cls, equation: Equation) -> "_Loop":
+        if equation.name == "while":
+            (body,), (test,) = equation.bodies["body_jaxpr"], equation.bodies["cond_jaxpr"]
+            count, first = len(body.outputs), len(equation.inputs) - len(body.inputs)
+            return cls(body, test, slice(first, -count), slice(-count, None))
+        body = body_of(equation)
+        whole = sum(a.shape == b.shape for a, b in zip(equation.inputs, body.inputs, strict=True))
+        count = sum(a.shape == b.shape for a, b in zip(equation.outputs, body.outputs, strict=True))
+        return cls(body, None, slice(whole - count), slice(whole - count, whole))
+
+
+def _places(graph: Graph, inputs: Sequence[int]) -> list[int]:
+    """Where the members of the outputs lie, given those of the inputs."""
+
+    def known(value: Any) -> int:
+        return value if type(value) is int else SHARED
+
+    outputs = _internals.evaluate(
+        graph, inputs, lambda eqn, *args: result_places(eqn, [known(x) for x in args])
+    )
+    return [known(x) for x in outputs]
+
+
+def result_places(equation: Equation, inputs: list[int]) -> list[int]:
+    name, count = equation.name, len(equation.outputs)
+    if not any(inputs) or name == any_member.name:
+        return [SHARED] * count
+    if name in CALLS:
+        return _places(body_of(equation), inputs)
+    if name in ("while", "scan"):
+        return _loop_places(equation, inputs) or [LAST] * count
+    if name == "cond" and not inputs[0]:
+        return [
+            max(p) for p in zip(*(_places(b, inputs[1:]) for b in equation.bodies["branches"]), strict=True)
+        ]
+    size = math.prod(equation.outputs[0].shape) if count else 0
+    # What each member writes at a place of its own is best kept in one piece, and so is what follows.
+    own_place = name == "dynamic_update_slice" and any(inputs[2:])
+    own_product = name == "dot_general" and all(inputs) and size >= _LARGE
+    follows = any(
+        p == FIRST and math.prod(x.shape) <= 2 * size for x, p in zip(equation.inputs, inputs, strict=True)
+    )
+    return [FIRST if own_place or own_product or follows else LAST] * count
+
+
+def _loop_places(equation: Equation, inputs: list[int]) -> list[int] | None:
+    """The places of a loop's results, or None if each member ends it at a turn of its own."""
+    loop = _Loop.of(equation)
+    carry, rows = inputs[loop.carry], [] if loop.test else inputs[loop.carry.stop :]
+    while True:
+        outputs = _places(loop.body, [*inputs[loop.body_constants], *carry, *(min(p, LAST) for p in rows)])
+        raised = [max(pair) for pair in zip(carry, outputs, strict=False)]
+        if raised == carry:
+            break
+        carry = raised
+    if loop.test and _places(loop.test, [*inputs[: loop.body_constants.start], *carry])[0]:
+        return None
+    return carry + [min(p, LAST) for p in outputs[len(carry) :]]
+
+
+class Walker:
+    """Evaluates graphs on `size` members. A layout's subclass can change how operations are emitted."""
+
+    def __init__(self, size: Any) -> None:
+        self.size = size
+
+    def run(self, graph: Graph, args: Sequence[Lanes]) -> list[Lanes]:
+        results = _internals.evaluate(graph, args, lambda eqn, *args: self.apply(eqn, [*map(_lanes, args)]))
+        return [_lanes(result) for result in results]
+
+    def at(self, value: Lanes, place: int) -> Array:
+        """The array of `value`, with its members at `place`."""
+        array = value.array
+        if value.place == place:
+            return array
+        if value.place != SHARED:
+            return jnp.moveaxis(array, _AXES[value.place], _AXES[place])  # type: ignore[arg-type]
+        if place == FIRST:
+            return lax.broadcast(array, (self.size,))
+        return lax.broadcast_in_dim(array, (*array.shape, self.size), range(array.ndim))
+
+    def apply(self, equation: Equation, args: list[Lanes]) -> list[Lanes]:
+        name, inputs = equation.name, [arg.place for arg in args]
+        if name in CALLS:
+            return self.run(body_of(equation), args)
+        if name == any_member.name:
+            return [Lanes(self.any_member(jnp.any(args[0].array)), SHARED)]
+        if name in ("while", "scan") and (places := _loop_places(equation, inputs)):
+            return [*map(Lanes, self.loop(equation, args, places), places)]
+        places = result_places(equation, inputs)
+        if name == "cond" and not inputs[0] and not equation.params.get("branches_platforms"):
+            return [*map(Lanes, self._switch(equation, args, places), places)]
+        return [*map(Lanes, self.operation(equation, args, places), places)]
+
+    def any_member(self, flag: Array) -> Array:
+        return any_member(flag)[0]
+
+    def loop(self, equation: Equation, args: list[Lanes], places: list[int]) -> list[Array]:
+        loop = _Loop.of(equation)
+        start = [*map(self.at, args[loop.carry], places)]
+        rows = [] if loop.test else args[loop.carry.stop :]
+        row_places = [min(row.place, LAST) for row in rows]
+
+        def turn(carry: list[Array], row: Sequence[Array] = ()) -> tuple[list[Array], list[Array]]:
+            inputs = [*args[loop.body_constants], *map(Lanes, carry, places), *map(Lanes, row, row_places)]
+            results = [*map(self.at, self.run(loop.body, inputs), places)]
+            return results[: len(carry)], results[len(carry) :]
+
+        if (test := loop.test) is None:
+            options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
+            end, stacked = lax.scan(turn, start, [*map(self.at, rows, row_places)], **options)
+            return end + stacked
+
+        def going(carry: list[Array]) -> Array:
+            return self.run(test, [*args[: loop.body_constants.start], *map(Lanes, carry, places)])[0].array
+
+        return lax.while_loop(going, lambda carry: turn(carry)[0], start)
+
+    def _switch(self, equation: Equation, args: list[Lanes], places: list[int]) -> list[Array]:
+        def branch(graph: Graph) -> Callable[[], list[Array]]:
+            return lambda: [*map(self.at, self.run(graph, args[1:]), places)]
+
+        return lax.switch(args[0].array, [branch(graph) for graph in equation.bodies["branches"]])
+
+    def operation(self, equation: Equation, args: list[Lanes], places: list[int]) -> list[Array]:
+        """The results of an operation that holds no program which we walk."""
+        if not any(arg.place for arg in args):
+            return equation(*(arg.array for arg in args))
+        if places[:1] == [LAST] and (results := self._members_last(equation, args)):
+            return results
+        axes = [_AXES[arg.place] for arg in args], [_AXES[place] for place in places]
+        return jax.vmap(equation, *axes)(*(arg.array for arg in args))
+
+    def _members_last(self, equation: Equation, args: list[Lanes]) -> list[Array] | None:
+        """The common operations, which `jax.vmap` would surround with transpositions."""
+        name, params, shape = equation.name, equation.params, equation.outputs[0].shape
+
+        def last(*values: Lanes) -> list[Array]:
+            return [self.at(value, LAST) for value in values]
+
+        if name in ELEMENTWISE and (name != "bitcast_convert_type" or shape == equation.inputs[0].shape):
+            return equation(
+                *(self._spread(arg, shape, name != "select_n" and name != "clamp") for arg in args)
+            )
+        if name in UNAWARE:
+            return equation(*last(*args))
+        if name == "broadcast_in_dim":
+            kept = (*params["broadcast_dimensions"], len(shape))
+            return [lax.broadcast_in_dim(last(*args)[0], (*shape, self.size), kept)]
+        if name == "reshape" and params["dimensions"] is None:
+            return [last(*args)[0].reshape(*shape, self.size)]
+        if name == "transpose":
+            return equation(*last(*args), permutation=(*params["permutation"], len(shape)))
+        if name == "slice":
+            ends = (*params["start_indices"], 0), (*params["limit_indices"], self.size)
+            return [lax.slice(last(*args)[0], *ends, params["strides"] and (*params["strides"], 1))]
+        if name == "pad" and not args[1].place:
+            return [lax.pad(last(args[0])[0], args[1].array, (*params["padding_config"], (0, 0, 0)))]
+        arrays = {"dynamic_slice": 1, "dynamic_update_slice": 2}.get(name)
+        if arrays and shape and not any(index.place for index in args[arrays:]):
+            indices = [index.array for index in args[arrays:]]
+            sizes = {"slice_sizes": (*shape, self.size)} if arrays == 1 else {}
+            return equation(*last(*args[:arrays]), *indices, indices[0].dtype.type(0), **sizes)
+        return None
+
+    def _spread(self, value: Lanes, shape: tuple[int, ...], broadcasts: bool) -> Array:
+        """An operand of an elementwise operation whose members have `shape`."""
+        if broadcasts and value.place == SHARED and not value.array.ndim:
+            return value.array
+        array = self.at(value, LAST)
+        if array.ndim > len(shape):
+            return array
+        return lax.broadcast_in_dim(array, (*shape, self.size), (len(shape),))
+
+
+def vmap(
+    function: Callable[..., Any], axes: Sequence[int | None], out: int, walker: type[Walker] = Walker
+) -> Any:
+    """`jax.vmap(function, axes, out)` for a function of arrays. With no mapped axis it only walks it."""
+
+    def mapped(*args: Array) -> Any:
+        values = [
+            Lanes(arg, SHARED) if axis is None else Lanes(jnp.moveaxis(arg, axis, -1), LAST)
+            for arg, axis in zip(args, axes, strict=True)
+        ]
+        size = next((x.array.shape[-1] for x in values if x.place), None)
+        members = [
+            jax.ShapeDtypeStruct(x.array.shape[: -1 if x.place else None], x.array.dtype) for x in values
+        ]
+        graph, tree = _internals.traced(lambda *args: function(*args), *members)  # JAX caches by function.
+        walk, place = walker(size), SHARED if size is None else _AXES.index(out)
+        return jax.tree.unflatten(tree, [walk.at(result, place) for result in walk.run(graph, values)])
+
+    return mapped
+
+
+@_internals.self_test
+def _loops_are_as_we_expect() -> None:
+    def member(x: Array) -> Array:
+        y, rows = lax.scan(lambda y, row: (lax.mul(y, row), x), x, lax.broadcast(x, (3,)))
+        return lax.while_loop(lambda y: any_member(lax.gt(y, x))[0], lambda y: lax.sub(y, x), y), rows
+
+    batch = jax.ShapeDtypeStruct((2,), jnp.float32)
+    _, rows = jax.jit(lambda x: jax.vmap(vmap(member, [0], 0))(x[None])).lower(batch).out_info
+    if rows.shape != (1, 2, 3):
+        raise ValueError(f"a walked loop has the shape {rows.shape}")

@@ -1,0 +1,113 @@
+"""The plain form, which needs only JAX's public API, and the choice of the layout in force.
+
+The mathematics is written once, for one member. A layout decides how it is compiled: it can change
+the speed, never a result. It is in force while the program of a batch is traced, which happens when
+the caller's program is lowered and the device is known.
+"""
+
+import contextlib
+import contextvars
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+@dataclasses.dataclass(frozen=True)
+class Workload:
+    """What a layout needs to know of a member's program to size its tiles.
+
+    Attributes:
+        points: The places at which one step evaluates the forces, times the derivatives carried.
+        stored: The numbers that a member keeps from step to step, its results included.
+        quick: Whether a short compilation matters more than speed.
+    """
+
+    points: int = 1
+    stored: int = 0
+    quick: bool = False
+
+
+@jax.custom_batching.custom_vmap
+def _any_member(flag: Array) -> Array:
+    return flag
+
+
+@_any_member.def_vmap
+def _any_member_batched(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+    return _any_member(jnp.any(flags)), False
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Loops over arrays under `jax.vmap`. The other layouts override what they can do faster.
+
+    Attributes:
+        unroll_limit: The most multiplications of a recurrence that is written out.
+        window: The output times that are evaluated together.
+        branches_freely: Whether a loop or a condition inside a step is cheap.
+    """
+
+    unroll_limit: int = 0
+    window: int = 10  # As many as a low orbit's step holds, at one a minute.
+    branches_freely: bool = True
+
+    def any_member(self, flag: Array) -> Array:
+        """`flag` itself; in a batch, whether it holds for any member.
+
+        With a predicate for each member, a `while_loop` copies its whole carry through a select on
+        every turn, and a `cond` runs both branches. The code that this guards must mask its updates.
+        """
+        return _any_member(flag)
+
+    def repeat(self, turn: Callable[[T], tuple[T, Array, Any]], start: T, blank: Any) -> tuple[T, Any]:
+        """Apply `turn` until it changes no member. Returns the carry, and the last turn's by-product.
+
+        `turn` gives a carry, whether it changed, and a by-product with the shapes of `blank`.
+        """
+        carry, _, product = lax.while_loop(
+            lambda last: self.any_member(last[1]), lambda last: turn(last[0]), (start, jnp.array(True), blank)
+        )
+        return carry, product
+
+    def over_columns(self, function: Callable[..., tuple[Any, Any]], *args: Array) -> tuple[Any, Any]:
+        """Map over the last axis of `args`. Of the two results, the second is alike for all columns."""
+        return jax.vmap(function, -1, (-1, None))(*args)
+
+    def tile(self, count: int, workload: Workload) -> int:
+        """How many of `count` members to step together. 1 means that each runs alone."""
+        return count
+
+    def run(self, function: Callable[..., list[Array]], args: Sequence[Array], mapped: Sequence[bool]) -> Any:
+        """`function` of each member, which lie along the first axis of the `mapped` arguments."""
+        with using(self):
+            return (jax.vmap(function, [0 if m else None for m in mapped]) if any(mapped) else function)(
+                *args
+            )
+
+
+PLAIN = Layout()
+_in_force = contextvars.ContextVar("layout", default=PLAIN)
+
+
+def current() -> Layout:
+    return _in_force.get()
+
+
+@contextlib.contextmanager
+def using(layout: Layout) -> Iterator[None]:
+    token = _in_force.set(layout)
+    try:
+        yield
+    finally:
+        _in_force.reset(token)
+
+
+def looped() -> contextlib.AbstractContextManager[None]:
+    """Within this, no recurrence is unrolled: the program compiles sooner, and can be differentiated."""
+    return using(dataclasses.replace(current(), unroll_limit=0))

@@ -1,0 +1,16 @@
+"""Central bodies, the built-in gravity table, and orbital elements."""
+
+from jaxfg.bodies import _egm2008 as egm2008
+from jaxfg.bodies._body import Body, earth
+from jaxfg.bodies._egm2008 import MU
+from jaxfg.bodies._elements import Elements, from_elements, to_elements
+
+__all__ = [
+    "MU",
+    "Body",
+    "Elements",
+    "earth",
+    "egm2008",
+    "from_elements",
+    "to_elements",
+]  # fmt: skip

@@ -1,0 +1,8 @@
+"""Derivatives of a propagation: variations, the adjoint, and the rules that JAX calls."""
+
+from jaxfg.propagation.derivatives._flow import flow
+from jaxfg.propagation.derivatives._members import Budget, on_members, workload_of
+
+__all__ = [
+    "Budget", "flow", "on_members", "workload_of",
+]  # fmt: skip

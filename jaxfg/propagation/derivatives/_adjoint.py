@@ -1,0 +1,191 @@
+"""The reverse sweep: a gradient whose cost does not grow with the number of parameters.
+
+The steps are replayed in chunks. Every step of the current chunk is kept in a ring, and the starts of
+some chunks as marks: with a chunk's number written in base `_BASE`, one mark for each value of its
+last digit that is not zero. An arc of one chunk is replayed once, and once more for each digit.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfg import _backend
+from jaxfg.propagation.stepping import Node, Piece, Problem, Schedule, Stepper, choose
+
+RING = 256
+_BASE = 16
+_ATTEMPTS_A_STEP = 32  # At most.
+
+
+def _slots(node: Node, count: int) -> Node:
+    return jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), node)
+
+
+def _get(slots: Node, index: Array) -> Node:
+    return jax.tree.map(
+        lambda x: lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False), slots
+    )
+
+
+def _set(slots: Node, index: Array, node: Node) -> Node:
+    def put(rows: Array, row: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
+
+    return jax.tree.map(put, slots, node)
+
+
+def _add(use: Array, total: Any, more: Any) -> Any:
+    # A select, not a product: a failed member's terms may be NaN.
+    return jax.tree.map(lambda a, b: a + jnp.where(use, b, 0), total, more)
+
+
+def _any(flag: Array) -> Array:
+    return _backend.current().any_member(flag)
+
+
+class _Sums(NamedTuple):
+    """The cotangents so far, and the place after the latest sample that is still to be added."""
+
+    node: Node
+    inputs: list[Array]
+    times: Array
+    cursor: Array
+
+
+class _Sweep:
+    """One leg, backward. All members are at the same attempt, and those that have ended are masked."""
+
+    def __init__(
+        self,
+        stepper: Callable[[list[Array]], Stepper],
+        inputs: list[Array],
+        schedule: Schedule,
+        weights: Array,
+        number: Array,
+        max_steps: int,
+    ) -> None:
+        self.stepper_of, self.inputs, self.schedule, self.weights = stepper, inputs, schedule, weights
+        self.stepper = stepper(inputs)
+        self.leg, self.first, last = schedule.leg(number)
+        places = jnp.arange(len(weights), dtype=jnp.int32)
+        weighted = jnp.any(weights != 0, axis=1) & (self.first <= places) & (places < last)
+        self.wanted, self.stop = jnp.any(weighted), jnp.max(jnp.where(weighted, places + 1, 0))
+        self.horizon = self.leg.direction * lax.stop_gradient(schedule.times[self.stop - 1])
+        self.ring = min(RING, max_steps)
+        self.chunks = -(-max_steps * _ATTEMPTS_A_STEP // self.ring)
+        self.digits = max(1, math.ceil(math.log(self.chunks + 1, _BASE)))
+
+    def _mark_of(self, chunk: Array) -> tuple[Array, Array]:
+        """The slot of a chunk's mark, and the value of its number's last digit that is not zero."""
+        slot, unit = jnp.zeros_like(chunk), jnp.ones_like(chunk)
+        for level in reversed(range(self.digits)):
+            digit = chunk // _BASE**level % _BASE
+            slot, unit = choose(digit > 0, (level * _BASE + digit, _BASE**level), (slot, unit))
+        return slot, unit
+
+    def _replay(self, node: Node, going: Array, ring: Any) -> tuple[Node, Array, Any, Array]:
+        """Fill the ring. Returns the last node, whether it goes on, the ring, and the attempts in it."""
+
+        def forward(carry: Any) -> Any:
+            node, going, ring, index = carry
+            curve, end = self.stepper.step(node, self.leg)
+            unfinished = (self.leg.direction * end.t < self.horizon) | jnp.logical_not(
+                self.stepper.accepted(curve)
+            )
+            return choose(going, end, node), going & unfinished, _set(ring, index, (node, going)), index + 1
+
+        start = node, going, ring, jnp.int32(0)
+        return lax.while_loop(lambda carry: _any(carry[1]) & (carry[3] < self.ring), forward, start)
+
+    def _samples_back(self, curve: Any, t: Array, use: Array, sums: _Sums) -> tuple[Any, Array, _Sums]:
+        """The cotangents that the samples inside one step give its curve and its starting time."""
+        times, direction = self.schedule.times, self.leg.direction
+
+        def due(cursor: Array) -> tuple[Array, Array]:
+            index = cursor - 1 - jnp.arange(self.schedule.window, dtype=jnp.int32)
+            inside = (t == 0) | (direction * times[index] > direction * t)
+            return index, use & inside & (index >= self.first)
+
+        def window(carry: Any) -> Any:
+            by_curve, by_start, by_times, cursor = carry
+            index, mask = due(cursor)
+            _, back = jax.vjp(self.stepper.states, curve, jnp.where(mask, times[index] - t, 0))
+            more, by_elapsed = back(jnp.where(mask[:, None], self.weights[index], 0))
+            by_elapsed = jnp.where(mask, by_elapsed, 0)
+            cursor -= jnp.sum(mask, dtype=jnp.int32)
+            return (
+                _add(use, by_curve, more),
+                by_start - by_elapsed.sum(),
+                by_times.at[index].add(by_elapsed),
+                cursor,
+            )
+
+        start = jax.tree.map(jnp.zeros_like, curve), jnp.zeros_like(t), sums.times, sums.cursor
+        by_curve, by_start, by_times, cursor = lax.while_loop(lambda c: _any(due(c[3])[1][0]), window, start)
+        return by_curve, by_start, sums._replace(times=by_times, cursor=cursor)
+
+    def _unwind(self, ring: Any, count: Array, sums: _Sums) -> _Sums:
+        def step(inputs: list[Array], node: Node) -> Piece:
+            return self.stepper_of(inputs).step(node, self.leg)
+
+        def backward(carry: tuple[Array, _Sums]) -> tuple[Array, _Sums]:
+            left, sums = carry
+            node, use = _get(ring, left - 1)
+            piece, back = jax.vjp(step, self.inputs, node)
+            accepted = self.stepper.accepted(piece.curve)
+            by_curve, by_start, sums = self._samples_back(piece.curve, node.t, use & accepted, sums)
+            by_inputs, before = back(Piece(by_curve, sums.node))
+            # A rejected attempt changed nothing that has a derivative, and may hold NaN.
+            use &= accepted | jnp.logical_not(self.stepper.counted(piece.curve))
+            by_node = choose(use, before._replace(t=before.t + by_start), sums.node)
+            return left - 1, sums._replace(node=by_node, inputs=_add(use, sums.inputs, by_inputs))
+
+        return lax.while_loop(lambda carry: carry[0] > 0, backward, (count, sums))[1]
+
+    def run(self, start: Node, by_inputs: list[Array], by_times: Array) -> _Sums:
+        def visit(carry: Any) -> Any:
+            # Climbs to the `goal`, or to the last chunk, unwinds that, and goes back for the one before.
+            chunk, goal, marks, ring, sums = carry
+            slot, unit = self._mark_of(chunk)
+            node, going, ring, count = self._replay(*_get(marks, slot), ring)
+            climbing = _any(going) & (chunk < goal)
+            marks = _set(marks, jnp.where(climbing, self._mark_of(chunk + 1)[0], _BASE), (node, going))
+            sums = self._unwind(ring, jnp.where(climbing, 0, count), sums)
+            return *choose(climbing, (chunk + 1, goal), (chunk - unit, chunk - 1)), marks, ring, sums
+
+        first, zero = (start, self.wanted), jnp.int32(0)
+        marks = _set(_slots(first, self.digits * _BASE + 1), zero, first)
+        sums = _Sums(jax.tree.map(jnp.zeros_like, start), by_inputs, by_times, self.stop)
+        carry = zero, jnp.int32(self.chunks - 1), marks, _slots(first, self.ring), sums
+        return lax.while_loop(lambda carry: carry[0] >= 0, visit, carry)[-1]
+
+
+def pull_back(
+    build: Callable[[list[Array]], Problem], inputs: list[Array], cotangent: Array, max_steps: int
+) -> list[Array]:
+    """The gradient by `inputs` of the `(T, 6)` states of `build(inputs)` times `cotangent`.
+
+    The cotangent must be zero on the samples that failed.
+    """
+
+    def stepper(inputs: list[Array]) -> Stepper:
+        problem = build(inputs)
+        return problem.method._stepper(problem.model)
+
+    times, times_back = jax.vjp(lambda inputs: build(inputs).times, inputs)
+    schedule = Schedule(times)
+    weights = schedule.padded(cotangent)
+
+    def along_leg(number: Array, totals: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
+        sweep = _Sweep(stepper, inputs, schedule, weights, number, max_steps)
+        start, start_back = jax.vjp(lambda x: stepper(x).start(build(x).state, sweep.leg.direction), inputs)
+        sums = sweep.run(start, *totals)
+        return _add(sweep.wanted, sums.inputs, start_back(sums.node)[0]), sums.times
+
+    zeros = [jnp.zeros_like(x) for x in inputs], jnp.zeros_like(schedule.times)
+    by_inputs, by_times = lax.fori_loop(0, schedule.legs, along_leg, zeros)
+    return _add(jnp.array(True), by_inputs, times_back(by_times[schedule.rank])[0])

@@ -1,0 +1,116 @@
+"""One member's states as a differentiable function of all its inputs.
+
+The value comes from the tuned loop, which JAX never sees inside. A derivative by a few numbers is a
+Jacobian. One by many, or of a higher order, differentiates the steps in the mode that is asked for.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, ShapeDtypeStruct
+
+from jaxfg import _pytrees
+from jaxfg._backend import internals
+from jaxfg.propagation.derivatives import _jacobian, _variations
+from jaxfg.propagation.derivatives._adjoint import RING, pull_back
+from jaxfg.propagation.derivatives._jacobian import masked, with_rule
+from jaxfg.propagation.derivatives._members import Budget, expected_steps, on_members, workload_of
+from jaxfg.propagation.derivatives._multilinear import Direction, Function, derivative, replaced
+from jaxfg.propagation.stepping import Outcome, Perturbed, Problem, sample
+
+_MOST_COLUMNS = 32  # Of a Jacobian. Beyond, a reverse sweep costs less.
+
+
+def flow(problem: Problem, budget: Budget) -> tuple[Array, Outcome]:
+    """The `(T, 6)` states, and how the run ended."""
+    leaves, skeleton = _pytrees.split(problem)
+    states = _Flow(skeleton, budget)
+    if not internals.available():
+        return _jacobian.by_jacobians_alone(states.stepped)(leaves)
+    return states.differentiable(leaves)
+
+
+class _Flow:
+    """The functions of a problem's leaves. It holds no traced value, since JAX keeps its rules."""
+
+    def __init__(self, skeleton: _pytrees.Skeleton, budget: Budget) -> None:
+        self.skeleton, self.budget = skeleton, budget
+        self.differentiable = with_rule(self._value, self._rule)
+
+    def stepped(self, leaves: list[Array]) -> tuple[Array, Outcome]:
+        return self._sampled(self.skeleton.fill(leaves))
+
+    def _sampled(self, problem: Problem) -> tuple[Array, Outcome]:
+        return sample(problem, problem.method._stepper(problem.model), self.budget.max_steps)
+
+    def _value(self, leaves: list[Array]) -> Any:
+        problem = self.skeleton.fill(leaves)
+        count = len(problem.times)
+        return on_members(self._sampled, problem, (count, 6), workload_of(problem, self.budget, 6 * count))
+
+    def _rule(self, leaves: list[Array], direction: Direction) -> Any:
+        model, places = self.skeleton.fill(leaves).model, list(direction)
+        few = sum(_jacobian.widths(leaves, places)) <= _MOST_COLUMNS
+        if few and (not isinstance(model, Perturbed) or model._has_forward_mode()):
+            both, outcome = self._with_jacobian(places)(leaves)
+            rows, tangent = _jacobian.multiplied(both, leaves, direction)
+            return rows, outcome, tangent
+        rows, outcome = self.differentiable(leaves)
+        return rows, outcome, masked(rows, derivative(self._function(leaves), leaves, direction))
+
+    def _with_jacobian(self, places: Sequence[int]) -> Any:
+        """The differentiable function that gives the states packed with their Jacobian."""
+
+        def run(problem: Problem) -> Any:
+            if _variations.serves(problem, places):
+                return _variations.with_columns(problem, places, self.budget.max_steps)
+            return _jacobian.with_columns(self.stepped, _pytrees.split(problem)[0], places)
+
+        def value(leaves: list[Array]) -> Any:
+            problem, columns = self.skeleton.fill(leaves), sum(_jacobian.widths(leaves, places))
+            shape = len(problem.times), 6 + 6 * columns
+            return on_members(
+                run, problem, shape, workload_of(problem, self.budget, shape[0] * shape[1], columns)
+            )
+
+        def rule(leaves: list[Array], direction: Direction) -> Any:
+            function, moved = self._function(leaves), list(direction)
+
+            def jacobian(values: list[Array]) -> Array:
+                inputs = replaced(leaves, moved, values)
+                units = jnp.eye(sum(_jacobian.widths(leaves, places)), dtype=function.output.dtype)
+                along = functools.partial(_jacobian.direction_of, leaves=leaves, places=places)
+                return jax.vmap(lambda unit: derivative(function, inputs, along(unit)), out_axes=-1)(units)
+
+            both, outcome = differentiable(leaves)
+            _, bent = jax.jvp(jacobian, ([leaves[i] for i in moved],), (list(direction.values()),))
+            return (
+                both,
+                outcome,
+                masked(both, _jacobian.packed(derivative(function, leaves, direction), bent)),
+            )
+
+        differentiable = with_rule(value, rule)
+        return differentiable
+
+    def _function(self, leaves: list[Array]) -> Function:
+        problem, fill = self.skeleton.fill(leaves), self.skeleton.fill
+
+        def backward(leaves: list[Array], places: Sequence[int], cotangent: Array) -> list[Array]:
+            values = [leaves[i] for i in places]
+            return pull_back(
+                lambda x: fill(replaced(leaves, places, x)), values, cotangent, self.budget.max_steps
+            )
+
+        points = problem.method._points(problem.model)
+        return Function(
+            lambda leaves: self.stepped(leaves)[0],
+            backward,
+            lambda leaves: expected_steps(fill(leaves)),
+            [ShapeDtypeStruct(x.shape, x.dtype) for x in leaves],
+            ShapeDtypeStruct((len(problem.times), 6), problem.state.dtype),
+            workload_of(problem, self.budget, 6 * len(problem.times) + RING * 10 * points),
+        )

@@ -1,0 +1,107 @@
+"""Derivatives as a Jacobian, which is found with the value and which both modes multiply by.
+
+The inputs are a `Problem`'s leaves, and `places` are those to differentiate by. Each row of a result
+depends on its own time alone, so all the times share one column.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+
+from jaxfg import _backend
+from jaxfg.propagation.derivatives._multilinear import Direction, replaced
+
+STATE, TIMES = 0, 1
+
+
+def widths(leaves: Sequence[Array], places: Sequence[int]) -> list[int]:
+    """The number of columns for each place."""
+    return [1 if i == TIMES else leaves[i].size for i in places]
+
+
+def direction_of(column: Array, leaves: Sequence[Array], places: Sequence[int]) -> Direction:
+    """The tangents of the leaves for one weight on each column."""
+    parts = jnp.split(column, list(itertools.accumulate(widths(leaves, places)))[:-1])
+    return {
+        i: jnp.broadcast_to(part, leaves[i].shape) if i == TIMES else part.reshape(leaves[i].shape)
+        for i, part in zip(places, parts, strict=True)
+    }
+
+
+def packed(rows: Array, jacobian: Array) -> Array:
+    """`(T, W)` rows, each followed by its part of the `(T, W, columns)` Jacobian."""
+    return jnp.hstack([rows, jacobian.reshape(len(rows), -1)])
+
+
+def with_columns(function: Callable[[list[Array]], Any], leaves: list[Array], places: Sequence[int]) -> Any:
+    """The `packed` rows and the outcome of `function(leaves)`, by tangents that go through its steps."""
+    values = [leaves[i] for i in places]
+
+    def along(column: Array) -> Any:
+        def moved(values: list[Array]) -> Any:
+            return function(replaced(leaves, places, values))
+
+        tangents = list(direction_of(column, leaves, places).values())
+        rows, slope, outcome = jax.jvp(moved, (values,), (tangents,), has_aux=True)
+        return slope, (rows, outcome)
+
+    with _backend.looped():
+        units = jnp.eye(sum(widths(leaves, places)), dtype=leaves[STATE].dtype)
+        jacobian, (rows, outcome) = _backend.current().over_columns(along, units)
+    return packed(rows, jacobian), outcome
+
+
+def masked(rows: Array, values: Array) -> Array:
+    """`values`, with zeros in the rows that failed. Its transpose keeps NaN cotangents out too."""
+    return jnp.where(jnp.isnan(rows[:, :1]), 0, values)
+
+
+def multiplied(both: Array, leaves: list[Array], direction: Direction) -> tuple[Array, Array]:
+    """The rows of a `packed` result, and their tangent along `direction`."""
+    sizes = widths(leaves, list(direction))
+    width = both.shape[1] // (1 + sum(sizes))
+    rows, jacobian = both[:, :width], masked(both, both[:, width:]).reshape(len(both), width, -1)
+    parts = jnp.split(jacobian, list(itertools.accumulate(sizes))[:-1], axis=-1)
+    terms = [
+        part[..., 0] * tangent[:, None] if i == TIMES else jnp.sum(part * tangent.reshape(1, 1, -1), axis=-1)
+        for (i, tangent), part in zip(direction.items(), parts, strict=True)
+    ]
+    return rows, masked(rows, sum(terms[1:], terms[0]))
+
+
+def with_rule(function: Callable[[list[Array]], Any], rule: Callable[[list[Array], Direction], Any]) -> Any:
+    """`function`, which gives rows and an outcome, with `rule` giving both and the rows' tangent."""
+    wrapped = jax.custom_jvp(function)
+
+    def jvp(primals: Any, tangents: Any) -> Any:
+        moved = (
+            (i, tangent) for i, tangent in enumerate(tangents[0]) if not isinstance(tangent, SymbolicZero)
+        )
+        direction = {
+            i: tangent for i, tangent in moved if tangent.size and tangent.dtype != jax.dtypes.float0
+        }
+        if not direction:
+            result = wrapped(*primals)
+            return result, zero_from_primal(result, symbolic_zeros=True)
+        rows, outcome, tangent = rule(primals[0], direction)
+        return (rows, outcome), (tangent, zero_from_primal(outcome, symbolic_zeros=True))
+
+    wrapped.defjvp(jvp, symbolic_zeros=True)
+    return wrapped
+
+
+def by_jacobians_alone(function: Callable[[list[Array]], Any]) -> Any:
+    """`function`, with derivatives of every order in both modes, from JAX's public API and nothing else."""
+
+    def rule(leaves: list[Array], direction: Direction) -> Any:
+        places = list(direction)
+        both, outcome = by_jacobians_alone(lambda leaves: with_columns(function, leaves, places))(leaves)
+        rows, tangent = multiplied(both, leaves, direction)
+        return rows, outcome, tangent
+
+    return with_rule(function, rule)

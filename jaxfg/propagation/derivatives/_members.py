@@ -1,0 +1,56 @@
+"""A member's problem as the batching sees it: how long it will take, and how much it holds."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, ShapeDtypeStruct
+
+from jaxfg import _pytrees
+from jaxfg._backend import Workload
+from jaxfg.propagation.batching import over_members
+from jaxfg.propagation.stepping import Outcome, Problem, body_of
+from jaxfg.series import dot
+
+
+class Budget(NamedTuple):
+    """What is fixed when a call is compiled: the steps allowed, and whether to compile in haste."""
+
+    max_steps: int
+    quick: bool = False
+
+
+def expected_steps(problem: Problem) -> Array:
+    """A figure that orders members as their step counts do, to about 3%. Its numbers are fitted.
+
+    Near a circle, steps shorten as a high root of the ripples that J2 and e put on the motion.
+    """
+    r, v, body = problem.state[:3], problem.state[3:], body_of(problem.model)
+    h = jnp.cross(r, v)
+    over_a, p = abs(2 / jnp.sqrt(dot(r, r)) - dot(v, v) / body.mu), dot(h, h) / body.mu
+    e = jnp.sqrt(abs(1 - p * over_a))
+    oblate = jnp.sum(abs(body.zonals[:1])) * (body.radius / p) ** 2
+    ripples = oblate * (1.005 - h[2] ** 2 / dot(h, h)) + 0.008 * e
+    turns = jnp.max(abs(problem.times)) * jnp.sqrt(body.mu * over_a**3)
+    if problem.method._points(problem.model) > 1:  # Other forces grow fast toward a low perigee.
+        return turns * (1 + e) / p
+    return turns * ripples ** (1 / 16) * (1 + 1.6 * e)
+
+
+def workload_of(problem: Problem, budget: Budget, stored: int, columns: int = 0) -> Workload:
+    return Workload(problem.method._points(problem.model) * (1 + columns // 2), stored, budget.quick)
+
+
+def on_members(
+    run: Callable[[Problem], Any], problem: Problem, shape: tuple[int, ...], workload: Workload
+) -> Any:
+    """`run`, which gives an array of `shape` and an `Outcome`, on the tuned path for any batch."""
+    leaves, skeleton = _pytrees.split(problem)
+    whole, dtype = ShapeDtypeStruct((), jnp.int32), problem.state.dtype
+    return over_members(
+        lambda leaves: run(skeleton.fill(leaves)),
+        lambda leaves: expected_steps(skeleton.fill(leaves)),
+        leaves,
+        (ShapeDtypeStruct(shape, dtype), Outcome(whole, whole, ShapeDtypeStruct((), dtype))),  # type: ignore[arg-type]
+        workload,
+    )

@@ -1,0 +1,195 @@
+"""Derivatives of any order, in both modes, of a function that contains unbounded loops.
+
+JAX can push tangents through a `while_loop`, but cannot transpose one. Given a function F and its
+hand-written pull-back, this primitive stands for the k-th derivative of F along k directions, or
+for the same derivative of the pull-back of a cotangent. Those are linear in each direction and in
+the cotangent, and the derivatives of F are symmetric. So the JVP and every transpose of one such
+form are forms of the same two kinds, and all nestings close.
+"""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfg import _backend
+from jaxfg._backend import Workload, internals
+from jaxfg.propagation.batching import over_members
+
+# A direction maps the places of some of F's inputs to their tangents.
+Direction = dict[int, Any]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Function:
+    """`forward(inputs)` gives one array. `backward(inputs, places, cotangent)` gives its gradient."""
+
+    forward: Callable[[list[Array]], Array]
+    backward: Callable[[list[Array], Sequence[int], Array], list[Array]]
+    cost: Callable[[list[Array]], Array]
+    inputs: Sequence[jax.ShapeDtypeStruct]
+    output: jax.ShapeDtypeStruct
+    workload: Workload
+
+
+@dataclasses.dataclass(frozen=True)
+class _Form:
+    function: Function
+    directions: tuple[tuple[int, ...], ...] = ()
+    pulled: tuple[int, ...] | None = None
+    # For each enclosing vmap, outermost first: its size, and which inputs it maps. Directions and
+    # cotangents are mapped by all, so that work on the inputs alone is shared between them.
+    levels: tuple[tuple[int, tuple[bool, ...]], ...] = ()
+
+    def split(self, args: Sequence[Any]) -> tuple[list[Any], list[Direction], Any]:
+        rest = iter(args)
+        inputs = list(itertools.islice(rest, len(self.function.inputs)))
+        return inputs, [{i: next(rest) for i in places} for places in self.directions], next(rest, None)
+
+    def results(self) -> list[jax.ShapeDtypeStruct]:
+        function = self.function
+        return [function.output] if self.pulled is None else [function.inputs[i] for i in self.pulled]
+
+    def bind(
+        self, inputs: Any, directions: list[Direction], cotangent: Any = None, pulled: Any = None
+    ) -> Any:
+        form = dataclasses.replace(
+            self,
+            directions=tuple(tuple(d) for d in directions),
+            pulled=None if cotangent is None else tuple(pulled),
+        )
+        slots = [x for d in directions for x in d.values()] + ([] if cotangent is None else [cotangent])
+        return _derivative(*inputs, *slots, form=form)
+
+
+def replaced(inputs: Sequence[Array], places: Sequence[int], values: Sequence[Array]) -> list[Array]:
+    """`inputs` with `values` at `places`."""
+    new = dict(zip(places, values, strict=True))
+    return [new.get(i, x) for i, x in enumerate(inputs)]
+
+
+def derivative(function: Function, inputs: Sequence[Array], direction: Direction) -> Array:
+    """The derivative of `function` at `inputs` along `direction`."""
+    return _Form(function).bind(inputs, [direction])[0]
+
+
+def _of_one_member(form: _Form, *args: Array) -> list[Array]:
+    inputs, directions, cotangent = form.split(args)
+
+    def along(inputs: list[Array], left: list[Direction]) -> list[Array]:
+        if not left:
+            if form.pulled is None:
+                return [form.function.forward(inputs)]
+            return form.function.backward(inputs, form.pulled, cotangent)
+        places, tangents = list(left[0]), list(left[0].values())
+        values = [inputs[i] for i in places]
+        return jax.jvp(lambda x: along(replaced(inputs, places, x), left[1:]), (values,), (tangents,))[1]
+
+    with _backend.looped():
+        return along(inputs, directions)
+
+
+def _lower(platform: str, *args: Array, form: _Form) -> list[Array]:
+    """The levels that map inputs are members. The others are columns, which share a member's steps."""
+    function, count = form.function, len(form.function.inputs)
+    columns = [axis for axis, (_, mapped) in enumerate(form.levels) if not any(mapped)]
+    sizes = tuple(form.levels[axis][0] for axis in columns)
+    last, width = list(range(-len(columns), 0)), (math.prod(sizes),) * bool(columns)
+
+    def columns_last(slot: Array) -> Array:
+        slot = jnp.moveaxis(slot, columns, last)
+        return slot.reshape(slot.shape[: slot.ndim - len(columns)] + width)
+
+    def run(args: list[Array]) -> list[Array]:
+        def one(*slots: Array) -> list[Array]:
+            return _of_one_member(form, *args[:count], *slots)
+
+        if not columns:
+            return one(*args[count:])
+        return _backend.current().over_columns(lambda *slots: (one(*slots), ()), *args[count:])[0]
+
+    def member(*args: Array) -> list[Array]:
+        results = [jax.ShapeDtypeStruct(r.shape + width, r.dtype) for r in form.results()]
+        points, stored = (math.prod(sizes) * x for x in (function.workload.points, function.workload.stored))
+        workload = dataclasses.replace(function.workload, points=points, stored=stored)
+        return over_members(run, lambda args: function.cost(args[:count]), list(args), results, workload)
+
+    batch: Callable[..., Any] = member
+    for _, mapped in reversed(form.levels):
+        if any(mapped):
+            batch = jax.vmap(batch, [0 if m else None for m in mapped] + [0] * (len(args) - count))
+    results = batch(*args[:count], *map(columns_last, args[count:]))
+    return [jnp.moveaxis(r.reshape(r.shape[: r.ndim - len(width)] + sizes), last, columns) for r in results]
+
+
+def _types(*args: Any, form: _Form) -> list[jax.ShapeDtypeStruct]:
+    batch = tuple(size for size, _ in form.levels)
+    return [jax.ShapeDtypeStruct(batch + r.shape, r.dtype) for r in form.results()]
+
+
+def _batched(args: Any, axes: Any, *, form: _Form) -> tuple[list[Array], list[int]]:
+    size = next(a.shape[axis] for a, axis in zip(args, axes, strict=True) if axis is not None)
+    count = len(form.function.inputs)
+    moved = [
+        jnp.moveaxis(a, axis, 0)
+        if axis is not None
+        else a
+        if i < count
+        else jnp.broadcast_to(a, (size, *a.shape))
+        for i, (a, axis) in enumerate(zip(args, axes, strict=True))
+    ]
+    level = (size, tuple(axis is not None for axis in axes[:count]))
+    results = _derivative(*moved, form=dataclasses.replace(form, levels=(level, *form.levels)))
+    return results, [0] * len(results)
+
+
+def _nonzero(direction: Direction) -> Direction:
+    return {i: x for i, x in direction.items() if not internals.is_zero(x)}
+
+
+def _jvp(args: Any, tangents: Any, *, form: _Form) -> tuple[Any, Any]:
+    inputs, directions, cotangent = form.split(args)
+    d_inputs, d_directions, d_cotangent = form.split(tangents)
+
+    def spread(i: int, tangent: Array) -> Array:
+        missing = [axis for axis, (_, mapped) in enumerate(form.levels) if not mapped[i]]
+        shape = tuple(size for size, _ in form.levels) + form.function.inputs[i].shape
+        return jnp.broadcast_to(jnp.expand_dims(tangent, missing), shape)
+
+    terms = []
+    if new := {i: spread(i, x) for i, x in _nonzero(dict(enumerate(d_inputs))).items()}:
+        terms.append(([*directions, new], cotangent))
+    for j, moved in enumerate(map(_nonzero, d_directions)):
+        if moved:
+            terms.append(([*directions[:j], moved, *directions[j + 1 :]], cotangent))
+    if d_cotangent is not None and not internals.is_zero(d_cotangent):
+        terms.append((directions, d_cotangent))
+    results = [form.bind(inputs, *term, form.pulled) for term in terms]
+    return _derivative(*args, form=form), [functools.reduce(jnp.add, r) for r in zip(*results, strict=True)]
+
+
+def _transpose(cotangents: Any, *args: Any, form: _Form) -> list[Any]:
+    inputs, directions, cotangent = form.split(args)
+    linear = [k for k, a in enumerate(args) if internals.is_linear(a)]
+    others = [d for d in directions if not any(map(internals.is_linear, d.values()))]
+    places = [i for d in directions for i, x in d.items() if internals.is_linear(x)]
+    given = _nonzero(dict(zip(form.pulled or [0], cotangents, strict=True)))
+    if not given:
+        return [None] * len(args)
+    if form.pulled is None:
+        results = form.bind(inputs, others, given[0], places)
+    elif internals.is_linear(cotangent):
+        results = form.bind(inputs, [*others, given])
+    else:
+        results = form.bind(inputs, [*others, given], cotangent, places)
+    found = dict(zip(linear, results, strict=True))
+    return [found.get(k) for k in range(len(args))]
+
+
+_derivative = internals.Primitive("jaxfg_derivative", _types, _lower, _batched, _jvp, _transpose)

@@ -1,0 +1,136 @@
+"""Steps of the exact series together with its variational series."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfg import _backend
+from jaxfg.bodies import Body
+from jaxfg.propagation.derivatives._jacobian import STATE, TIMES, packed
+from jaxfg.propagation.stepping import (
+    FG,
+    ExactSteps,
+    Leg,
+    Node,
+    Outcome,
+    Piece,
+    Polynomial,
+    Problem,
+    Stepper,
+    sample,
+    states_at,
+)
+from jaxfg.series import Vector, dot, horner, total, variational, zonal
+
+# The places of a `Body`'s leaves among a `Problem`'s.
+_MU, _RADIUS, _ZONALS = 2, 3, 4
+
+
+def serves(problem: Problem, places: Sequence[int]) -> bool:
+    """Whether the variational series can give these columns. It exists only in unrolled arithmetic."""
+    body, method = problem.model, problem.method
+    if not (isinstance(body, Body) and isinstance(method, FG) and max(places) <= _ZONALS):
+        return False
+    return zonal.products(method.order, len(body.zonals)) <= _backend.current().unroll_limit * 2 / 3
+
+
+def with_columns(problem: Problem, places: Sequence[int], max_steps: int) -> tuple[Array, Outcome]:
+    """The states packed with their Jacobian by the leaves at `places`, and the outcome."""
+    body, method = problem.model, problem.method
+    assert isinstance(body, Body) and isinstance(method, FG)
+    stepper = _VariationalSteps(body, method, _MU in places, _RADIUS in places or _ZONALS in places)
+    rows, outcome = sample(problem, stepper, max_steps)
+    if list(places) == [STATE]:
+        return rows, outcome
+    states, found = rows[:, :6], rows[:, 6:].reshape(len(rows), 6, -1)
+    by_zonals = found[..., 6 + stepper.by_mu :]
+    # The radius only enters through J_n radius^n.
+    degrees = jnp.array(stepper.degrees, states.dtype)
+    per_radius = degrees * body.zonals[: len(degrees)] / jnp.where(body.radius == 0, 1, body.radius)
+    columns = {
+        STATE: found[..., :6],
+        TIMES: jnp.hstack([states[:, 3:], body.acceleration(problem.times, states)])[..., None],
+        _MU: found[..., 6:7],
+        _RADIUS: jnp.sum(by_zonals * per_radius, axis=-1, keepdims=True),
+        _ZONALS: by_zonals,
+    }
+    return packed(states, jnp.concatenate([columns[i] for i in places], axis=-1)), outcome
+
+
+class _Variations(NamedTuple):
+    """The energy, and by column the derivatives of the energy, the position and the velocity."""
+
+    energy: Array
+    energies: Array
+    dr: Vector
+    dv: Vector
+
+
+class _Curve(NamedTuple):
+    """The orbit's polynomial, and by column the coefficients of its derivatives."""
+
+    orbit: Polynomial
+    columns: list[Vector]
+
+
+class _VariationalSteps(Stepper):
+    """`ExactSteps` with derivatives by the initial state, then by mu and the zonals if asked.
+
+    A row of `states` is a state followed by its `(6, columns)` derivatives.
+    """
+
+    cheap = True
+
+    def __init__(self, body: Body, method: FG, by_mu: bool, by_zonals: bool) -> None:
+        self.body, self.base = body, ExactSteps(body, method.tol, method.order)
+        self.degree, self.valid = method.order, self.base.valid
+        self.by_mu, self.degrees = by_mu, range(2, 2 + by_zonals * len(body.zonals))
+        self.columns = 6 + by_mu + len(self.degrees)
+        self.width = 6 + 6 * self.columns
+
+    def start(self, state: Array, direction: Array) -> Node:
+        node, rows = self.base.start(state, direction), jnp.eye(6, self.columns, dtype=state.dtype)
+        by_state = jnp.concatenate([-self.body.acceleration(node.t, state), state[3:]])
+        energies = jnp.pad(by_state, (0, self.columns - 6))
+        return node._replace(memory=_Variations(node.memory, energies, Vector(rows[:3]), Vector(rows[3:])))
+
+    def blank(self, node: Node) -> _Curve:
+        return _Curve(self.base.blank(node), [node.memory.dr] * (self.degree + 1))
+
+    def polynomial(self, curve: _Curve) -> Polynomial:
+        return curve.orbit
+
+    def step(self, node: Node, leg: Leg) -> Piece:
+        energy, energies, dr, dv = node.memory
+        expansion, field = self.base.expand(node), self.base.field
+        orbit, end = self.base.along(expansion, node._replace(memory=energy), leg.direction)
+
+        # The derivative of the stretch that holds the energy. A parameter changes the energy's form.
+        acceleration = orbit.coefficients[2] * (2 * orbit.rate**2)
+        held = (jnp.arange(self.columns) < 6).astype(energy.dtype) / (orbit.rate * expansion.length) ** 2
+        stretch = (energies + dot(acceleration, dr) - dot(node.v, dv)) * held
+        dr, dv = dr + node.r * stretch, dv + node.v * stretch
+
+        forcings = [variational.mu_forcing(expansion, field.mu)] if self.by_mu else []
+        forcings += [variational.zonal_forcing(expansion, field.radius, n) for n in self.degrees]
+        forcing = jax.tree.map(self._by_column, *forcings) if forcings else None
+        columns = variational.column(variational.gradient(expansion), dr, dv * (1 / orbit.rate), forcing)
+        dr, slope = horner(columns, (end.t - node.t) * orbit.rate)
+        return Piece(
+            _Curve(orbit, columns), end._replace(memory=_Variations(energy, energies, dr, slope * orbit.rate))
+        )
+
+    def _by_column(self, *terms: Array) -> Array:
+        """One term for each parameter, as a row of all the columns."""
+        rows = np.eye(self.columns, dtype=terms[0].dtype)[6:]
+        return total(row * term for row, term in zip(rows, terms, strict=True))
+
+    def states(self, curve: _Curve, elapsed: Array) -> Array:
+        def column(series: list[Vector]) -> Array:
+            return states_at(Polynomial(series, curve.orbit.rate), elapsed)
+
+        return packed(states_at(curve.orbit, elapsed), jax.vmap(column, out_axes=-1)(curve.columns))

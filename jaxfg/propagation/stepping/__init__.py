@@ -1,0 +1,51 @@
+"""The one step driver, and a stepper for each method."""
+
+from jaxfg.propagation.stepping._driver import merge
+from jaxfg.propagation.stepping._exact import ExactSteps
+from jaxfg.propagation.stepping._impact import Obstacle
+from jaxfg.propagation.stepping._methods import FG, RK4, Adams, FixedStep, LiFG
+from jaxfg.propagation.stepping._model import Model, Perturbed, body_of, is_perturbed, perturbation, shifted
+from jaxfg.propagation.stepping._sampling import Problem, Schedule, run_legs, sample
+from jaxfg.propagation.stepping._status import Code, Outcome, Status
+from jaxfg.propagation.stepping._stepper import (
+    Leg,
+    Method,
+    Node,
+    Piece,
+    Polynomial,
+    Stepper,
+    choose,
+    states_at,
+)
+
+__all__ = [
+    "FG",
+    "RK4",
+    "Adams",
+    "Code",
+    "ExactSteps",
+    "FixedStep",
+    "Leg",
+    "LiFG",
+    "Method",
+    "Model",
+    "Node",
+    "Obstacle",
+    "Outcome",
+    "Perturbed",
+    "Piece",
+    "Polynomial",
+    "Problem",
+    "Schedule",
+    "Status",
+    "Stepper",
+    "body_of",
+    "choose",
+    "is_perturbed",
+    "merge",
+    "perturbation",
+    "run_legs",
+    "sample",
+    "shifted",
+    "states_at",
+]  # fmt: skip

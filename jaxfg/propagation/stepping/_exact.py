@@ -1,0 +1,75 @@
+"""Steps of the exact series about a `Body`."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfg._backend import lesser, rough_exp2, rough_log2
+from jaxfg.bodies import Body
+from jaxfg.propagation.stepping._stepper import (
+    Leg,
+    Node,
+    Piece,
+    Polynomial,
+    SeriesStepper,
+    exact_step,
+    finish,
+)
+from jaxfg.series import arithmetic, dot, zonal
+
+# The longest step, in units of 1 / rate: about a radian of a circular orbit. Longer ones lose
+# digits to cancellation, and could hide a dip in the radius.
+LONGEST = 1.5
+# Terms fall about tenfold, so the last is held to a tenth of the tolerance. It alone would do,
+# but it can vanish by symmetry. This is the logarithm of that tenth.
+_LAST_TERM = -3.32
+
+
+class ExactSteps(SeriesStepper):
+    """Each step is as long as the last two terms of its series allow. The memory is the first energy."""
+
+    def __init__(self, body: Body, tol: Array, order: int) -> None:
+        self.degree = order
+        self.valid = (tol > 0) & (tol < 1)
+        self.arithmetic = arithmetic(order, tol.dtype, zonal.products(order, len(body.zonals)))
+        self.field = zonal.Field(body.mu, body.radius, self.arithmetic.vector(body.zonals))
+        self.log_tol = jnp.log2(jnp.maximum(lax.stop_gradient(tol), jnp.finfo(tol.dtype).eps / 64))
+
+    def start(self, state: Array, direction: Array) -> Node:
+        node = super().start(state, direction)
+        return node._replace(memory=zonal.energy(self.arithmetic, self.field, node.r, node.v)[0])
+
+    def step(self, node: Node, leg: Leg) -> Piece:
+        return self.along(self.expand(node), node, leg.direction)
+
+    def expand(self, node: Node) -> zonal.Expansion:
+        return zonal.expand(self.arithmetic, self.field, node.r, node.v, self.degree)
+
+    def along(self, expansion: zonal.Expansion, node: Node, direction: Array) -> Piece:
+        """The step that follows the `expansion` about `node`."""
+        series = self.arithmetic.vectors(*expansion.terms[:3])
+        longest = self._longest(
+            *lax.stop_gradient((expansion.length, expansion.rate, series[-2], series[-1]))
+        )
+        h = lax.stop_gradient(exact_step(node.t, direction * longest))
+        # A step too short to move the clock means a singularity.
+        piece = finish(node, Polynomial(series, expansion.rate), jnp.where(h == 0, jnp.nan, h))
+        # An error in the energy changes the period, and so grows along the track for ever after.
+        # Stretching the state back to the first energy moves it by less than the step's own error.
+        t, r, v, _ = piece.end
+        energy, sensitivity = zonal.energy(self.arithmetic, self.field, r, v)
+        stretch = (node.memory - energy) * (1 / sensitivity)
+        return piece._replace(end=Node(t, r + r * stretch, v + v * stretch, node.memory))
+
+    def _longest(self, length: Array, rate: Array, *last_terms: Any) -> Array:
+        """The longest step in seconds."""
+        allowed = self.log_tol + rough_log2(length)
+        log_tau: Any = math.log2(LONGEST)
+        for term, k, margin in zip(
+            last_terms, (self.degree - 1, self.degree), (0.0, _LAST_TERM), strict=True
+        ):
+            log_size = rough_log2(dot(term, term)) * 0.5
+            log_tau = lesser(log_tau, (allowed + margin - log_size) * (1 / k))
+        return rough_exp2(-lesser(-log_tau, 100.0)) * (1 / rate)

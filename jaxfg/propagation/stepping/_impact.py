@@ -1,0 +1,75 @@
+"""Finding where a step's polynomial falls below a surface."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfg.propagation.stepping._stepper import Node, Polynomial
+from jaxfg.series import as_array, dot, horner
+
+_POINTS = 16
+_ZOOMS = 14  # Each narrows the search at least eightfold.
+
+
+class Obstacle(NamedTuple):
+    """A sphere that moves: `centre` takes `(M,)` close times to `(3, M)` positions."""
+
+    centre: Callable[[Array], Array]
+    radius: float
+    orbit: tuple[float, float]
+    """The least and the greatest distance from the origin at which it can be met."""
+
+
+class Surfaces(NamedTuple):
+    """What a member can hit: a sphere of radius `floor` about the origin, and perhaps another body."""
+
+    floor: Array
+    obstacle: Obstacle | None = None
+
+    def hold(self, r: Array) -> Array:
+        """Whether the position `r` is below a surface at time zero."""
+        return self._depth(jnp.zeros(1, r.dtype), r[:, None])[0] > 0
+
+    def may_meet(self, start: Node, end: Node) -> Array:
+        """A cheap test that holds whenever the path between two nodes might go below a surface."""
+        first, last, h = dot(start.r, start.r), dot(end.r, end.r), end.t - start.t
+        rise = last - first
+        # A cubic strays from its chord by at most 4/27 of `bend`. The rest is margin.
+        bend = abs(2 * h * dot(start.r, start.v) - rise) + abs(2 * h * dot(end.r, end.v) - rise)
+        lowest = jnp.minimum(first, last) - 0.5 * bend
+        near = lowest < self.floor * self.floor
+        if self.obstacle:
+            inner, outer = self.obstacle.orbit
+            near |= (lowest < outer**2) & (jnp.maximum(first, last) + 0.5 * bend > inner**2)
+        return (self.floor > 0) & near
+
+    def _depth(self, times: Array, r: Array) -> Array:
+        """At `(3, M)` positions: positive below a surface, and greatest where one is nearest."""
+        depth = self.floor * self.floor - dot(r, r)
+        if self.obstacle:
+            apart = r - self.obstacle.centre(times)
+            depth = jnp.maximum(depth, self.obstacle.radius**2 - dot(apart, apart))
+        return jnp.where(self.floor > 0, depth, -1)
+
+    def first_meeting(self, curve: Polynomial, start: Array, end: Array) -> tuple[Array, Array]:
+        """Whether the step from `start` to `end` goes below a surface, and the time at which it first does."""
+        coefficients = as_array(curve.coefficients)[:, :, None]
+        places = jnp.arange(_POINTS + 1, dtype=start.dtype)
+
+        def zoom(carry: Any, _: None) -> tuple[Any, None]:
+            # Closes in on the first point below a surface or, until there is one, on the nearest.
+            low, high, found = carry
+            spacing = (high - low) / _POINTS
+            elapsed = low + spacing * places
+            depth = self._depth(start + elapsed, horner(coefficients, elapsed * curve.rate)[0])
+            below = (depth > 0) | (found & (places == _POINTS))
+            found = jnp.any(below)
+            chosen = jnp.where(found, below, depth == jnp.max(depth))
+            place = jnp.min(jnp.where(chosen, places, _POINTS))
+            after = jnp.where(found, place, jnp.minimum(place + 1, _POINTS))
+            return (low + spacing * jnp.maximum(place - 1, 0), low + spacing * after, found), None
+
+        (_, elapsed, found), _ = lax.scan(zoom, (0 * start, end - start, jnp.array(False)), length=_ZOOMS)
+        return found, start + elapsed

@@ -1,0 +1,93 @@
+"""The integration methods that a user chooses between."""
+
+import equinox as eqx
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxfg import _checks
+from jaxfg.bodies import Body
+from jaxfg.propagation.stepping._corrected import CorrectedSteps
+from jaxfg.propagation.stepping._exact import ExactSteps
+from jaxfg.propagation.stepping._model import Model, Perturbed
+from jaxfg.propagation.stepping._perturbed import PerturbedSteps
+from jaxfg.propagation.stepping._reference import AdamsSteps, RungeKuttaSteps
+from jaxfg.propagation.stepping._stepper import Method, Stepper
+from jaxfg.series import li
+
+_HIGHEST_ORDER = 60
+
+
+class FG(Method):
+    """The exact f and g series, with steps as long as the tolerance allows.
+
+    Args:
+        tol: The size of a step's last term but one, relative to the radius. The default keeps Earth
+            orbits within 1 mm for a day. Below the rounding error it has no more effect.
+        order: The degree of each step's position polynomial, from 4 to 60.
+    """
+
+    tol: Array
+    order: int = eqx.field(static=True)
+
+    def __init__(self, tol: ArrayLike = 1e-13, order: int = 14) -> None:
+        self.tol = _checks.scalar("tol", tol, positive=True)
+        if not _checks.is_traced(self.tol) and float(self.tol) >= 1:
+            raise ValueError(f"tol is relative and must be below 1, not {self.tol}.")
+        self.order = _checks.whole("order", order, 4, _HIGHEST_ORDER)
+
+    def _stepper(self, model: Model) -> Stepper:
+        if isinstance(model, Perturbed):
+            return PerturbedSteps(model, self.tol)
+        return ExactSteps(model, self.tol, self.order)
+
+    def _points(self, model: Model) -> int:
+        return model._nodes() if isinstance(model, Perturbed) else 1
+
+
+class FixedStep(Method):
+    """A method whose steps all have one length."""
+
+    step: Array
+
+    def __init__(self, step: ArrayLike) -> None:
+        self.step = _checks.scalar("step (seconds; backward runs follow from the times)", step, positive=True)
+
+
+class LiFG(FixedStep):
+    """Li's corrected f and g series (1990), as written. With J2 its error falls as `step` squared.
+
+    Args:
+        step: Seconds.
+        order: The order of the Keplerian terms F and G.
+        j2_order: The order of the J2 terms F1, G1, F2 and G2.
+    """
+
+    order: int = eqx.field(static=True)
+    j2_order: int = eqx.field(static=True)
+
+    def __init__(self, step: ArrayLike, order: int = 10, j2_order: int = 8) -> None:
+        super().__init__(step)
+        self.order = _checks.whole("order", order, 2, _HIGHEST_ORDER)
+        self.j2_order = _checks.whole("j2_order", j2_order, 2, _HIGHEST_ORDER)
+
+    def _check(self, model: Model) -> None:
+        if not isinstance(model, Body):
+            raise ValueError("Li's corrected series covers J2 alone. For a force model use jaxfg.FG().")
+        li.check(model)
+
+    def _stepper(self, model: Body) -> Stepper:
+        return CorrectedSteps(model, self.step, (self.order, self.j2_order))
+
+
+class RK4(FixedStep):
+    """The classical fourth-order Runge-Kutta method, with `step` in seconds."""
+
+    def _stepper(self, model: Model) -> Stepper:
+        return RungeKuttaSteps(model, self.step)
+
+
+class Adams(FixedStep):
+    """The fourth-order Adams predictor-corrector, started by RK4, with `step` in seconds."""
+
+    def _stepper(self, model: Model) -> Stepper:
+        return AdamsSteps(model, self.step)

@@ -1,0 +1,33 @@
+"""How a member's run ended."""
+
+import enum
+from typing import Any, NamedTuple, Self
+
+from jax import Array
+
+
+class Code(enum.IntEnum):
+    """An enum that can be looked up by a scalar array, as in `Status(solution.status)`."""
+
+    @classmethod
+    def _missing_(cls, value: Any) -> Self | None:
+        return cls(value.item()) if getattr(value, "shape", None) == () else None
+
+
+class Status(Code):
+    """How a member's propagation ended."""
+
+    OK = 0
+    IMPACT = 1
+    """The radius fell below `min_radius`."""
+    MAX_STEPS = 2
+    INVALID = 3
+    """An input was not finite or out of range, or the motion reached a singularity."""
+
+
+class Outcome(NamedTuple):
+    """The fields of a `Solution` other than its states."""
+
+    status: Array
+    steps: Array
+    t_stop: Array

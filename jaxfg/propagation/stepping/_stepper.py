@@ -1,0 +1,134 @@
+"""What the driver asks of a method: one step at a time, each a polynomial."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfg.series import Arithmetic, horner
+
+
+class Leg(NamedTuple):
+    """A run from time 0 to `end`, in a `direction` that is 1 or -1."""
+
+    direction: Array
+    end: Array
+    wanted: Array
+
+
+class Node(NamedTuple):
+    """Where a step starts. `r` and `v` are arrays, or `Vector`s in unrolled arithmetic."""
+
+    t: Array
+    r: Any
+    v: Any
+    memory: Any = ()
+
+
+class Polynomial(NamedTuple):
+    """The position is `sum(coefficients[k] * (rate * elapsed)**k)`."""
+
+    coefficients: Any
+    rate: Array
+
+
+class Piece(NamedTuple):
+    """One step: a `curve` that its stepper can evaluate, and the node at its end."""
+
+    curve: Any
+    end: Node
+
+
+class Stepper(abc.ABC):
+    """A method bound to a model, for one member."""
+
+    degree: int
+    valid: Array
+    """Whether the method's own parameters are usable."""
+    cheap = False
+    """Whether a step costs so little that the driver's own work per step matters."""
+    width = 6
+    """The length of a row of `states`."""
+
+    def start(self, state: Array, direction: Array) -> Node:
+        return Node(jnp.zeros((), state.dtype), state[:3], state[3:])
+
+    @abc.abstractmethod
+    def step(self, node: Node, leg: Leg) -> Piece:
+        """One step from `node` along `leg`."""
+
+    @abc.abstractmethod
+    def blank(self, node: Node) -> Any:
+        """A placeholder with the structure of a curve."""
+
+    def accepted(self, curve: Any) -> Array | bool:
+        """Whether the curve can be used. If not, the step ends where it started, with a new memory."""
+        return True
+
+    def counted(self, curve: Any) -> Array | bool:
+        """Whether the attempt counts as a step. One that only improves on the last does not."""
+        return True
+
+    def polynomial(self, curve: Any) -> Polynomial:
+        return curve
+
+    def states(self, curve: Any, elapsed: Array) -> Array:
+        """`(M, width)` states at `(M,)` times since the start of the step."""
+        return states_at(self.polynomial(curve), elapsed)
+
+
+class SeriesStepper(Stepper):
+    """A stepper whose step is a recurrence in either arithmetic."""
+
+    arithmetic: Arithmetic
+    cheap = True
+
+    def start(self, state: Array, direction: Array) -> Node:
+        t, r, v, _ = super().start(state, direction)
+        return Node(t, self.arithmetic.vector(r), self.arithmetic.vector(v))
+
+    def blank(self, node: Node) -> Polynomial:
+        return Polynomial(self.arithmetic.vectors(*([node.t] * (self.degree + 1),) * 3), node.t)
+
+
+class Method(eqx.Module):
+    """The base of the integration methods."""
+
+    @abc.abstractmethod
+    def _stepper(self, model: Any) -> Stepper:
+        """Bind to `model`."""
+
+    def _check(self, model: Any) -> None:
+        """Raise if the method cannot follow `model`."""
+
+    def _points(self, model: Any) -> int:
+        """At how many places a step evaluates the forces at once."""
+        return 1
+
+
+def exact_step(t: Array, h: Array) -> Array:
+    """`h` rounded so that `t + h` is exact: the clock then never drifts from the state."""
+    return (t + h) - t
+
+
+def finish(node: Node, curve: Polynomial, h: Array, memory: Any = ()) -> Piece:
+    """The piece that follows a polynomial for `h` seconds."""
+    r, slope = horner(curve.coefficients, h * curve.rate)
+    return Piece(curve, Node(node.t + h, r, slope * curve.rate, memory))
+
+
+def states_at(curve: Polynomial, elapsed: Array) -> Array:
+    """`(M, 6)` states at `(M,)` times."""
+    coefficients, rate = curve
+    r, slope = horner(
+        coefficients if isinstance(coefficients, list) else coefficients[:, :, None], elapsed * rate
+    )
+    return jnp.stack([*r, *(slope * rate)], axis=-1)
+
+
+def choose(flag: Array, then: Any, otherwise: Any) -> Any:
+    """`jnp.where` over pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), then, otherwise)

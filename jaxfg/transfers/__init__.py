@@ -1,0 +1,8 @@
+"""Lambert's problem, targeting and rendezvous. Users find them in `jaxfg.estimation`."""
+
+from jaxfg.transfers._lambert import Transfer, lambert
+from jaxfg.transfers._targeting import rendezvous, target
+
+__all__ = [
+    "Transfer", "lambert", "rendezvous", "target",
+]  # fmt: skip

@@ -1,0 +1,109 @@
+"""Transfers under any model: a two-body arc, corrected with the transition matrix."""
+
+from collections.abc import Hashable
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxfg import _checks
+from jaxfg._config import working_dtype
+from jaxfg.propagation import EARTH, EXACT, Burns, Method, Model, body_of, checked_model, propagate
+from jaxfg.solvers import Verdict, first_of, if_ok, not_finite, solve
+from jaxfg.transfers._lambert import Transfer, lambert
+
+_CLOSE = 1e-6  # km: a transfer that misses by more has not converged.
+
+
+def target(
+    state: ArrayLike,
+    position: ArrayLike,
+    duration: ArrayLike,
+    model: Model = EARTH,
+    *,
+    revolutions: ArrayLike = 0,
+    guess: ArrayLike | None = None,
+    method: Method = EXACT,
+) -> Transfer:
+    """The velocity that takes `state` `(6,)` to `position` `(3,)` in `duration` seconds.
+
+    The search starts from the velocity `guess`, or else from the Lambert arc with `revolutions` whole
+    turns that needs the least change of velocity. An arc through the body is `NO_SOLUTION`.
+    """
+    dtype, (model, fingerprint) = working_dtype(), checked_model(model)
+    y, aim = (
+        jnp.asarray(_checks.vector("state", state, 6), dtype),
+        jnp.asarray(_checks.vector("position", position, 3), dtype),
+    )
+    time, status = (
+        jnp.asarray(_checks.scalar("duration", duration, positive=True), dtype),
+        jnp.int32(Verdict.OK),
+    )
+    if guess is None:
+        ends, mu, normal = lax.stop_gradient(((y[:3], aim, time), body_of(model).mu, jnp.cross(y[:3], y[3:])))
+        low, high = (
+            lambert(*ends, mu, revolutions=revolutions, high_energy=h, normal=normal) for h in (False, True)
+        )
+        cheaper = jnp.linalg.norm(high.departure - y[3:]) < jnp.linalg.norm(low.departure - y[3:])
+        guess, status = jnp.where(cheaper, high.departure, low.departure), low.status
+    return _correct(
+        y[:3],
+        aim,
+        time,
+        jnp.asarray(_checks.vector("guess", guess, 3), dtype),
+        status,
+        model,
+        method,
+        fingerprint,
+    )
+
+
+@eqx.filter_jit
+def _correct(
+    start: Array,
+    aim: Array,
+    time: Array,
+    guess: Array,
+    status: Array,
+    model: Model,
+    method: Method,
+    fingerprint: Hashable,
+) -> Transfer:
+    def miss(velocity: Array) -> Array:
+        # On the way to the answer, an arc may pass underground.
+        end = propagate(
+            jnp.concatenate([start, velocity]), time, model, method=method, min_radius=0.0, max_steps=10**5
+        )
+        return (end.states[:3] - aim) / _CLOSE
+
+    found = solve(miss, guess, jnp.ones(3, bool), jnp.zeros(3, bool), jnp.array(jnp.inf), 60)
+    end = propagate(jnp.concatenate([start, found.x]), time, model, method=method).states
+    flown = first_of(
+        (not_finite(end), Verdict.NO_SOLUTION),
+        (jnp.linalg.norm(end[:3] - aim) > _CLOSE, Verdict.NOT_CONVERGED),
+    )
+    for later in found.status, flown:
+        status = jnp.where(status == Verdict.OK, later, status)
+    return Transfer(if_ok(status, found.x), if_ok(status, end[3:]), status)
+
+
+def rendezvous(
+    chaser: ArrayLike,
+    goal: ArrayLike,
+    duration: ArrayLike,
+    model: Model = EARTH,
+    *,
+    revolutions: ArrayLike = 0,
+    method: Method = EXACT,
+) -> tuple[Burns, Array]:
+    """Two burns, now and after `duration`, that bring `chaser` to rest beside `goal`, and a `Verdict`.
+
+    Both are `(6,)` states at time zero. The other arguments are those of `target`.
+    """
+    start = jnp.asarray(_checks.vector("chaser", chaser, 6))
+    meeting = propagate(_checks.vector("goal", goal, 6), duration, model, method=method).states
+    arc = target(start, meeting[:3], duration, model, revolutions=revolutions, method=method)
+    return Burns(
+        jnp.array([0.0, duration]), jnp.stack([arc.departure - start[3:], meeting[3:] - arc.arrival])
+    ), arc.status

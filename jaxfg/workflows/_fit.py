@@ -1,0 +1,115 @@
+"""From files of ephemerides or tracking data to fitted orbits."""
+
+import collections
+import dataclasses
+import fnmatch
+import math
+import os
+from collections.abc import Mapping, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from jaxfg.bodies import Elements, from_elements
+from jaxfg.estimation import Station
+from jaxfg.forces import full_earth
+from jaxfg.frames import Epoch
+from jaxfg.io import Ephemeris, Path, Track, read_observations, read_stations
+from jaxfg.propagation import propagate
+from jaxfg.workflows._fit_ephemerides import fit_ephemerides
+from jaxfg.workflows._fit_tracking import fit_tracking, station_key
+from jaxfg.workflows._fitted import Fitted
+from jaxfg.workflows._models import ModelChoice
+from jaxfg.workflows._options import SIGMAS, Options
+
+T = TypeVar("T")
+
+_FULL = ModelChoice()
+
+
+def _example(span: float) -> dict[str, list[Ephemeris]]:
+    epoch, times = Epoch.parse("2025-01-01"), np.append(np.arange(0, span, 900.0), span)
+    state = from_elements(Elements(26560.0, 0.005, np.radians(55), 1.0, 0.0, 0.0))
+    truth = np.asarray(propagate(state, times, full_earth(epoch, 12, radiation=0.025, span=span)).states)
+    noise = np.random.default_rng(0).normal(0, 5e-5, (len(times), 3))
+    return {"simulated": [Ephemeris(epoch, times, truth[:, :3] + noise, None, "GCRF")]}
+
+
+def _selected(satellites: dict[str, T], wanted: Sequence[str] | None) -> dict[str, T]:
+    chosen: dict[str, T] = {}
+    for pattern in [part.strip() for text in wanted or ["*"] for part in text.split(",")]:
+        names = [n for n in satellites if n == pattern or fnmatch.fnmatchcase(n.upper(), pattern.upper())]
+        if not names:
+            raise ValueError(f"the files have no satellite {pattern}. They have {', '.join(satellites)}")
+        chosen |= {name: satellites[name] for name in names}
+    return chosen
+
+
+def _merged(tracks: list[Track]) -> list[Track]:
+    """One track for each station and kind, so that its passes share a bias and a compilation."""
+    groups = collections.defaultdict(list)
+    for track in sorted(tracks, key=lambda track: track.epoch):
+        groups[station_key(track.station), track.kind, track.two_way].append(track)
+    return [
+        dataclasses.replace(
+            first,
+            times=np.concatenate([t.times + (t.epoch - first.epoch) for t in (first, *rest)]),
+            values=np.concatenate([t.values for t in (first, *rest)]),
+        )
+        for first, *rest in groups.values()
+    ]
+
+
+def fit_files(
+    files: Path | Sequence[Path],
+    model: ModelChoice = _FULL,
+    *,
+    satellites: Sequence[str] | None = None,
+    arc: float = 86400.0,
+    predict: float = 86400.0,
+    stations: Path | Mapping[str, Station] | None = None,
+    initial: Path | None = None,
+    sigmas: Mapping[str, float] | None = None,
+    biases: bool = False,
+) -> list[Fitted]:
+    """Fit each satellite of SP3, OEM, TDM or tracking table `files`, and predict it, as `jaxfg fit` does.
+
+    With an empty list of files it fits a simulated navigation satellite.
+
+    Args:
+        satellites: Ids, with * as a wildcard. The default is all.
+        arc: The seconds to fit, from the first sample; `predict` is those to predict after that.
+        stations: For tracking data: a table of stations, or the stations by name.
+        initial: For tracking data: a file with a rough orbit. The default is found from the angles.
+        sigmas: For tracking data: of "range" (km), "range_rate" (km/s), "azel" or "radec" (radians).
+        biases: For tracking data: whether to fit a bias for each station and kind.
+    """
+    if not (0 < arc < math.inf and 0 <= predict < math.inf):
+        raise ValueError(f"arc must be positive and predict must not be negative, not {arc} and {predict}.")
+    for kind, sigma in (sigmas or {}).items():
+        if kind not in SIGMAS or not 0 < sigma < math.inf:
+            raise ValueError(
+                f"sigmas are positive numbers for {', '.join(SIGMAS)}, not {sigma} for {kind!r}."
+            )
+    ephemerides: dict[str, list[Ephemeris]] = collections.defaultdict(list)
+    tracks: dict[str, list[Track]] = collections.defaultdict(list)
+    for path in [files] if isinstance(files, str | os.PathLike) else files:
+        orbits, measured = read_observations(path)
+        for name, ephemeris in orbits.items():
+            ephemerides[name].append(ephemeris)
+        for track in measured:
+            tracks[track.object or "unnamed"].append(track)
+    if tracks and ephemerides:
+        raise ValueError("give ephemerides or tracking data, not both. A rough orbit goes in --initial")
+    if not tracks and (stations or initial or sigmas or biases):
+        raise ValueError("--stations, --initial, --sigma and --biases are only for tracking data")
+
+    known = stations if isinstance(stations, Mapping) else read_stations(stations) if stations else {}
+    options = Options(model, arc, predict, known, initial, SIGMAS | dict(sigmas or {}), biases)
+    wanted = [satellites] if isinstance(satellites, str) else satellites
+    if tracks:
+        return [
+            fit_tracking(name, _merged(some), options) for name, some in _selected(tracks, wanted).items()
+        ]
+    chosen = _selected(ephemerides or _example(options.span), wanted)
+    return sorted(fit_ephemerides(chosen, options), key=lambda result: list(chosen).index(result.id))

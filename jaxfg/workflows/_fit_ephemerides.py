@@ -1,0 +1,122 @@
+"""Fitting orbits to tabulated positions."""
+
+import collections
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from jaxfg.estimation import Fit, Measurements, fit, position
+from jaxfg.forces import ForceModel, sunlight
+from jaxfg.frames import Epoch, orbit_axes
+from jaxfg.io import Ephemeris
+from jaxfg.propagation import Model, propagate
+from jaxfg.solvers import Verdict
+from jaxfg.workflows._fitted import Curve, Fitted
+from jaxfg.workflows._options import Options
+from jaxfg.workflows._plans import Plan, Setup, setup
+
+_SIGMA = 1e-4  # km. It stands for the model's errors, which exceed those of a precise orbit.
+_SUSPECT_M = 10.0  # No smooth model of ours misses a precise orbit by this much, in RMS.
+_PANELS = ("Radial (m)", "Along-track (m)", "Cross-track (m)")
+
+
+class _Arc(NamedTuple):
+    id: str
+    times: np.ndarray  # From its first sample.
+    states: np.ndarray
+    notes: list[str]
+
+
+def _arc(name: str, parts: list[Ephemeris], options: Options) -> tuple[Epoch, _Arc]:
+    """The files' samples of one satellite in GCRF, in time order, up to any second OEM segment."""
+    epoch, notes = min(part.epoch + part.times.min() for part in parts), []
+    times = np.concatenate([part.times + (part.epoch - epoch) for part in parts]).round(9)
+    wanted = times <= options.span
+    later = [part.times[s].min() + (part.epoch - epoch) for part in parts for s in part.segments[1:]]
+    if later and min(later) <= options.span:
+        wanted &= times < min(later)
+        notes.append(f"only the first segment is used: the next starts after {min(later) / 3600:.2f} h")
+    order = np.flatnonzero(wanted)[np.argsort(times[wanted], kind="stable")]
+    return epoch, _Arc(name, times[order], np.concatenate([part.states() for part in parts])[order], notes)
+
+
+def fit_ephemerides(satellites: dict[str, list[Ephemeris]], options: Options) -> Iterator[Fitted]:
+    batches: dict[tuple[Epoch, Plan], list[_Arc]] = collections.defaultdict(list)
+    for name, parts in satellites.items():
+        epoch, arc = _arc(name, parts, options)
+        if np.sum(arc.times < options.arc) < 2 or not np.isfinite(arc.states[0]).all():
+            yield Fitted(name, epoch, Verdict.DEGENERATE, notes=[*arc.notes, "fewer than two samples to fit"])
+        else:
+            batches[epoch, Plan.of(arc.states[0])].append(arc)
+    for (epoch, plan), arcs in tqdm(batches.items(), unit="batch", leave=False, disable=None):
+        yield from _batch(arcs, epoch, setup(options.model, plan, epoch, (0.0, options.span)), options.arc)
+
+
+def _batch(arcs: list[_Arc], epoch: Epoch, chosen: Setup, length: float) -> Iterator[Fitted]:
+    longest = max(len(arc.times) for arc in arcs)
+    times = np.array([np.pad(arc.times, (0, longest - len(arc.times))) for arc in arcs])
+    values = np.array([np.pad(arc.states[:, :3], ((0, longest - len(arc.times)), (0, 0))) for arc in arcs])
+    fitted = (times < length) & (np.arange(longest) < np.array([len(arc.times) for arc in arcs])[:, None])
+    count = fitted.sum(axis=1).max()
+
+    def one(
+        model: Model, guess: jax.Array, times: jax.Array, values: jax.Array, fitted: jax.Array
+    ) -> tuple[Fit, jax.Array]:
+        sigma = jax.numpy.where(fitted[:count, None], _SIGMA, np.inf)
+        data = Measurements(position, (times * fitted)[:count], values[:count], sigma)
+        result = fit(guess, data, model, parameters=chosen.parameters, prior=chosen.prior(), max_rms=np.inf)
+        return result, propagate(result.state, times, result.model).states
+
+    inputs = np.array([arc.states[0] for arc in arcs]), times, values, fitted
+    if len(arcs) > 1:
+        together = jax.jit(jax.vmap(one, (None, 0, 0, 0, 0)))(chosen.model, *inputs)
+    else:  # A batch of one would only take longer to compile.
+        alone = jax.jit(one)(chosen.model, *(x[0] for x in inputs))
+        together = jax.tree.map(lambda x: np.asarray(x)[None], alone)
+    results, paths = jax.device_get(together)
+    for i, arc in enumerate(arcs):
+        result = jax.tree.map(lambda x, i=i: x[i], results)
+        report = Fitted(
+            arc.id, epoch, Verdict(result.status), notes=arc.notes, iterations=int(result.iterations)
+        )
+        if report.status == Verdict.OK:
+            report.model, report.description, report.parameters = (
+                result.model,
+                chosen.description,
+                chosen.estimates(result),
+            )
+            report.state, report.covariance, report.used = (
+                result.state,
+                result.covariance[:6, :6],
+                3 * int(fitted[i].sum()),
+            )
+            _judge(report, arc, paths[i, : len(arc.times)], length)
+        yield report
+
+
+@jax.jit
+def _in_shadow(model: ForceModel, times: jax.Array, states: jax.Array) -> jax.Array:
+    return jax.vmap(lambda t, y: sunlight(model._surroundings(t[None]).sun[0], model.body.radius, y[:3]) < 1)(
+        times, states
+    )
+
+
+def _judge(report: Fitted, arc: _Arc, path: np.ndarray, length: float) -> None:
+    """Add the errors against the files, and what might explain them."""
+    misses = 1000 * np.einsum("tij,tj->ti", orbit_axes(path), (arc.states - path)[:, :3])
+    sizes, fitted = np.linalg.norm(misses, axis=1), arc.times < length
+    report.curves = [
+        Curve(panel, "", arc.times, values) for panel, values in zip(_PANELS, misses.T, strict=True)
+    ]
+    report.fit_rms_m = float(np.sqrt(np.mean(sizes[fitted] ** 2)))
+    if np.isnan(sizes).any():
+        report.notes.append("the predicted orbit reaches the ground")
+    elif not fitted.all():
+        report.predict_max_m, report.predicted_s = float(sizes[~fitted].max()), float(arc.times[-1] - length)
+    if isinstance(model := report.model, ForceModel):
+        report.eclipses = bool(_in_shadow(model, arc.times, arc.states).any())
+        if report.fit_rms_m > _SUSPECT_M or (report.predict_max_m or 0) > 100 * max(report.fit_rms_m, 1):
+            report.notes.append("a large error: a manoeuvre, strong drag, or a rough ephemeris")

@@ -1,0 +1,153 @@
+"""Fitting an orbit to stations' measurements."""
+
+import math
+import unicodedata
+from collections.abc import Mapping
+
+import erfa
+import numpy as np
+
+from jaxfg.estimation import Measurements, Station, fit, gauss
+from jaxfg.frames import Epoch, transform
+from jaxfg.io import Path, Track, read_states_near
+from jaxfg.propagation import propagate
+from jaxfg.solvers import Verdict
+from jaxfg.workflows._fitted import Curve, Fitted
+from jaxfg.workflows._options import Options
+from jaxfg.workflows._plans import Plan, setup
+
+# The name of each number of a kind, and the factor to its unit.
+_PANELS = {
+    "range": (["Range (m)"], 1e3),
+    "range_rate": (["Range rate (m/s)"], 1e3),
+    "azel": (["Azimuth (deg)", "Elevation (deg)"], math.degrees(1)),
+    "radec": (["Right ascension (arcsec)", "Declination (arcsec)"], 3600 * math.degrees(1)),
+}
+
+
+def station_key(name: str) -> str:
+    """The same for all the ways in which one name can be typed."""
+    return unicodedata.normalize("NFKC", name).casefold()
+
+
+def _stations(tracks: list[Track], stations: Mapping[str, Station]) -> list[Station]:
+    known = {station_key(name): station for name, station in stations.items()}
+    if missing := sorted({track.station for track in tracks if station_key(track.station) not in known}):
+        raise ValueError(
+            f"no coordinates for {', '.join(missing)}: "
+            "give --stations a CSV of name, latitude_deg, longitude_deg, height_m"
+        )
+    return [known[station_key(track.station)] for track in tracks]
+
+
+def _given_orbit(path: Path, name: str, epoch: Epoch) -> np.ndarray:
+    given = read_states_near(path, epoch)
+    matches = [
+        i
+        for i, pair in enumerate(zip(given.ids, given.names, strict=True))
+        if name in pair or len(given.ids) == 1
+    ]
+    if len(matches) != 1 or given.epoch is None or given.frame is None:
+        raise ValueError(
+            f"{path}: --initial needs one object, or one named {name!r}, with an epoch and a frame"
+        )
+    state = transform(given.states[matches[0]], given.epoch, 0.0, given.frame, "GCRF")
+    return np.asarray(propagate(state, epoch - given.epoch).states if epoch != given.epoch else state)
+
+
+def _from_angles(tracks: list[Track], sets: list[Measurements]) -> np.ndarray:
+    """Gauss's orbit from the earliest sightings, over the length of arc that best explains them."""
+    sightings = [(track, one) for track, one in zip(tracks, sets, strict=True) if one.values.shape[1] == 2]
+    candidates = []
+    for track, one in sorted(sightings, key=lambda pair: -len(pair[1].times))[:1]:
+        times, angles = np.asarray(one.times), np.asarray(one.values)
+        if track.kind == "azel":
+            local = erfa.s2c(np.pi / 2 - angles[:, 0], angles[:, 1])
+            angles = np.transpose(erfa.c2s(np.einsum("mij,mi->mj", one.context.axes, local)))
+        for length in 300, 1200, 3600, 10800:
+            moments = times.min() + np.linspace(
+                0, times[times <= times.min() + length].max() - times.min(), 3
+            )
+            rows = abs(times - moments[:, None]).argmin(axis=1)
+            for radius in 7e3, 4e4:
+                first = gauss(times[rows], angles[rows], one.context.state[rows, :3], radius=radius)
+                states = np.asarray(
+                    propagate(first.state, np.append(times, 0) - times[rows[1]], min_radius=0.0).states
+                )
+                score = np.sqrt(
+                    np.mean(np.asarray(one._weighted(states[:-1]))[times <= times.min() + 10800] ** 2)
+                )
+                candidates += [(score, states[-1])] if np.isfinite(score) else []
+    if not candidates:
+        raise ValueError("no first orbit could be found from the angles. Give a rough one with --initial")
+    return min(candidates, key=lambda pair: pair[0])[1]
+
+
+def fit_tracking(name: str, tracks: list[Track], options: Options) -> Fitted:
+    epoch, sigmas = min(track.epoch for track in tracks), options.sigmas
+    total, end = sum(track.values.size for track in tracks), options.arc
+    tracks = [track for track in tracks if track.epoch - epoch < end]
+    sets = []
+    for track, station in zip(tracks, _stations(tracks, options.stations), strict=True):
+        inside = track.times + (track.epoch - epoch) < end
+        part = Track(
+            name,
+            track.station,
+            track.kind,
+            track.two_way,
+            track.epoch,
+            track.times[inside],
+            track.values[inside],
+        )
+        sets.append(part.measurements(station, sigmas[track.kind], epoch, fit_bias=options.biases))
+    guess = _given_orbit(options.initial, name, epoch) if options.initial else _from_angles(tracks, sets)
+    if not np.isfinite(guess).all():
+        raise ValueError(f"{options.initial}: this orbit does not reach {epoch.isoformat()} UTC")
+
+    chosen = setup(options.model, Plan.of(guess), epoch, (0.0, options.span))
+    prior = chosen.prior(options.biases * sum(one.values.shape[1] for one in sets))
+    result = fit(
+        guess, sets, chosen.model, parameters=chosen.parameters, prior=prior, reject=6.0, max_iterations=60
+    )
+    report = Fitted(name, epoch, Verdict(int(result.status)), iterations=int(result.iterations))
+    if left := total - sum(one.values.size for one in sets):
+        report.notes.append(f"{left:,} values after --arc were not used")
+    if report.status != Verdict.OK:
+        report.notes.append(
+            f"the residuals were {float(result.rms):.3g} sigmas RMS. See --initial, --biases and --sigma"
+        )
+        return report
+
+    report.model, report.description, report.parameters = (
+        result.model,
+        chosen.description,
+        chosen.estimates(result),
+    )
+    report.state, report.covariance = np.asarray(result.state), np.asarray(result.covariance[:6, :6])
+    report.used = int(sum(np.sum(used) for used in result.used))
+    report.rejected = total - left - report.used
+    bias_sigmas = iter(np.sqrt(np.diag(result.covariance))[6 + len(chosen.priors) :].tolist())
+    for track, one, residuals, used, bias in zip(
+        tracks, sets, result.residuals, result.used, result.biases, strict=True
+    ):
+        panels, factor = _PANELS[track.kind]
+        for k, panel in enumerate(panels):
+            rows = np.asarray(used[:, k])
+            if rows.any():
+                report.curves.append(
+                    Curve(
+                        panel,
+                        track.station,
+                        np.asarray(one.times)[rows],
+                        factor * np.asarray(residuals)[rows, k],
+                    )
+                )
+            if options.biases:
+                report.parameters[f"{track.station} bias, {panel}"] = (
+                    factor * float(bias[k]),
+                    factor * next(bias_sigmas),
+                )
+    for panel in dict.fromkeys(curve.panel for curve in report.curves):
+        values = np.concatenate([curve.values for curve in report.curves if curve.panel == panel])
+        report.residual_rms[panel] = float(np.sqrt(np.mean(values**2)))
+    return report

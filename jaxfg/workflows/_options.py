@@ -1,0 +1,28 @@
+"""How to fit a file."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+
+from jaxfg.estimation import Station
+from jaxfg.io import Path
+from jaxfg.workflows._models import ModelChoice
+
+SIGMAS = {"range": 0.02, "range_rate": 1e-5, "azel": math.radians(0.02), "radec": math.radians(0.002)}
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The arguments of `fit_files`, with the stations read."""
+
+    model: ModelChoice
+    arc: float
+    predict: float
+    stations: Mapping[str, Station]
+    initial: Path | None
+    sigmas: Mapping[str, float]
+    biases: bool
+
+    @property
+    def span(self) -> float:
+        return self.arc + self.predict

@@ -27,9 +27,27 @@ def block_of(equations: Sequence[Equation], needed: Container[int]) -> Graph:
     return Graph(inputs, list(equations), [x for key, x in made.items() if key in needed])
 
 
-def in_parts(block: Graph, most: int, emit: Callable[..., list[Array]], *args: Array) -> list[Array]:
-    """Evaluate by `emit(part, *inputs)`, on parts of at most `most` operations."""
-    cuts = np.linspace(0, len(block.equations), -(-len(block.equations) // most) + 1).astype(int)
+def even_cuts(block: Graph, most: int) -> list[int]:
+    """The ends of equal parts of at most `most` operations."""
+    count = len(block.equations)
+    return np.linspace(0, count, -(-count // most) + 1).astype(int).tolist()
+
+
+def cuts_by_inputs(block: Graph, most: int) -> list[int]:
+    """The ends of the longest parts that read at most `most` arrays each."""
+    cuts, read, made = [0], set(), set()
+    for index, equation in enumerate(block.equations):
+        used = {x.key for x in equation.inputs if x.constant is None}
+        if len(read) + len(used - made - read) > most:
+            cuts.append(index)
+            read, made = set(), set()
+        read |= used - made
+        made.update(x.key for x in equation.outputs)
+    return [*cuts, len(block.equations)]
+
+
+def in_parts(block: Graph, cuts: list[int], emit: Callable[..., list[Array]], *args: Array) -> list[Array]:
+    """Evaluate by `emit(part, *inputs)`, on the parts between the `cuts`."""
     needed, parts = {x.key for x in block.outputs}, []
     for start, stop in reversed(list(itertools.pairwise(cuts))):
         parts.append(block_of(block.equations[start:stop], needed))
@@ -45,7 +63,7 @@ def as_written(block: Graph, *args: Array) -> list[Array]:
     """The block's operations one by one, for XLA to fuse as it likes."""
 
     def operate(equation: Equation, *operands: Array) -> list[Array]:
-        if equation.name in ("select_n", "clamp"):
+        if equation.name in _lanes.NEED_ONE_SHAPE:
             shape = max((x.shape for x in operands), key=len)
             operands = tuple(x if x.shape == shape else lax.broadcast(x, shape) for x in operands)
         return equation(*operands)
@@ -122,21 +140,23 @@ class BlockWalker(_lanes.Walker):
         """Give the nodes their values, in as few blocks as their order allows."""
         waiting = [node for node in nodes if node.value is None]
         while waiting:
-            block: dict[Node, None] = {}
-            kind, later = None, []
+            ready = []
             for node in waiting:
-                is_ready = all(cell.node.value is not None for cell in node.inputs)
-                if node.function and is_ready:
-                    node.value = node.function(*(cell.node.value for cell in node.inputs))
-                elif node.equation and kind in (None, (node.shape, node.place)) and _can_join(node, block):
-                    block[node], kind = None, (node.shape, node.place)
-                else:
-                    later.append(node)
-            waiting = later
+                if all(cell.node.value is not None for cell in node.inputs):
+                    if node.function:
+                        node.value = node.function(*(cell.node.value for cell in node.inputs))
+                    else:
+                        ready.append(node)
+            # Small work goes first, so that it does not cut a large block in two.
+            kind = min(map(_kind, ready), default=None)
+            block: dict[Node, None] = {}
+            for node in waiting:
+                if node.equation and _kind(node) == kind and _can_join(node, block):
+                    block[node] = None
+            waiting = [node for node in waiting if node.value is None and node not in block]
             if block:
-                self._emit_block(
-                    list(block), {cell.node for node in later for cell in node.inputs} | {*outputs}
-                )
+                needed = {cell.node for node in waiting for cell in node.inputs}
+                self._emit_block(list(block), needed | {*outputs})
 
     def _emit_block(self, nodes: list[Node], needed: set[Node]) -> None:
         shape, place, along = nodes[0].shape, nodes[0].place, tuple(range(len(nodes[0].shape)))
@@ -172,6 +192,11 @@ def _is_small(equation: Equation, grids: list[Grid]) -> bool:
     plain = all(isinstance(x.dtype, np.dtype) for x in (*equation.inputs, *equation.outputs))
     fits = all(0 < size <= (LARGEST_OWN if place == LAST else LARGEST_SHARED) for size in sizes)
     return place != FIRST and plain and fits and bool(equation.outputs)
+
+
+def _kind(node: Node) -> tuple[Any, ...]:
+    """What the nodes of a block have in common, in the order of its size."""
+    return node.place, math.prod(node.shape), node.shape
 
 
 def _can_join(node: Node, block: Container[Node]) -> bool:

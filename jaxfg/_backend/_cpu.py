@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfg._backend import _internals, _lanes
-from jaxfg._backend._blocks import BlockWalker, as_written, in_parts
+from jaxfg._backend._blocks import BlockWalker, as_written, cuts_by_inputs, even_cuts, in_parts
 from jaxfg._backend._cells import is_written_product, is_written_sum
 from jaxfg._backend._internals import Equation, Graph
 from jaxfg._backend._lanes import Lanes
@@ -32,6 +32,8 @@ T = TypeVar("T")
 XLA_FLAGS = ("--xla_cpu_prefer_vector_width=512",)
 # Operations in one part of a kernel. XLA's cliff is at 2,000, and passing values adds a few each.
 _PART_OPERATIONS = 1600
+# The arrays that one part reads. Past about 96, JAX 0.12 stops fusing and repeats the work instead.
+_PART_INPUTS = 88
 # Points stepped together: their arrays stay in the second-level cache.
 _TILE = 360
 # What a step of a tile costs beside its points, in points.
@@ -91,10 +93,13 @@ class _Walker(BlockWalker):
             return _as_scalars(block, *args)
         if len(block.equations) <= _REPEATABLE:
             return as_written(block, *args)
+        if len(block.inputs) > _PART_INPUTS:
+            return in_parts(block, cuts_by_inputs(block, _PART_INPUTS), self.emit, *args)
         is_costly = any(equation.name in _COSTLY for equation in block.equations)
-        if is_costly or len(block.inputs) < len(block.outputs) + _SPARE_INPUTS:
+        is_long = len(block.equations) > _PART_OPERATIONS
+        if is_costly or is_long or len(block.inputs) < len(block.outputs) + _SPARE_INPUTS:
             return _as_combiner(block, *args)
-        return in_parts(block, _PART_OPERATIONS, _as_operands, *args)
+        return _as_operands(block, *args)
 
     def _may_wrap(self, equations: Sequence[Equation]) -> bool:
         return not self.inside_one_function and all(map(self._fits, equations))
@@ -232,7 +237,7 @@ def _as_combiner(block: Graph, *args: Array) -> list[Array]:
 
     def run(*args: Array) -> list[Array]:
         if len(block.equations) > _PART_OPERATIONS:
-            return in_parts(block, _PART_OPERATIONS, _as_combiner, *args)
+            return in_parts(block, even_cuts(block, _PART_OPERATIONS), _as_combiner, *args)
         return _typed(block, _internals.evaluate(block, args, _operate))
 
     def combine(left: Sequence[Array], right: Sequence[Array]) -> tuple[Array, ...]:

@@ -26,6 +26,7 @@ ELEMENTWISE = frozenset(
     "max min mul ne neg not or pow rem round rsqrt select_n shift_left shift_right_arithmetic "
     "shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh xor".split()
 )
+NEED_ONE_SHAPE = frozenset(["select_n", "clamp", "add_any"])  # These take no scalar beside an array.
 CALLS = frozenset(["jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"])
 # These count their axes from the front, so one more at the end changes nothing for them.
 UNAWARE = frozenset(
@@ -207,7 +208,7 @@ class Walker:
 
         if name in ELEMENTWISE and (name != "bitcast_convert_type" or shape == equation.inputs[0].shape):
             return equation(
-                *(self._spread(arg, shape, name != "select_n" and name != "clamp") for arg in args)
+                *(self._spread(arg, shape, name not in NEED_ONE_SHAPE) for arg in args)
             )
         if name in UNAWARE:
             return equation(*last(*args))

@@ -25,6 +25,9 @@ LONGEST = 1.5
 # Terms fall about tenfold, so the last is held to a tenth of the tolerance. It alone would do,
 # but it can vanish by symmetry. This is the logarithm of that tenth.
 _LAST_TERM = -3.32
+# Once the energy is held, errors grow far less on a tight orbit than on a wide or an open one. So the
+# tolerance is multiplied by 2**_SLACK (radius / a)**_SLACK_POWER, where that is more than 1.
+_SLACK, _SLACK_POWER = 6.0, 4.0
 
 
 class ExactSteps(SeriesStepper):
@@ -50,9 +53,8 @@ class ExactSteps(SeriesStepper):
     def along(self, expansion: zonal.Expansion, node: Node, direction: Array) -> Piece:
         """The step that follows the `expansion` about `node`."""
         series = self.arithmetic.vectors(*expansion.terms[:3])
-        longest = self._longest(
-            *lax.stop_gradient((expansion.length, expansion.rate, series[-2], series[-1]))
-        )
+        slack = self._slack(node.memory)
+        longest = self._longest(*lax.stop_gradient((slack, expansion.length, expansion.rate, *series[-2:])))
         h = lax.stop_gradient(exact_step(node.t, direction * longest))
         # A step too short to move the clock means a singularity.
         piece = finish(node, Polynomial(series, expansion.rate), jnp.where(h == 0, jnp.nan, h))
@@ -63,9 +65,15 @@ class ExactSteps(SeriesStepper):
         stretch = (node.memory - energy) * (1 / sensitivity)
         return piece._replace(end=Node(t, r + r * stretch, v + v * stretch, node.memory))
 
-    def _longest(self, length: Array, rate: Array, *last_terms: Any) -> Array:
+    def _slack(self, energy: Array) -> Array:
+        """The logarithm of the factor on the tolerance."""
+        tightness = lax.stop_gradient(energy * (-2 * self.field.radius / self.field.mu))
+        tightness = lesser(1.0, -lesser(-tightness, -(2 ** (-_SLACK / _SLACK_POWER))))
+        return _SLACK + _SLACK_POWER * rough_log2(tightness)
+
+    def _longest(self, slack: Array, length: Array, rate: Array, *last_terms: Any) -> Array:
         """The longest step in seconds."""
-        allowed = self.log_tol + rough_log2(length)
+        allowed = self.log_tol + slack + rough_log2(length)
         log_tau: Any = math.log2(LONGEST)
         for term, k, margin in zip(
             last_terms, (self.degree - 1, self.degree), (0.0, _LAST_TERM), strict=True

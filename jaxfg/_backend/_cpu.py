@@ -66,10 +66,10 @@ class Cpu(Tuned):
     def tile(self, count: int, workload: Workload) -> int:
         if count * workload.points < _FEW or count < _VECTOR // 2:
             return 1
-        most = max(_TILE // (workload.points + workload.stored // 6000), 4 * _VECTOR)
+        most = max(_TILE // (workload.points + workload.stored // 6000), 2 * _VECTOR)
         # With an odd number of vectors, a kernel's many arrays do not all fall on the same cache sets.
         sizes = range(_VECTOR, most + 1, 2 * _VECTOR if workload.points == 1 else _VECTOR)
-        return min(sizes, key=lambda size: -(-count // size) * (size + _TILE_OVERHEAD))
+        return min(sizes, key=lambda size: -(-count // size) * (size * workload.points + _TILE_OVERHEAD))
 
     def walker(self) -> type[_lanes.Walker]:
         return _Walker
@@ -80,7 +80,7 @@ class _Walker(BlockWalker):
 
     def run(self, graph: Graph, args: Sequence[Lanes]) -> list[Lanes]:
         run = functools.partial(super().run, graph, args)
-        if self.size is None and self._may_wrap(graph.equations) and "while" in graph.names():
+        if self._may_wrap(graph.equations) and "while" in graph.names():
             return [Lanes(x, _lanes.SHARED) for x in self._in_one_function(lambda: [x.array for x in run()])]
         return run()
 
@@ -102,16 +102,16 @@ class _Walker(BlockWalker):
         return _as_operands(block, *args)
 
     def _may_wrap(self, equations: Sequence[Equation]) -> bool:
-        return not self.inside_one_function and all(map(self._fits, equations))
+        """Not in a batch: there the calls cost little, and in one function JAX 0.10 vectorises less."""
+        return self.size is None and not self.inside_one_function and all(map(self._fits, equations))
 
     def _fits(self, equation: Equation) -> bool:
         """Whether XLA can compile an operation into one function, and runs it no slower there."""
         if equation.name == "dot_general":
-            return self.size is None and is_written_product(equation)
+            return is_written_product(equation)
         if equation.name.startswith("reduce_") and not is_written_sum(equation):
-            return self.size is None and math.prod(equation.inputs[0].shape) < _SMALL_REDUCTION
-        is_batch_loop = self.size is not None and equation.name in ("dynamic_update_slice", "gather", "while")
-        if equation.name not in _FITS_ONE_FUNCTION or is_batch_loop:
+            return math.prod(equation.inputs[0].shape) < _SMALL_REDUCTION
+        if equation.name not in _FITS_ONE_FUNCTION:
             return False
         bodies = (body for graphs in equation.bodies.values() for body in graphs)
         return all(self._fits(inner) for body in bodies for inner in body.equations)

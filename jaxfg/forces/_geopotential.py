@@ -12,6 +12,7 @@ from jaxfg.forces._harmonics import Attraction, attraction
 from jaxfg.frames import Surroundings, rotate
 
 HIGHEST_DEGREE = 1400  # Beyond it, the recurrence overflows float64 near the poles.
+_ROUGH = 9  # The degrees of the rough field, beside a sixth of all.
 
 
 class GravityField(NamedTuple):
@@ -53,7 +54,7 @@ class Geopotential(Force):
 
     def _prepared(self) -> "Field":
         whole = Attraction.of(self.cosines, self.sines)
-        size = 5 + (len(self.cosines) - 1) // 6
+        size = _ROUGH + (len(self.cosines) - 1) // 6
         return Field(
             self.mu, self.radius, whole, Attraction.of(self.cosines[:size, :size], self.sines[:size, :size])
         )

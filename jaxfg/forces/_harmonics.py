@@ -109,7 +109,8 @@ def _sums(table: Array, size: int, position: Array) -> Array:
     x, y, z = (position[i] * inverse2 for i in range(3))
 
     def add_degrees(carry: Any, row: Any) -> tuple[Any, None]:
-        (q, before, cosine, sine, *totals), (terms, factors, new) = carry, row
+        (q, before, cosine, sine, *totals), (terms, constants) = carry, row
+        *factors, new = (constants[k] for k in range(len(constants)))
         # Where a new order begins, (cosine, sine) is multiplied by (x, y), and the recurrence restarts.
         same = 1 - new
         cosine, sine = (
@@ -128,7 +129,7 @@ def _sums(table: Array, size: int, position: Array) -> Array:
     turns, zero = _turns(size), jnp.zeros_like(inverse2)
     new = np.diff(turns.m[:, 0], prepend=0)
     start = [zero + 1, zero, jnp.sqrt(inverse2), zero] + [zero] * (table.shape[-1] // 2)
-    end, _ = lax.scan(add_degrees, start, (table, turns.factor.astype(zero.dtype), new.astype(zero.dtype)))
+    end, _ = lax.scan(add_degrees, start, (table, np.column_stack([turns.factor, new]).astype(zero.dtype)))
     return jnp.stack(end[4:])
 
 

@@ -21,7 +21,8 @@ from jaxfg.forces._radiation import shadow_edges
 from jaxfg.frames import DEFAULT_SPAN, SPACING, Epoch, Sky, Surroundings, checked_epoch, checked_span, sky
 from jaxfg.propagation import Obstacle, Perturbed, perturbation
 
-_FINE_FIELD = 33  # Degrees. A larger field is cheaper with more nodes in longer steps.
+# By the least degree of the field. A larger one is cheaper with more nodes in longer steps.
+_NODES = (33, 16), (9, 12), (0, 8)
 # A user's function may switch on without notice, and is only felt at a node. In a step of this many
 # seconds the nodes are at most 113 s apart. Far from the Earth, steps may be this share of 1 / rate.
 _UNANNOUNCED_STEP, _UNANNOUNCED_SHARE = 540.0, 0.02
@@ -150,7 +151,8 @@ class ForceModel(Perturbed):
 
     def _nodes(self) -> int:
         field = self._field()
-        return 16 if field is not None and len(field.cosines) > _FINE_FIELD else 8
+        degree = 0 if field is None else len(field.cosines) - 1
+        return next(nodes for least, nodes in _NODES if degree >= least)
 
     def _longest_step(self, rate: Array) -> Array | float:
         longest: Array | float = SPACING if self._built_in() else np.inf

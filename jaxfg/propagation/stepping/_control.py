@@ -17,12 +17,12 @@ ACCEPTED, REFINE, REJECTED = 0.0, 1.0, 2.0
 
 # The weight of each estimate. They are set by `experiments/force_errors.py`.
 _SMOOTH_TAIL = 0.3  # The Legendre terms of a force, extrapolated to the order of the quadrature.
-_FIELD_TAIL = 0.01  # The same for a field, whose errors have random signs.
+_FIELD_TAIL = 0.004  # The same for a field, whose errors have random signs.
 _JUMP = 0.03  # The last terms as they stand, in case they come from a jump.
-_WITHIN = 3e-4  # The position between the nodes.
+_WITHIN = 3e-6  # The position between the nodes.
 _SWEEPS = 1e-3  # The change that the last sweep made.
-_FIELD_GRADIENT = 0.01  # A field's change over the distance that the path moved, per radius.
-_STALE, _STALE_BESIDE_FIELD = 30.0, 1.0  # The measured change of the other forces over that distance.
+_FIELD_GRADIENT = 0.007  # A field's change over the distance that the path moved, per radius.
+_STALE, _STALE_BESIDE_FIELD = 30.0, 0.4  # The measured change of the other forces over that distance.
 
 _MOST_SAMPLINGS = 30
 _STEPS_A_MEASUREMENT = 32  # The forces' sensitivity is measured again after this many.

@@ -26,15 +26,16 @@ LONGEST = 1.5
 # but it can vanish by symmetry. This is the logarithm of that tenth.
 _LAST_TERM = -3.32
 # Once the energy is held, errors grow far less on a tight orbit than on a wide or an open one. So the
-# tolerance is multiplied by 2**_SLACK (radius / a)**_SLACK_POWER, where that is more than 1.
-_SLACK, _SLACK_POWER = 6.0, 4.0
+# tolerance is multiplied by 2**_SLACK (radius / a)**_SLACK_POWER, where that is more than 1. With
+# zonals beyond J2, whose series are less regular, it gets half of that.
+_SLACK, _SLACK_POWER = 5.0, 4.0
 
 
 class ExactSteps(SeriesStepper):
     """Each step is as long as the last two terms of its series allow. The memory is the first energy."""
 
     def __init__(self, body: Body, tol: Array, order: int) -> None:
-        self.degree = order
+        self.degree, self.slack = order, _SLACK - (len(body.zonals) > 1)
         self.valid = (tol > 0) & (tol < 1)
         self.arithmetic = arithmetic(order, tol.dtype, zonal.products(order, len(body.zonals)))
         self.field = zonal.Field(body.mu, body.radius, self.arithmetic.vector(body.zonals))
@@ -68,8 +69,8 @@ class ExactSteps(SeriesStepper):
     def _slack(self, energy: Array) -> Array:
         """The logarithm of the factor on the tolerance."""
         tightness = lax.stop_gradient(energy * (-2 * self.field.radius / self.field.mu))
-        tightness = lesser(1.0, -lesser(-tightness, -(2 ** (-_SLACK / _SLACK_POWER))))
-        return _SLACK + _SLACK_POWER * rough_log2(tightness)
+        tightness = lesser(1.0, -lesser(-tightness, -(2 ** (-self.slack / _SLACK_POWER))))
+        return self.slack + _SLACK_POWER * rough_log2(tightness)
 
     def _longest(self, slack: Array, length: Array, rate: Array, *last_terms: Any) -> Array:
         """The longest step in seconds."""

@@ -20,7 +20,7 @@ from jaxfg.propagation.stepping._stepper import Leg, Node, Piece, Polynomial, St
 from jaxfg.series import Looped, dot, horner, lagrange_start, zonal
 
 # Each sweep shrinks the error of the path about a hundredfold.
-_SWEEPS_BEFORE, _SWEEPS_AFTER = 2, 3
+_SWEEPS_BEFORE, _SWEEPS_AFTER = 2, 4
 
 
 class _Memory(NamedTuple):

@@ -3,12 +3,12 @@
 from jaxfg._backend import _internals as internals
 from jaxfg._backend._choice import forcing, layout_for
 from jaxfg._backend._closures import Inspection, inspect, opened
-from jaxfg._backend._cpu import XLA_FLAGS
+from jaxfg._backend._cpu import QUICK_OPTIONS, XLA_FLAGS
 from jaxfg._backend._layout import Workload, current, looped
 from jaxfg._backend._numerics import cos_sin, lesser, polynomial, rough_exp2, rough_log2, upper_angle
 
 __all__ = [
-    "XLA_FLAGS",
+    "QUICK_OPTIONS", "XLA_FLAGS",
     "Inspection",
     "Workload",
     "cos_sin",

@@ -30,6 +30,7 @@ T = TypeVar("T")
 
 # XLA prefers 256-bit vectors even where the CPU has 512.
 XLA_FLAGS = ("--xla_cpu_prefer_vector_width=512",)
+QUICK_OPTIONS = {"xla_backend_optimization_level": 1}
 # Operations in one part of a kernel. XLA's cliff is at 2,000, and passing values adds a few each.
 _PART_OPERATIONS = 1600
 # The arrays that one part reads. Past about 96, JAX 0.12 stops fusing and repeats the work instead.
@@ -61,21 +62,23 @@ _SPARE_INPUTS = 8
 
 @dataclasses.dataclass(frozen=True)
 class Cpu(Tuned):
-    unroll_limit: int = 2600  # Beyond it, unrolling costs more compile time than it repays.
+    unroll_limit: int = 14000  # Beyond it, unrolling costs more compile time than it repays.
 
     def tile(self, count: int, workload: Workload) -> int:
         if count * workload.points < _FEW or count < _VECTOR // 2:
             return 1
         most = max(_TILE // (workload.points + workload.stored // 6000), 2 * _VECTOR)
         # With an odd number of vectors, a kernel's many arrays do not all fall on the same cache sets.
-        sizes = range(_VECTOR, most + 1, 2 * _VECTOR if workload.points == 1 else _VECTOR)
+        sizes = range(_VECTOR, most + 1, 2 * _VECTOR if workload.points < _VECTOR else _VECTOR)
         return min(sizes, key=lambda size: -(-count // size) * (size * workload.points + _TILE_OVERHEAD))
 
     def walker(self) -> type[_lanes.Walker]:
-        return _Walker
+        return _BlockWalker if self.unroll_limit else _Walker
 
 
-class _Walker(BlockWalker):
+class _Walker(_lanes.Walker):
+    """Compiles a lone member's loops into one function."""
+
     inside_one_function = False
 
     def run(self, graph: Graph, args: Sequence[Lanes]) -> list[Lanes]:
@@ -88,18 +91,8 @@ class _Walker(BlockWalker):
         loop = functools.partial(super().loop, equation, args, places)
         return self._in_one_function(loop) if self._may_wrap([equation]) else loop()
 
-    def emit(self, block: Graph, *args: Array) -> list[Array]:
-        if not args[0].ndim:
-            return _as_scalars(block, *args)
-        if len(block.equations) <= _REPEATABLE:
-            return as_written(block, *args)
-        if len(block.inputs) > _PART_INPUTS:
-            return in_parts(block, cuts_by_inputs(block, _PART_INPUTS), self.emit, *args)
-        is_costly = any(equation.name in _COSTLY for equation in block.equations)
-        is_long = len(block.equations) > _PART_OPERATIONS
-        if is_costly or is_long or len(block.inputs) < len(block.outputs) + _SPARE_INPUTS:
-            return _as_combiner(block, *args)
-        return _as_operands(block, *args)
+    def any_member(self, flag: Array) -> Array:
+        return flag
 
     def _may_wrap(self, equations: Sequence[Equation]) -> bool:
         """Not in a batch: there the calls cost little, and in one function JAX 0.10 vectorises less."""
@@ -122,6 +115,21 @@ class _Walker(BlockWalker):
             return one_function(function)
         finally:
             self.inside_one_function = False
+
+
+class _BlockWalker(_Walker, BlockWalker):
+    def emit(self, block: Graph, *args: Array) -> list[Array]:
+        if not args[0].ndim:
+            return _as_scalars(block, *args)
+        if len(block.equations) <= _REPEATABLE:
+            return as_written(block, *args)
+        if len(block.inputs) > _PART_INPUTS:
+            return in_parts(block, cuts_by_inputs(block, _PART_INPUTS), self.emit, *args)
+        is_costly = any(equation.name in _COSTLY for equation in block.equations)
+        is_long = len(block.equations) > _PART_OPERATIONS
+        if is_costly or is_long or len(block.inputs) < len(block.outputs) + _SPARE_INPUTS:
+            return _as_combiner(block, *args)
+        return _as_operands(block, *args)
 
 
 def _as_operands(block: Graph, *args: Array) -> list[Array]:

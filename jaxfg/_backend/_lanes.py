@@ -207,9 +207,7 @@ class Walker:
             return [self.at(value, LAST) for value in values]
 
         if name in ELEMENTWISE and (name != "bitcast_convert_type" or shape == equation.inputs[0].shape):
-            return equation(
-                *(self._spread(arg, shape, name not in NEED_ONE_SHAPE) for arg in args)
-            )
+            return equation(*(self._spread(arg, shape, name not in NEED_ONE_SHAPE) for arg in args))
         if name in UNAWARE:
             return equation(*last(*args))
         if name == "broadcast_in_dim":

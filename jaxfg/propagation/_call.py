@@ -1,22 +1,34 @@
 """From a user's arguments to one compiled call on each member."""
 
-import functools
+import math
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxfg import _checks, _pytrees
+from jaxfg._backend import QUICK_OPTIONS
 from jaxfg._config import working_dtype
 from jaxfg.propagation._burns import Burns
-from jaxfg.propagation.batching import on_cores, over_explicit_axes
+from jaxfg.propagation.batching import Effort, directly, over_explicit_axes
 from jaxfg.propagation.derivatives import Budget
-from jaxfg.propagation.stepping import Method, Model, Problem, body_of, is_perturbed
+from jaxfg.propagation.stepping import FixedStep, Method, Model, Problem, body_of, is_perturbed
 
 # The fewest members that repay a thread of their own.
 _MEMBERS_A_THREAD, _PERTURBED_A_THREAD = 1024, 32
+# Rough seconds for one step: of a lone member, of one in the quick program, and under other forces.
+_STEP, _QUICK_STEP, _PERTURBED_STEP = 1e-6, 5e-6, 5e-5
+
+
+class Task(NamedTuple):
+    """What to do for each member, the result's fields with a row for each time, and its relative cost."""
+
+    run: Callable[[Problem, Burns | None, Budget], Any]
+    per_time: tuple[str, ...] = ()
+    weight: int = 1
 
 
 def checked_model(model: Any) -> tuple[Model, Hashable]:
@@ -32,7 +44,7 @@ def checked_model(model: Any) -> tuple[Model, Hashable]:
 
 
 def call(
-    task: Callable[[Problem, Burns | None, Budget], Any],
+    task: Task,
     state: Any,
     times: Any,
     model: Model,
@@ -61,24 +73,42 @@ def call(
         min_radius = _checks.scalar("min_radius", min_radius, least=0.0)
     arrays, skeleton = _pytrees.split((model, method, min_radius, burns))
     budget = Budget(_checks.whole("max_steps", max_steps, 1, 2**30))
-    least = _PERTURBED_A_THREAD if is_perturbed(model) else _MEMBERS_A_THREAD
-    return on_cores(
-        _compiled, state, (times, arrays), _Program(task, skeleton, fingerprint, budget, dtype), least
+    program = _Program(task, skeleton, fingerprint, budget, dtype)
+    if _checks.is_traced((state, times, arrays)):
+        return _compiled(state, (times, arrays), program)
+    return directly(
+        (_compiled, _hastily), state, (times, arrays), program, _effort(task, times, model, method)
     )
+
+
+def _effort(task: Task, times: Any, model: Model, method: Method) -> Effort:
+    body = body_of(model)
+    if issubclass(type(method), FixedStep):
+        step = float(method.step)  # type: ignore[attr-defined]
+    else:
+        step = math.sqrt(abs(float(body.radius) ** 3 / float(body.mu))) / 2
+    span = float(abs(np.asarray(times)).max(initial=0))
+    steps = task.weight * (span / step + times.size / 4 + 10) if step > 0 and math.isfinite(span) else 1e3
+    if is_perturbed(model):
+        return Effort(steps * _PERTURBED_STEP, math.inf, _PERTURBED_A_THREAD, task.per_time)
+    quick = steps * _QUICK_STEP * (1 + len(body.zonals) / 4)
+    return Effort(steps * _STEP, quick, _MEMBERS_A_THREAD, task.per_time)
 
 
 class _Program(NamedTuple):
     """All that a compiled call depends on, beside its arrays' shapes."""
 
-    task: Callable[[Problem, Burns | None, Budget], Any]
+    task: Task
     skeleton: _pytrees.Skeleton
     fingerprint: Hashable
     budget: Budget
     dtype: Any
 
+    def in_haste(self) -> "_Program":
+        return self._replace(budget=self.budget._replace(quick=True))
 
-@functools.partial(jax.jit, static_argnums=2)
-def _compiled(states: Array, others: tuple[Array, list[Array]], program: _Program) -> Any:
+
+def _batch(states: Array, others: tuple[Array, list[Array]], program: _Program) -> Any:
     def run(states: Array, others: tuple[Array, list[Array]]) -> Any:
         states, times, *arrays = _pytrees.cast([states, others[0], *others[1]], program.dtype)
         model, method, min_radius, burns = program.skeleton.fill(arrays)
@@ -87,7 +117,7 @@ def _compiled(states: Array, others: tuple[Array, list[Array]], program: _Progra
         floor = jax.lax.stop_gradient(body_of(model).radius if min_radius is None else min_radius)
 
         def member(state: Array) -> Any:
-            return program.task(Problem(state, times, model, method, floor), burns, program.budget)
+            return program.task.run(Problem(state, times, model, method, floor), burns, program.budget)
 
         batch = states.shape[:-1]
         if not batch:
@@ -96,3 +126,7 @@ def _compiled(states: Array, others: tuple[Array, list[Array]], program: _Progra
         return jax.tree.map(lambda x: jnp.reshape(x, batch + x.shape[1:]), results)
 
     return over_explicit_axes(run, states, others)
+
+
+_compiled = jax.jit(_batch, static_argnums=2)
+_hastily = jax.jit(_batch, static_argnums=2, compiler_options=QUICK_OPTIONS)

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxfg.bodies import earth
 from jaxfg.propagation._burns import Burns, chain
-from jaxfg.propagation._call import call
+from jaxfg.propagation._call import Task, call
 from jaxfg.propagation._solution import Solution, Transition
 from jaxfg.propagation.derivatives import Budget, flow
 from jaxfg.propagation.stepping import FG, Method, Model, Outcome, Problem
@@ -42,7 +42,9 @@ def propagate(
     Returns:
         A `Solution`. A member that fails says so in its `status`, and has NaN states from then on.
     """
-    return call(_solution, state, times, model, method, max_steps, min_radius, dtype, burns)
+    return call(
+        Task(_solution, ("states",)), state, times, model, method, max_steps, min_radius, dtype, burns
+    )
 
 
 def transition(
@@ -57,7 +59,17 @@ def transition(
     burns: Burns | None = None,
 ) -> Transition:
     """As `propagate`, and with the transition matrices `stm` `(..., T, 6, 6)` from time zero."""
-    return call(_transition, state, times, model, method, max_steps, min_radius, dtype, burns)
+    return call(
+        Task(_transition, ("states", "stm"), 6),
+        state,
+        times,
+        model,
+        method,
+        max_steps,
+        min_radius,
+        dtype,
+        burns,
+    )
 
 
 def states_of(problem: Problem, burns: Burns | None, budget: Budget) -> tuple[Array, Outcome]:

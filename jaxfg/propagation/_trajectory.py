@@ -19,7 +19,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxfg import _checks, _pytrees
 from jaxfg.propagation._burns import Burns, chain
-from jaxfg.propagation._call import call
+from jaxfg.propagation._call import Task, call
 from jaxfg.propagation._crossings import Events, find_crossings
 from jaxfg.propagation._propagate import EARTH, EXACT, MAX_STEPS, states_of
 from jaxfg.propagation.derivatives import Budget, flow, on_members, workload_of
@@ -129,7 +129,7 @@ def trajectory(
         raise ValueError(f"span must be (t_min, t_max) in that order, not {ends}.")
     room = _room(ends, model, method) if max_steps is None else max_steps
     while True:
-        path = call(_build, state, ends, model, method, room, min_radius, dtype, burns)
+        path = call(Task(_build, weight=8), state, ends, model, method, room, min_radius, dtype, burns)
         fixed = max_steps is not None or room >= MAX_STEPS or _checks.is_traced(path)
         if fixed or not np.any(np.asarray(path.status) == Status.MAX_STEPS):
             return path

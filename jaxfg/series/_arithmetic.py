@@ -85,6 +85,13 @@ class Unrolled:
         # The newest coefficients come last, so the processor can sum the rest while it waits.
         return total(a[j] * b[k - j] for j in sorted(known, key=lambda j: max(j, k - j)))
 
+    def scaled(self, series: Any, factor: Any) -> Any:
+        return tuple(term * factor for term in series)
+
+    def side_by_side(self, function: Callable[..., Any], count: int, *args: Any) -> list[Vector]:
+        """`count` terms of the three series `function(*args)`, for each entry of the arrays in `args`."""
+        return self.vectors(*function(*args))[:count]
+
     def number(self, k: Any) -> Any:
         return k
 
@@ -113,6 +120,14 @@ class Unrolled:
         return Vector(array)
 
 
+@jax.jit
+def _product(a: Array, b: Array, k: Array) -> Array:
+    reverse = lax.pad(lax.rev(b, [0]), jnp.zeros((), b.dtype), [(0, len(b), 0)])
+    return jnp.sum(
+        a * lax.dynamic_slice_in_dim(reverse, len(b) - 1 - k, len(b), allow_negative_indices=False)
+    )
+
+
 class Looped:
     """Series as arrays of `size` coefficients, with compiled loops. See `Unrolled` for the methods."""
 
@@ -126,11 +141,16 @@ class Looped:
         return jnp.zeros((count, self.size), self.dtype)
 
     def put(self, series: Any, k: Any, value: Any) -> Any:
-        return jnp.where(jnp.arange(self.size) == k, value, series)
+        return lax.dynamic_update_index_in_dim(series, value, k, 0, allow_negative_indices=False)
 
     def product(self, a: Any, b: Any, k: Any) -> Any:
-        reverse = jnp.pad(b[::-1], (0, self.size))
-        return jnp.sum(a * lax.dynamic_slice_in_dim(reverse, self.size - 1 - k, self.size))
+        return _product(a, b, k)
+
+    def scaled(self, series: Any, factor: Any) -> Any:
+        return series * factor
+
+    def side_by_side(self, function: Callable[..., Any], count: int, *args: Any) -> Any:
+        return jnp.stack(jax.vmap(function, out_axes=-1)(*args), axis=1)[:count]
 
     def number(self, k: Any) -> Any:
         return k.astype(self.dtype)
@@ -148,7 +168,7 @@ class Looped:
         return lax.scan(lambda c, row: body(c, *row), carry, steps, unroll=count <= 1)
 
     def vectors(self, *components: Sequence[Any]) -> Any:
-        return jnp.stack([jnp.asarray(c) for c in components], axis=-1)
+        return jnp.stack([jnp.asarray(c) for c in components], axis=1)
 
     def vector(self, array: Array) -> Any:
         return array
@@ -164,6 +184,13 @@ def arithmetic(order: int, dtype: Any, products: int) -> Arithmetic:
 
 def horner(coefficients: Any, tau: Any) -> tuple[Any, Any]:
     """The value and the slope at `tau` of a polynomial of degree 1 or more."""
+    if not isinstance(coefficients, list) and not _backend.current().unroll_limit:
+
+        def descend(sums: Any, term: Array) -> tuple[Any, None]:
+            return (sums[0] * tau + term, sums[1] * tau + sums[0]), None
+
+        zero = jnp.zeros(jnp.broadcast_shapes(coefficients.shape[1:], jnp.shape(tau)), coefficients.dtype)
+        return lax.scan(descend, (zero, zero), coefficients[::-1])[0]
     slope = coefficients[-1]
     value = slope * tau + coefficients[-2]
     for k in range(len(coefficients) - 3, -1, -1):

@@ -6,74 +6,94 @@ kind, s W_n = T_n + 2 z W_(n-1) - W_(n-2),
     G = A I + 3 sum c_n (W_n r r' - W_(n-1) (r k' + k r') + W_(n-2) k k').
 
 G is symmetric and has no trace, which gives its zz entry. It is built once a step, and serves
-every column of the transition matrix. Only unrolled arithmetic is used.
+every column of the transition matrix. All series here run to `order`, which may be below the orbit's.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
-from jaxfg.series._arithmetic import Unrolled, Vector, total
+from jaxfg.series._arithmetic import Arithmetic, Vector, total
 from jaxfg.series._zonal import Expansion
 
-_ar = Unrolled()
+
+class Gradient(NamedTuple):
+    """The series of G's entries."""
+
+    xx: Any
+    xy: Any
+    xz: Any
+    yy: Any
+    yz: Any
+    zz: Any
 
 
-def _times(a: Any, b: Any) -> list[Any]:
-    return [_ar.product(a, b, k) for k in range(min(len(a), len(b)))]
+def _times(ar: Arithmetic, a: Any, b: Any, order: int) -> Any:
+    return ar.repeat(order - 1, lambda k, series: ar.put(series, k, ar.product(a, b, k)), ar.series())
 
 
-def _plus(a: Any, b: Any) -> list[Any]:
-    return [p + q for p, q in zip(a, b, strict=True)]
-
-
-def _unit_position(expansion: Expansion) -> list[list[Any]]:
+def gradient(ar: Arithmetic, expansion: Expansion, order: int) -> Gradient:
     terms, inverse = expansion.terms, 1 / expansion.length
-    return [[c * inverse for c in w[: len(terms.A)]] for w in (terms.x, terms.y, terms.z)]
+    x, y, z = (ar.scaled(w, inverse) for w in (terms.x, terms.y, terms.z))
+
+    def advance(k: Any, known: Any) -> Any:
+        W0, W1, W, alpha, alpha_x, alpha_y, gamma, G = known
+
+        def over_s(quotient: Any, numerator: Any) -> Any:
+            return ar.put(quotient, k, numerator - ar.product(terms.s, quotient, k))
+
+        def add_degree(carry: Any, _: Any, Wn: Any, Tn: Any, Jn: Any) -> tuple[Any, Any]:
+            before, last, radial, mixed = carry
+            Wn = over_s(Wn, Tn[k] + 2 * ar.product(z, last, k) - before)
+            return (last[k], Wn, radial - Jn * Wn[k], mixed + Jn * last[k]), Wn
+
+        W0 = over_s(W0, terms.T0[k])
+        W1 = over_s(W1, terms.T1[k] + 2 * ar.product(z, W0, k))
+        (_, _, radial, mixed), W = ar.scan(add_degree, (W0[k], W1, W0[k], -0.0), W, terms.T, expansion.J)
+        alpha = ar.put(alpha, k, 3 * radial)
+        alpha_x = ar.put(alpha_x, k, ar.product(alpha, x, k))
+        alpha_y = ar.put(alpha_y, k, ar.product(alpha, y, k))
+        gamma = ar.put(gamma, k, ar.product(alpha, z, k) + 3 * mixed)
+        xx = terms.A[k] + ar.product(alpha_x, x, k)
+        yy = terms.A[k] + ar.product(alpha_y, y, k)
+        xy, xz, yz = ar.product(alpha_x, y, k), ar.product(gamma, x, k), ar.product(gamma, y, k)
+        G = Gradient(*(ar.put(w, k, new) for w, new in zip(G, (xx, xy, xz, yy, yz, -xx - yy), strict=True)))
+        return W0, W1, W, alpha, alpha_x, alpha_y, gamma, G
+
+    none = ar.series()
+    start = none, none, ar.several(len(expansion.J)), none, none, none, none, Gradient(*[none] * 6)
+    return ar.repeat(order - 1, advance, start)[-1]
 
 
-def gradient(expansion: Expansion) -> list[list[Any]]:
-    """The series of G's entries xx, xy, xz, yy, yz and zz."""
-    terms, (x, y, z) = expansion.terms, _unit_position(expansion)
-    orders = range(len(terms.A))
-    W: list[Any] = [(), ()]
-    for T in (terms.T0, terms.T1, *terms.T) if expansion.J else (terms.T0,):
-        Wn: Any = ()
-        for k in orders:
-            known = T[k] + 2 * _ar.product(z, W[-1], k) - (W[-2][k] if W[-2] else 0.0)
-            Wn = (*Wn, known - _ar.product(terms.s, Wn, k))
-        W.append(Wn)
-    W, J = W[2:], list(enumerate(expansion.J, 2))
-    alpha = [3 * (W[0][k] - total(Jn * W[n][k] for n, Jn in J)) for k in orders]
-    gamma = _plus(_times(alpha, z), [3 * total(Jn * W[n - 1][k] for n, Jn in J) for k in orders])
-    alpha_x = _times(alpha, x)
-    xx, yy = _plus(terms.A, _times(alpha_x, x)), _plus(terms.A, _times(_times(alpha, y), y))
-    return [xx, _times(alpha_x, y), _times(gamma, x), yy, _times(gamma, y), [-c for c in _plus(xx, yy)]]
-
-
-def mu_forcing(expansion: Expansion, mu: Any) -> list[list[Any]]:
-    """The series of the acceleration's derivative with respect to mu."""
+def mu_forcing(expansion: Expansion, mu: Any, order: int) -> list[list[Any]]:
+    """The terms of the acceleration's derivative with respect to mu."""
     terms = expansion.terms
     return [
-        [w[k + 2] * ((k + 1) * (k + 2) / mu) for k in range(len(terms.A))]
-        for w in (terms.x, terms.y, terms.z)
+        [w[k + 2] * ((k + 1) * (k + 2) / mu) for k in range(order - 1)] for w in (terms.x, terms.y, terms.z)
     ]
 
 
-def zonal_forcing(expansion: Expansion, radius: Any, n: int) -> list[list[Any]]:
-    """The series of the acceleration's derivative with respect to J_n."""
+def zonal_forcing(ar: Arithmetic, expansion: Expansion, radius: Any, n: int, order: int) -> list[list[Any]]:
+    """The terms of the acceleration's derivative with respect to J_n."""
     terms, scale = expansion.terms, (radius / expansion.length) ** n
     T = (terms.T0, terms.T1, *terms.T)
-    Tn = [c * scale for c in T[n]]
-    polar = [c * (-scale * expansion.length) for c in T[n - 1]]
-    return [_times(Tn, terms.x), _times(Tn, terms.y), _plus(_times(Tn, terms.z), polar)]
+    x, y, z = (_times(ar, ar.scaled(T[n], scale), w, order) for w in (terms.x, terms.y, terms.z))
+    orders, polar = range(order - 1), scale * expansion.length
+    return [[x[k] for k in orders], [y[k] for k in orders], [z[k] - polar * T[n - 1][k] for k in orders]]
 
 
-def column(G: Any, value: Vector, slope: Vector, forcing: Any) -> list[Vector]:
-    """The series of one solution d. `forcing` is three series, or None."""
-    xx, xy, xz, yy, yz, zz = G
-    d = [[value[i], slope[i]] for i in range(3)]
-    for k in range(len(xx)):
-        for i, row in enumerate(((xx, xy, xz), (xy, yy, yz), (xz, yz, zz))):
-            pull = [_ar.product(entry, w, k) for entry, w in zip(row, d, strict=True)]
-            pull += [forcing[i][k]] if forcing else []
-            d[i].append(total(pull) * (1 / ((k + 1) * (k + 2))))
-    return _ar.vectors(*d)
+def columns(ar: Arithmetic, G: Gradient, value: Vector, slope: Vector, forcing: Any, order: int) -> Any:
+    """The vector series of solutions d, which lie along the arrays' one axis. `forcing` may be None."""
+    rows = (G.xx, G.xy, G.xz), (G.xy, G.yy, G.yz), (G.xz, G.yz, G.zz)
+
+    def column(value: Vector, slope: Vector, forcing: Any) -> Any:
+        def advance(k: Any, d: list[Any]) -> list[Any]:
+            j = ar.number(k)
+            pulls = [total(ar.product(entry, w, k) for entry, w in zip(row, d, strict=True)) for row in rows]
+            if forcing:
+                pulls = [pull + ar.series(*terms)[k] for pull, terms in zip(pulls, forcing, strict=True)]
+            return [
+                ar.put(w, k + 2, pull * (1 / ((j + 1) * (j + 2)))) for w, pull in zip(d, pulls, strict=True)
+            ]
+
+        return ar.repeat(order - 1, advance, [ar.series(value[i], slope[i]) for i in range(3)])
+
+    return ar.side_by_side(column, order + 1, value, slope, forcing)

@@ -4,7 +4,6 @@
 axis, and the loop over it is chosen when the program is lowered and the device is known.
 """
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -40,8 +39,7 @@ def over_members(
     shapes, result_tree = jax.tree.flatten(results)
 
     def flat(*args: Array) -> list[Array]:
-        with _backend.looped() if workload.quick else contextlib.nullcontext():
-            return jax.tree.leaves(run(jax.tree.unflatten(tree, args)))
+        return jax.tree.leaves(run(jax.tree.unflatten(tree, args)))
 
     job = _Job(flat, lambda *args: cost(jax.tree.unflatten(tree, args)), shapes, workload)
     return jax.tree.unflatten(result_tree, _members(*leaves, job=job, mapped=(False,) * len(leaves)))
@@ -58,7 +56,7 @@ def _pick(args: Sequence[Array], mapped: Sequence[bool], members: Array) -> list
 
 
 def _in_tiles(platform: str, job: _Job, mapped: Sequence[bool], *args: Array) -> list[Array]:
-    layout, size = _backend.layout_for(platform), _size(args, mapped)
+    layout, size = _backend.layout_for(platform, job.workload.quick), _size(args, mapped)
     if not size or jax.export.is_symbolic_dim(size[0]):
         return layout.run(job.run, args, mapped)
     (count,) = size

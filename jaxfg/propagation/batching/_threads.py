@@ -1,21 +1,57 @@
-"""Spreading a large batch over a CPU's cores. XLA runs each loop on one, however long it is."""
+"""Direct calls on threads. XLA runs each loop on one core, and does not notice Ctrl-C while it does."""
 
+import contextlib
 import functools
 import math
 import os
-from concurrent.futures import ThreadPoolExecutor
+import queue
+import threading
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfg import _checks
+# The settings that act when a program is compiled or run. All others have acted when it is lowered.
+_RUN_TIME_SETTINGS = "enable_x64", "debug_nans", "debug_infs", "default_device", "log_compiles"
+_MOST_PARTS_A_THREAD = 16
 
 
 def cores() -> int:
     """How many cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def on_threads(function: Callable[[Any], Any], items: Sequence[Any], threads: int) -> list[Any]:
+    """`function` of each item, with the caller's JAX settings. After an interrupt no further item starts."""
+    settings = [(getattr(jax, name), getattr(jax.config, f"jax_{name}")) for name in _RUN_TIME_SETTINGS]
+    waiting = list(enumerate(items))[::-1]
+    finished: queue.SimpleQueue[tuple[int, Any]] = queue.SimpleQueue()
+
+    def work() -> None:
+        with contextlib.ExitStack() as stack, contextlib.suppress(IndexError):
+            for setting, value in settings:
+                stack.enter_context(setting(value))
+            while True:
+                index, item = waiting.pop()
+                try:
+                    finished.put((index, function(item)))
+                except BaseException as error:
+                    finished.put((index, error))
+
+    results: dict[int, Any] = {}
+    try:
+        for _ in range(threads):
+            threading.Thread(target=work, daemon=True).start()
+        while len(results) < len(items):
+            with contextlib.suppress(queue.Empty):
+                index, results[index] = finished.get(timeout=0.2)
+                if isinstance(results[index], BaseException):
+                    raise results[index]
+    finally:
+        waiting.clear()
+    return [results[index] for index in range(len(items))]
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -36,25 +72,12 @@ def _collect(results: list[Any], batch: tuple[int, ...]) -> Any:
     return jax.tree.map(join, *results)
 
 
-def on_cores(function: Any, states: Array, others: Any, static: Any, least: int) -> Any:
-    """The jitted `function(states, others, static)`, on a thread for each `least` members or more.
-
-    Only a direct call can be spread. Under a transformation the caller's program holds the loop.
-    """
-    shares = math.prod(states.shape) // (6 * least)
-    if shares < 2 or (threads := min(shares, cores())) < 2:
-        return function(states, others, static)
-    leaves = [jnp.asarray(0.0) + 0, *jax.tree.leaves((states, others))]  # The first shows a `jit` above.
-    if _checks.is_traced(leaves) or not all(map(_on_one_cpu, leaves)):
-        return function(states, others, static)
+def on_cores(function: Any, states: Array, others: Any, static: Any, shares: int) -> Any:
+    """The jitted `function(states, others, static)`, on as many as `shares` threads."""
+    threads = max(min(shares, cores()), 1)
     # With several parts a thread, a core that is busy with other work does not hold up the rest.
-    parts = _deal(states, threads * min(max(shares // (3 * threads), 1), 8))
-    compiled = function.lower(parts[0], others, static).compile()
-    with ThreadPoolExecutor(threads) as pool:
-        results = list(pool.map(lambda part: jax.block_until_ready(compiled(part, others)), parts))
-    return _collect(results, states.shape[:-1])
-
-
-def _on_one_cpu(x: Any) -> bool:
-    devices: Any = x.devices() if isinstance(x, jax.Array) else None
-    return devices is None or [device.platform for device in devices] == ["cpu"]
+    hands = threads * min(max(shares // (3 * threads), 1), _MOST_PARTS_A_THREAD)
+    parts = _deal(states, hands) if hands > 1 else [states]
+    (compiled,) = on_threads(lambda lowered: lowered.compile(), [function.lower(parts[0], others, static)], 1)
+    results = on_threads(lambda part: jax.block_until_ready(compiled(part, others)), parts, threads)
+    return _collect(results, states.shape[:-1]) if hands > 1 else results[0]

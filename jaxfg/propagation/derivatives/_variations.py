@@ -1,14 +1,14 @@
 """Steps of the exact series together with its variational series."""
 
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfg import _backend
 from jaxfg.bodies import Body
 from jaxfg.propagation.derivatives._jacobian import STATE, TIMES, packed
 from jaxfg.propagation.stepping import (
@@ -24,18 +24,18 @@ from jaxfg.propagation.stepping import (
     sample,
     states_at,
 )
-from jaxfg.series import Vector, dot, horner, total, variational, zonal
+from jaxfg.series import Vector, dot, horner, total, variational
 
 # The places of a `Body`'s leaves among a `Problem`'s.
 _MU, _RADIUS, _ZONALS = 2, 3, 4
+# Derivatives are seldom wanted to the digits of a state, and cost far more. Their series stop at this
+# share of the orbit's order, where the terms are about the tolerance to the same power.
+_ORDER_SHARE = 0.85
 
 
 def serves(problem: Problem, places: Sequence[int]) -> bool:
-    """Whether the variational series can give these columns. It exists only in unrolled arithmetic."""
-    body, method = problem.model, problem.method
-    if not (isinstance(body, Body) and isinstance(method, FG) and max(places) <= _ZONALS):
-        return False
-    return zonal.products(method.order, len(body.zonals)) <= _backend.current().unroll_limit * 2 / 3
+    """Whether the variational series can give these columns."""
+    return isinstance(problem.model, Body) and isinstance(problem.method, FG) and max(places) <= _ZONALS
 
 
 def with_columns(problem: Problem, places: Sequence[int], max_steps: int) -> tuple[Array, Outcome]:
@@ -74,7 +74,7 @@ class _Curve(NamedTuple):
     """The orbit's polynomial, and by column the coefficients of its derivatives."""
 
     orbit: Polynomial
-    columns: list[Vector]
+    columns: Any
 
 
 class _VariationalSteps(Stepper):
@@ -88,6 +88,7 @@ class _VariationalSteps(Stepper):
     def __init__(self, body: Body, method: FG, by_mu: bool, by_zonals: bool) -> None:
         self.body, self.base = body, ExactSteps(body, method.tol, method.order)
         self.degree, self.valid = method.order, self.base.valid
+        self.order = math.ceil(_ORDER_SHARE * method.order)
         self.by_mu, self.degrees = by_mu, range(2, 2 + by_zonals * len(body.zonals))
         self.columns = 6 + by_mu + len(self.degrees)
         self.width = 6 + 6 * self.columns
@@ -99,7 +100,8 @@ class _VariationalSteps(Stepper):
         return node._replace(memory=_Variations(node.memory, energies, Vector(rows[:3]), Vector(rows[3:])))
 
     def blank(self, node: Node) -> _Curve:
-        return _Curve(self.base.blank(node), [node.memory.dr] * (self.degree + 1))
+        columns = self.base.arithmetic.vectors(*([row] * (self.order + 1) for row in node.memory.dr))
+        return _Curve(self.base.blank(node), columns)
 
     def polynomial(self, curve: _Curve) -> Polynomial:
         return curve.orbit
@@ -113,13 +115,15 @@ class _VariationalSteps(Stepper):
         acceleration = orbit.coefficients[2] * (2 * orbit.rate**2)
         held = (jnp.arange(self.columns) < 6).astype(energy.dtype) / (orbit.rate * expansion.length) ** 2
         stretch = (energies + dot(acceleration, dr) - dot(node.v, dv)) * held
-        dr, dv = dr + node.r * stretch, dv + node.v * stretch
+        dr, dv = dr + Vector(node.r) * stretch, dv + Vector(node.v) * stretch
 
-        forcings = [variational.mu_forcing(expansion, field.mu)] if self.by_mu else []
-        forcings += [variational.zonal_forcing(expansion, field.radius, n) for n in self.degrees]
+        ar, order = self.base.arithmetic, self.order
+        forcings = [variational.mu_forcing(expansion, field.mu, order)] if self.by_mu else []
+        forcings += [variational.zonal_forcing(ar, expansion, field.radius, n, order) for n in self.degrees]
         forcing = jax.tree.map(self._by_column, *forcings) if forcings else None
-        columns = variational.column(variational.gradient(expansion), dr, dv * (1 / orbit.rate), forcing)
-        dr, slope = horner(columns, (end.t - node.t) * orbit.rate)
+        gradient = variational.gradient(ar, expansion, order)
+        columns = variational.columns(ar, gradient, dr, dv * (1 / orbit.rate), forcing, order)
+        dr, slope = map(Vector, horner(columns, (end.t - node.t) * orbit.rate))
         return Piece(
             _Curve(orbit, columns), end._replace(memory=_Variations(energy, energies, dr, slope * orbit.rate))
         )
@@ -130,7 +134,7 @@ class _VariationalSteps(Stepper):
         return total(row * term for row, term in zip(rows, terms, strict=True))
 
     def states(self, curve: _Curve, elapsed: Array) -> Array:
-        def column(series: list[Vector]) -> Array:
+        def column(series: Any) -> Array:
             return states_at(Polynomial(series, curve.orbit.rate), elapsed)
 
-        return packed(states_at(curve.orbit, elapsed), jax.vmap(column, out_axes=-1)(curve.columns))
+        return packed(states_at(curve.orbit, elapsed), jax.vmap(column, -1, -1)(curve.columns))

@@ -7,17 +7,27 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfg._backend import XLA_FLAGS
+from jaxfg._backend import XLA_FLAGS, force_layout
+from jaxfg._cache import keep_programs
 
 _DOUBLE = np.dtype(np.float64)
 
 
-def configure() -> None:
+def configure(*, cache: bool = False, layout: str | None = None) -> None:
     """Turn on float64 and the fastest XLA CPU settings.
 
     Call it before the first JAX computation: XLA reads its settings once. A later call still
     turns on float64, and warns about the rest. Flags already in `XLA_FLAGS` are left alone.
+
+    Args:
+        cache: Whether to keep compiled programs on disk, as the commands do.
+        layout: "gpu" runs the GPU's program on any device, to check it, and so do "cpu" and "plain"
+            for theirs. "auto" goes back to choosing by the device.
     """
+    if layout is not None:
+        force_layout(layout)
+    if cache:
+        keep_programs()
     jax.config.update("jax_enable_x64", True)
     before = os.environ.get("XLA_FLAGS")
     given = (before or "").split()

@@ -1,7 +1,7 @@
 """What exists only to suit XLA and the hardware. Removing it would change speed, never a result."""
 
 from jaxfg._backend import _internals as internals
-from jaxfg._backend._choice import forcing, layout_for
+from jaxfg._backend._choice import force_layout, layout_for
 from jaxfg._backend._closures import Inspection, inspect, opened
 from jaxfg._backend._cpu import QUICK_OPTIONS, XLA_FLAGS
 from jaxfg._backend._layout import Workload, current, looped
@@ -13,7 +13,7 @@ __all__ = [
     "Workload",
     "cos_sin",
     "current",
-    "forcing",
+    "force_layout",
     "inspect",
     "internals",
     "layout_for",

@@ -1,8 +1,6 @@
 """Which layout serves which platform."""
 
-import contextlib
 import dataclasses
-from collections.abc import Iterator
 
 import jax
 
@@ -20,15 +18,10 @@ def layout_for(platform: str, quick: bool = False) -> Layout:
     return dataclasses.replace(layout, unroll_limit=0) if quick else layout
 
 
-@contextlib.contextmanager
-def forcing(name: str) -> Iterator[None]:
-    """Within this, every platform gets the layout `name`. It clears JAX's caches on the way in and out."""
-    if name not in LAYOUTS:
-        raise ValueError(f"The layout must be one of {', '.join(LAYOUTS)}, not {name!r}.")
-    _forced.append(name)
-    jax.clear_caches()
-    try:
-        yield
-    finally:
-        _forced.pop()
+def force_layout(name: str) -> None:
+    """Give every platform the layout `name`, or with "auto" its own. A change clears JAX's caches."""
+    if name not in (*LAYOUTS, "auto"):
+        raise ValueError(f"The layout must be auto or one of {', '.join(LAYOUTS)}, not {name!r}.")
+    if (forced := [name] if name in LAYOUTS else []) != _forced:
+        _forced[:] = forced
         jax.clear_caches()

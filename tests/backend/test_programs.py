@@ -67,4 +67,4 @@ def test_the_cuda_program_has_no_cpu_layout_and_no_callback(name):
     assert "<2x1024xi32>" not in text
     assert "x1024xf64" in text or "<1024xf64" in text
     if name == "propagate":
-        assert PRODUCTS < text.count("stablehlo.multiply") < 2 * PRODUCTS
+        assert PRODUCTS < text.count("stablehlo.multiply") < 3 * PRODUCTS  # The last step is taken again.

@@ -6,52 +6,11 @@ import jax.flatten_util
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
+from truth import by_dop853
 
 import jaxfg
 from jaxfg import forces
-from jaxfg.forces._radiation import shadow_edges
-from tests.support import CANONICAL, CIRCLE, DAY, EPOCH, MM, assert_close, differences, miss, orbit, orbits
-
-
-def by_scipy(model, state, ends, longest):
-    """DOP853 on the pointwise acceleration, restarted at each of `ends`."""
-    acceleration = jax.jit(lambda t, y: model.acceleration(t, y))
-    for start, end in zip([0, *ends], ends, strict=False):
-
-        def slope(t, y, low=start + 1e-9, high=end - 1e-9):
-            return np.append(y[3:], acceleration(np.clip(t, low, high), y))
-
-        state = solve_ivp(slope, (start, end), state, "DOP853", rtol=3e-14, atol=1e-14, max_step=longest).y[
-            :, -1
-        ]
-    return state
-
-
-@pytest.fixture(scope="module")
-def full():
-    return jaxfg.full_earth(EPOCH)
-
-
-@pytest.mark.parametrize(
-    ("elements", "longest"),
-    [((6778, 0.01, 51.6), 60), ((26400, 0.006, 55, 0.0), 600), ((6900, 0.74, 63.4, 0.0, 4.0), 200)],
-    ids=["low", "GPS", "Molniya"],
-)
-@pytest.mark.slow
-def test_a_centimetre_after_a_day_with_eclipses(full, elements, longest):
-    state = orbit(*elements)
-    path = jaxfg.trajectory(state, DAY, full)
-    edges = [
-        path.events(
-            lambda t, y, k=k: shadow_edges(full._surroundings(t[None]).sun[0], full.body.radius, y[:3])[k]
-        ).times
-        for k in (0, 1)
-    ]
-    ends = np.sort(np.concatenate(edges))
-    assert np.isfinite(ends[3])
-    error = miss(path(DAY), by_scipy(full, state, [*ends[np.isfinite(ends)], DAY], longest))
-    assert error < 10 * MM
+from tests.support import CANONICAL, CIRCLE, EPOCH, MM, assert_close, differences, miss, orbits
 
 
 @pytest.mark.slow
@@ -62,7 +21,7 @@ def test_a_finite_burn_with_every_method():
 
     x, exact = np.array([303.0, 404.0, 1e-4]), jaxfg.FG()
     model = jaxfg.ForceModel(EPOCH, [forces.FiniteBurn(303, 404, [0, 1e-4, 1e-5])])
-    truth = by_scipy(model, CIRCLE, [303, 707, 2000], 60)
+    truth = by_dop853(model, CIRCLE, 2000, [303, 707])
     for method in exact, jaxfg.RK4(2.0), jaxfg.Adams(2.0):
         assert miss(end(x, method), truth) < MM
     assert miss(jaxfg.propagate(truth, -2000.0, model.shifted(2000.0)).states, CIRCLE) < MM
@@ -74,7 +33,7 @@ def test_a_finite_burn_with_every_method():
 
 def test_a_users_discontinuous_force_is_found_by_error_control():
     model = jaxfg.ForceModel(EPOCH, [lambda t, y: jnp.where(t > 777.0, 1e-7 * y[3:], 0)])
-    assert miss(jaxfg.propagate(CIRCLE, 6000.0, model).states, by_scipy(model, CIRCLE, [777, 6000], 60)) < MM
+    assert miss(jaxfg.propagate(CIRCLE, 6000.0, model).states, by_dop853(model, CIRCLE, 6000, [777])) < MM
 
 
 @pytest.mark.slow

@@ -17,7 +17,7 @@ from jaxfg.io import read_gravity
 if __name__ == "__main__":
     field, size = read_gravity(sys.argv[1]), _egm2008.DEGREE + 1
     if (field.mu, field.radius) != (_egm2008.MU, _egm2008.RADIUS) or len(field.cosines) < size:
-        sys.exit("This is not EGM2008 to degree 70.")
+        sys.exit(f"This is not EGM2008 to degree {_egm2008.DEGREE}.")
     np.savez_compressed(
         Path(_egm2008.__file__).with_name("egm2008.npz"),
         cosines=field.cosines[:size, :size],

@@ -12,8 +12,17 @@ if TYPE_CHECKING:
     from jaxfg import estimation, events, forces, io, series, workflows
     from jaxfg._config import configure
     from jaxfg.bodies import Body, Elements, earth, from_elements, to_elements
-    from jaxfg.forces import ForceModel, full_earth
-    from jaxfg.frames import Epoch, transform
+    from jaxfg.forces import ForceModel, full_earth, precise_earth
+    from jaxfg.frames import (
+        Epoch,
+        covariance_from_rtn,
+        covariance_to_rtn,
+        from_geodetic,
+        from_relative,
+        relative,
+        to_geodetic,
+        transform,
+    )
     from jaxfg.propagation import (
         FG,
         RK4,
@@ -35,8 +44,11 @@ if TYPE_CHECKING:
 _HOMES = {
     "_config": ["configure"],
     "bodies": ["Body", "Elements", "earth", "from_elements", "to_elements"],
-    "forces": ["ForceModel", "full_earth"],
-    "frames": ["Epoch", "transform"],
+    "forces": ["ForceModel", "full_earth", "precise_earth"],
+    "frames": [
+        "Epoch", "covariance_from_rtn", "covariance_to_rtn", "from_geodetic", "from_relative", "relative",
+        "to_geodetic", "transform",
+    ],
     "propagation": [
         "FG", "RK4", "Adams", "Burns", "Events", "LiFG", "Solution", "Status", "Trajectory", "Transition",
         "fill_gaps", "propagate", "trajectory", "transition",
@@ -45,9 +57,10 @@ _HOMES = {
 
 __all__ = [
     "FG", "RK4", "Adams", "Body", "Burns", "Elements", "Epoch", "Events", "ForceModel", "LiFG",
-    "Solution", "Status", "Trajectory", "Transition", "configure", "earth", "estimation", "events",
-    "fill_gaps", "forces", "from_elements", "full_earth", "io", "propagate", "series", "to_elements",
-    "trajectory", "transform", "transition", "workflows",
+    "Solution", "Status", "Trajectory", "Transition", "configure", "covariance_from_rtn",
+    "covariance_to_rtn", "earth", "estimation", "events", "fill_gaps", "forces", "from_elements",
+    "from_geodetic", "from_relative", "full_earth", "io", "precise_earth", "propagate", "relative", "series",
+    "to_elements", "to_geodetic", "trajectory", "transform", "transition", "workflows",
 ]  # fmt: skip
 
 

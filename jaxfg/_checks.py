@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfg._units import plain
+
 
 def is_traced(value: Any) -> bool:
     """Whether any part of `value` is only known at run time."""
@@ -15,10 +17,11 @@ def is_traced(value: Any) -> bool:
 
 
 def numbers_of(name: str, value: Any) -> Any:
-    """`value` as a real array. What is on the host stays there, in float64."""
+    """`value` as a real array, without any unit. What is on the host stays there, in float64."""
     if isinstance(value, jax.Array):
         array: Any = value
     else:
+        value = plain(value)
         try:
             array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
         except (TypeError, ValueError) as error:

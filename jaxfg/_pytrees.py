@@ -1,12 +1,17 @@
 """Passing models, which may hold functions as well as arrays, through `jit` cheaply."""
 
+import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxfg import _backend
 
 T = TypeVar("T")
 
@@ -42,6 +47,27 @@ def frozen(pytree: T) -> T:
     return skeleton.fill(jax.lax.stop_gradient(arrays))
 
 
+class Fixed(eqx.Module):
+    """A module of tabulated facts. They are no parameters: they get no slope, and no fit changes them."""
+
+
+def is_fixed(node: Any) -> bool:
+    return Fixed in type(node).__mro__
+
+
+def with_tables_frozen(pytree: T) -> T:
+    """`pytree` with no derivative by anything in its `Fixed` modules."""
+    return jax.tree.map(lambda node: frozen(node) if is_fixed(node) else node, pytree, is_leaf=is_fixed)
+
+
+def replaced(module: T, **changes: Any) -> T:
+    """A copy of a module with some other fields, made without calling its constructor."""
+    copy = object.__new__(type(module))
+    for field in dataclasses.fields(module):  # type: ignore[arg-type]
+        object.__setattr__(copy, field.name, changes.get(field.name, getattr(module, field.name)))
+    return copy
+
+
 def as_pytree(function: Any) -> Any:
     """A plain function as a pytree without leaves, so that what holds it can pass through `jax.jit`."""
     return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
@@ -50,3 +76,38 @@ def as_pytree(function: Any) -> Any:
 def cast(arrays: Any, dtype: Any) -> list[Array]:
     """`arrays`, with the floating-point ones in `dtype`."""
     return [x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x for x in arrays]
+
+
+def inspected(function: Any, *args: Any) -> _backend.Inspection:
+    """What tracing a user's function or module shows, whatever its own arrays hold."""
+    arrays, skeleton = split(function)
+    return _backend.inspect(lambda arrays, *args: jnp.asarray(skeleton.fill(arrays)(*args)), arrays, *args)
+
+
+class Closure(eqx.Module):
+    """A function's traced program, with the values that it closed over as leaves."""
+
+    program: Any = eqx.field(static=True)
+    values: list[Array]
+    switch_times: Any = ()
+
+    def __call__(self, *args: Array) -> Array:
+        return self.program(*args, *self.values)
+
+
+def closed(
+    function: Any,
+    shapes: Sequence[tuple[int, ...]],
+    result: tuple[int, ...],
+    what: str,
+    switch_times: Any = (),
+) -> tuple[Any, _backend.Inspection]:
+    """`function`, checked, and safe to pass through `jit` even if it closes over traced values."""
+    args = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
+    found = inspected(function, *args)
+    if found.shapes != [result]:
+        wanted = f"shape {result}" if result else "one number"
+        raise ValueError(f"{what} must return {wanted}, and {function!r} returns shape {found.shapes[0]}.")
+    if not found.captures:
+        return as_pytree(function), found
+    return Closure(*_backend.opened(lambda *args: jnp.asarray(function(*args)), *args), switch_times), found

@@ -1,15 +1,38 @@
-"""Ready-made functions for `Trajectory.events`."""
+"""Ready-made functions for `Trajectory.events`, and for `until` in `propagate`."""
 
 from collections.abc import Callable
+from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxfg import _checks
+from jaxfg import _checks, _hints
+from jaxfg._backend import lenient
+from jaxfg._pytrees import frozen
+from jaxfg.estimation import Station
+from jaxfg.forces import shadow_edges
+from jaxfg.frames import (
+    DEFAULT_SPAN,
+    EQUATORIAL_RADIUS,
+    Epoch,
+    Sky,
+    checked_epoch,
+    checked_span,
+    place_and_axes,
+    rotate,
+    sky,
+    unit,
+)
 
-__all__ = ["apsides", "nodes", "radius"]
+__all__ = ["apsides", "eclipse", "elevation", "nodes", "radius"]
+
+Function = Callable[[Array, Array], Array]
+
+_SHADOWS = "penumbra", "umbra"
 
 
 def apsides(t: Array, state: Array) -> Array:
@@ -22,10 +45,61 @@ def nodes(t: Array, state: Array) -> Array:
     return state[2]
 
 
-def radius(km: ArrayLike) -> Callable[[Array, Array], Array]:
+def radius(km: ArrayLike) -> Function:
     """A function that rises through zero where the orbit climbs through this radius."""
     return Partial(_above, _checks.scalar("The radius", km, positive=True))
 
 
 def _above(km: Array, t: Array, state: Array) -> Array:
     return jnp.linalg.norm(state[:3]) - km
+
+
+def eclipse(epoch: Epoch, shadow: str = "umbra", *, span: Any = DEFAULT_SPAN) -> Function:
+    """A function of GCRF states that falls through zero into a spherical Earth's shadow, and rises out of it.
+
+    Args:
+        epoch: The instant of time zero.
+        shadow: "umbra", where all of the Sun is hidden, or "penumbra", where any of it is.
+        span: The times to prepare for, as in `ForceModel`. At others the function is NaN.
+    """
+    if shadow not in _SHADOWS:
+        raise ValueError(f"shadow must be 'umbra' or 'penumbra', not {shadow!r}.")
+    return _Eclipse(sky(checked_epoch(epoch), *checked_span(span)), _SHADOWS.index(shadow))
+
+
+class _Eclipse(eqx.Module):
+    sky: Sky
+    edge: int = eqx.field(static=True)
+
+    @lenient
+    def __call__(self, t: Array, state: Array) -> Array:
+        tables, t = frozen(self.sky), jnp.asarray(t, float)
+        sun = tables.bodies.at(t[None], slice(3))[0]
+        value = shadow_edges(sun, jnp.asarray(EQUATORIAL_RADIUS), jnp.asarray(state)[:3])[self.edge]
+        return jnp.where(tables.covers(t), value, jnp.nan)
+
+
+def elevation(station: Station, epoch: Epoch, mask: ArrayLike = 0.0, *, span: Any = DEFAULT_SPAN) -> Function:
+    """A function of GCRF states that rises through zero where a satellite rises above `mask` radians.
+
+    It is the sine of the geometric elevation less that of the mask. The other arguments are as in `eclipse`.
+    """
+    if not isinstance(station, Station):
+        raise TypeError(f"station must be a jaxfg.estimation.Station, not {station!r}.")
+    mask, tables = _checks.scalar("mask", mask), sky(checked_epoch(epoch), *checked_span(span))
+    _hints.check_angle("The mask", mask, np.pi / 2)
+    tables.check_times(np.zeros(1))
+    return _Elevation(tables, _checks.numbers_of("station", station.tree_flatten()[0]), mask)
+
+
+class _Elevation(eqx.Module):
+    sky: Sky
+    coordinates: Array
+    mask: Array
+
+    @lenient
+    def __call__(self, t: Array, state: Array) -> Array:
+        tables, t = frozen(self.sky), jnp.asarray(t, float)
+        place, axes = place_and_axes(*self.coordinates, xp=jnp)
+        line = rotate(tables(t[None]).to_itrf[0], jnp.asarray(state)[:3]) - place
+        return jnp.where(tables.covers(t), jnp.sum(unit(line) * axes[2]) - jnp.sin(self.mask), jnp.nan)

@@ -8,6 +8,8 @@ import pytest
 import jaxfg
 
 jaxfg.configure()
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
 @pytest.fixture(scope="session")

@@ -14,6 +14,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxfg._backend._promotion import lenient
+
 NEEDED = {
     "Primitive": "jax.extend.core",
     "Literal": "jax.extend.core",
@@ -105,10 +107,10 @@ class Primitive:
         primitive.multiple_results = True
         primitive.def_impl(lambda *args, **params: _eagerly(primitive, tuple(params.items()), *args))
         primitive.def_abstract_eval(self._abstract)
-        _found["primitive_batchers"][primitive] = self.batch
-        if self.jvp:
-            _found["primitive_jvps"][primitive] = self.jvp
-            _found["primitive_transposes"][primitive] = self.transpose
+        _found["primitive_batchers"][primitive] = lenient(self.batch)
+        if self.jvp and self.transpose:
+            _found["primitive_jvps"][primitive] = lenient(self.jvp)
+            _found["primitive_transposes"][primitive] = lenient(self.transpose)
         _found["register_lowering"](primitive, self._rule("gpu"))
         _found["register_lowering"](primitive, self._rule("cpu"), platform="cpu")
         return primitive
@@ -121,6 +123,7 @@ class Primitive:
         return [_found["ShapedArray"](x.shape, x.dtype, **placed) for x in self.types(*args, **params)]
 
     def _rule(self, platform: str) -> Callable[..., Any]:
+        @lenient
         def rule(context: Any, *args: Any, **params: Any) -> Any:
             local = [x.update(manual_axis_type=jax.sharding.ManualAxisType()) for x in context.avals_in]
             lower = _found["lower_fun"](functools.partial(self.lower, platform))

@@ -6,11 +6,5 @@ from jaxfg.bodies._egm2008 import MU
 from jaxfg.bodies._elements import Elements, from_elements, to_elements
 
 __all__ = [
-    "MU",
-    "Body",
-    "Elements",
-    "earth",
-    "egm2008",
-    "from_elements",
-    "to_elements",
+    "MU", "Body", "Elements", "earth", "egm2008", "from_elements", "to_elements",
 ]  # fmt: skip

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfg import _checks
+from jaxfg._backend import lenient
 from jaxfg.bodies import _egm2008
 
 _WRITTEN_OUT = 3  # Zonals. More are summed in a loop, which compiles sooner.
@@ -38,6 +39,7 @@ class Body(eqx.Module):
                 "For J2 alone write (j2,)."
             )
 
+    @lenient
     def acceleration(self, t: ArrayLike, state: ArrayLike) -> Array:
         """The acceleration `(..., 3)` in km/s^2 at `state` `(..., 6)`. It does not depend on `t`."""
         position = jnp.asarray(_checks.numbers_of("state", state))[..., :3]
@@ -70,7 +72,7 @@ class Body(eqx.Module):
 
 
 def earth(degree: int = 2) -> Body:
-    """The Earth of EGM2008 with the zonals J2 to J`degree`, up to 70. Degree 0 is two-body."""
+    """The Earth of EGM2008 with the zonals J2 to J`degree`, up to 120. Degree 0 is two-body."""
     return _earth(_checks.whole("degree", degree, 0, _egm2008.DEGREE))
 
 

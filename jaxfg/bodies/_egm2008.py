@@ -7,7 +7,7 @@ import numpy as np
 
 MU = 398600.4415  # km^3/s^2
 RADIUS = 6378.1363  # km
-DEGREE = 70
+DEGREE = 120
 
 
 @functools.cache

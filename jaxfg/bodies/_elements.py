@@ -4,12 +4,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxfg import _checks
+from jaxfg import _checks, _hints
+from jaxfg._backend import lenient
 from jaxfg._config import working_dtype
-from jaxfg.bodies._egm2008 import MU
+from jaxfg.bodies._egm2008 import MU, RADIUS
 
 _TINY = 1e-13  # Below this, e and sin i are rounding error and define no direction.
 
@@ -62,9 +64,13 @@ def _plane(i: Any, raan: Any) -> tuple[Array, Array]:
     return node, jnp.stack([-jnp.sin(raan) * jnp.cos(i), jnp.cos(raan) * jnp.cos(i), jnp.sin(i)], axis=-1)
 
 
+@lenient
 def to_elements(state: ArrayLike, mu: ArrayLike = MU) -> Elements:
     """The elements `(...)` of states `(..., 6)`. A state with no angular momentum gives NaN."""
-    return _to_elements(jnp.asarray(_checks.vectors("state", state, 6), working_dtype()), mu)
+    state, mu = _checks.vectors("state", state, 6), _checks.numbers_of("mu", mu)
+    if np.ndim(mu) == 0 and _hints.is_earth(mu):
+        _hints.check_state(state, mu, RADIUS)
+    return _to_elements(jnp.asarray(state, working_dtype()), mu)
 
 
 @jax.jit
@@ -83,12 +89,19 @@ def _to_elements(y: Array, mu: Array) -> Elements:
     return Elements(*(jnp.where(momentum > 0, x, jnp.nan) for x in elements))
 
 
+@lenient
 def from_elements(elements: Elements, mu: ArrayLike = MU) -> Array:
     """The states `(..., 6)`. Impossible elements, such as `nu` past an asymptote, give NaN."""
     if len(elements) != 6:
         raise ValueError(f"Elements are (p, e, i, raan, argp, nu), not {len(elements)} values.")
-    dtype = working_dtype()
-    return _from_elements([jnp.asarray(x, dtype) for x in elements], mu)
+    dtype, mu = working_dtype(), _checks.numbers_of("mu", mu)
+    given = Elements(*map(_checks.numbers_of, Elements._fields, elements))
+    # Angles such as 90 are degrees. An anomaly or a node may well have grown through some turns.
+    _hints.check_angle("The inclination", given.i, 2 * np.pi)
+    for name in "raan", "argp", "nu":
+        _hints.check_round_angle(name, getattr(given, name))
+    _hints.check_length("p", given.p, mu)
+    return _from_elements([jnp.asarray(x, dtype) for x in given], mu)
 
 
 @jax.jit

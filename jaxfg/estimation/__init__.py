@@ -2,18 +2,16 @@
 
 from jaxfg.estimation._filter import Filtered, kalman_filter
 from jaxfg.estimation._first_orbits import FirstOrbit, gauss, gibbs, herrick_gibbs
-from jaxfg.estimation._fit import Fit, fit
+from jaxfg.estimation._fit import fit
 from jaxfg.estimation._measurements import Measurements, position, position_velocity
+from jaxfg.estimation._result import Fit, Prediction
 from jaxfg.estimation._stations import Site, Station
-from jaxfg.estimation._tracking import AzEl, RaDec, Range, RangeRate
+from jaxfg.estimation._tracking import AtTransmission, AzEl, CountedDoppler, RaDec, Range, RangeRate
 from jaxfg.solvers import Verdict
 from jaxfg.transfers import Transfer, lambert, rendezvous, target
 
 __all__ = [
-    "AzEl", "Filtered", "FirstOrbit", "Fit", "Measurements", "RaDec", "Range", "RangeRate", "Site",
-    "Station", "Transfer", "Verdict", "fit", "gauss", "gibbs", "herrick_gibbs", "kalman_filter",
-    "lambert", "position", "position_velocity", "rendezvous", "target",
+    "AtTransmission", "AzEl", "CountedDoppler", "Filtered", "FirstOrbit", "Fit", "Measurements", "Prediction",
+    "RaDec", "Range", "RangeRate", "Site", "Station", "Transfer", "Verdict", "fit", "gauss", "gibbs",
+    "herrick_gibbs", "kalman_filter", "lambert", "position", "position_velocity", "rendezvous", "target",
 ]  # fmt: skip
-
-# For the packages above this one. These are not public.
-from jaxfg.estimation._tracking import LIGHT

@@ -1,7 +1,11 @@
-"""The extended Kalman filter, and the Rauch-Tung-Striebel smoother."""
+"""The extended Kalman filter and its smoother, in square-root form.
 
-from collections.abc import Hashable, Sequence
-from typing import Any
+The error of an estimate is `root @ noise`, with independent noise of unit size. Each step only turns
+that noise, by a QR decomposition, and the smoother turns it back. No covariance is subtracted or inverted.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,22 +14,35 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxfg import _checks
+from jaxfg import _checks, _hints, _pytrees
+from jaxfg._backend import lenient
 from jaxfg._config import working_dtype
-from jaxfg.estimation._measurements import Measurements, as_sets
-from jaxfg.propagation import EARTH, EXACT, Method, Model, checked_model, shifted, transition
+from jaxfg.estimation._measurements import Measurements, checked_sets
+from jaxfg.estimation._unknowns import Scene, Unknowns, covariance_root, places_of
+from jaxfg.propagation import EARTH, EXACT, Method, Model, body_of, checked_model, propagate, shifted
 from jaxfg.solvers import Verdict, first_of, not_finite
 
 
+class _Link(NamedTuple):
+    """One step. The noise before it is `offset + turn @ (the noise after it) + slack @ (noise of its own)`."""
+
+    root: Array
+    offset: Array
+    turn: Array
+    slack: Array
+
+
 class Filtered(eqx.Module):
-    """The estimate after each of `M` measurements, in time order.
+    """The estimate of `N` numbers after each of `M` measurements, in time order.
 
     Attributes:
         times: `(M,)`.
         states: `(M, 6)`, NaN from a failure on.
-        covariances: `(M, 6, 6)`.
+        covariances: `(M, N, N)`.
         innovations: `(M,)` normalised squared innovations. Their mean should be the numbers a measurement has.
         status: A `Verdict`.
+        estimates: `(M, N)`: the state, the chosen parameters and the fitted biases.
+        rejected: `(M,)` flags of the outliers.
     """
 
     times: Array
@@ -33,10 +50,13 @@ class Filtered(eqx.Module):
     covariances: Array
     innovations: Array
     status: Array
-    _predictions: tuple[Array, Array, Array]  # The state, covariance and matrix that led to each.
+    _predictions: _Link
+    estimates: Any = None
+    rejected: Any = None
 
+    @lenient
     def smoothed(self) -> tuple[Array, Array]:
-        """The states `(M, 6)` and covariances `(M, 6, 6)` given all the measurements, later ones too."""
+        """The estimates `(M, N)` and covariances `(M, N, N)` given all the measurements, later ones too."""
         function: Any = _smooth
         for _ in self.status.shape:
             function = jax.vmap(function)
@@ -45,19 +65,27 @@ class Filtered(eqx.Module):
 
 @jax.jit
 def _smooth(run: Filtered) -> tuple[Array, Array]:
-    def back(later: tuple[Array, Array], row: Any) -> Any:
-        state, covariance, (predicted, spread, stm) = row
-        scale = jnp.sqrt(jnp.diag(spread))[:, None]
-        gain = (jnp.linalg.solve(spread / scale / scale.T, stm @ covariance / scale) / scale).T
-        now = state + gain @ (later[0] - predicted), covariance + gain @ (later[1] - spread) @ gain.T
-        return now, now
+    def back(later: tuple[Array, Array], row: tuple[Array, _Link]) -> Any:
+        (mean, spread), (estimate, link) = later, row
+        root = link.root @ spread
+        earlier = jnp.linalg.qr(jnp.hstack([link.turn @ spread, link.slack]).T)[1].T
+        return (link.offset + link.turn @ mean, earlier), (estimate + link.root @ mean, root @ root.T)
 
-    last = run.states[-1], run.covariances[-1]
-    rows = run.states[:-1], run.covariances[:-1], tuple(x[1:] for x in run._predictions)
-    _, (states, covariances) = lax.scan(back, last, rows, reverse=True)
-    return jnp.concatenate([states, last[0][None]]), jnp.concatenate([covariances, last[1][None]])
+    size = run.estimates.shape[1]
+    smoothed = lax.scan(
+        back, (jnp.zeros(size), jnp.eye(size)), (run.estimates, run._predictions), reverse=True
+    )[1]
+    return jax.tree.map(lambda x: jnp.where(run.status == Verdict.OK, x, jnp.nan), smoothed)
 
 
+class _Tuning(NamedTuple):
+    process_noise: Array
+    parameter_noise: Array
+    reject: Array
+    max_rms: Array
+
+
+@lenient
 def kalman_filter(
     state: ArrayLike,
     covariance: ArrayLike,
@@ -67,91 +95,116 @@ def kalman_filter(
     process_noise: ArrayLike = 0.0,
     max_rms: ArrayLike = 100.0,
     method: Method = EXACT,
+    parameters: Callable[[Any], Any] | None = None,
+    parameter_noise: ArrayLike = 0.0,
+    reject: ArrayLike = np.inf,
 ) -> Filtered:
     """Filter the measurements in time order. For many filters, use `jax.vmap`.
 
     Args:
         state: `(6,)` at time zero.
-        covariance: `(6, 6)`, its uncertainty.
-        measurements: One set or several. Their biases are taken as known.
+        covariance: `(N, N)`: of the state, the chosen parameters and the fitted biases, as in `Fit`.
+        measurements: One set or several. The biases of those with `fit_bias` are estimated.
         model: As in `propagate`; so is `method`.
         process_noise: The spectral density of a white acceleration along each axis, in km^2/s^3.
         max_rms: From an innovation of more sigmas than this on, the status is `POOR_FIT`.
+        parameters: Picks the model's leaves to estimate, as in `fit`.
+        parameter_noise: `(N - 6,)`, the variance that each parameter and bias gains in a second.
+        reject: A measurement whose innovation has more sigmas than this is passed over. If over a
+            third are, or ten in a row, the status is `POOR_FIT`.
     """
-    dtype, sets = working_dtype(), as_sets(measurements)
-    if any(one.fit_bias for one in sets):
+    dtype, (model, fingerprint) = working_dtype(), checked_model(model)
+    sets, fingerprints = checked_sets(measurements)
+    state = _checks.vector("state", state, 6)
+    _hints.check_state(state, body_of(model).mu, body_of(model).radius)
+    scene, unknowns = Scene(state.astype(dtype), model, sets), Unknowns(places_of(model, parameters))
+    size = unknowns.size(scene)
+    if (matrix := _checks.numbers_of("covariance", covariance)).shape != (size, size):
         raise ValueError(
-            "The filter estimates the state alone. Estimate biases with fit, and pass them as `bias`."
+            f"This filter estimates {size} numbers, so covariance must have shape {size, size}, not {matrix.shape}."
         )
-    if (matrix := _checks.numbers_of("covariance", covariance)).shape != (6, 6):
-        raise ValueError(f"covariance must have shape (6, 6), not {matrix.shape}.")
-    noise = _checks.scalar("process_noise", process_noise, least=0.0)
-    y, matrix, noise, most = (
-        jnp.asarray(x, dtype) for x in (_checks.vector("state", state, 6), matrix, noise, max_rms)
+    walks = _checks.numbers_of("parameter_noise", parameter_noise)
+    if walks.shape not in ((), (size - 6,)) or np.any(_hints.known(walks < 0)):
+        raise ValueError(f"parameter_noise must be one number or {size - 6}, and not negative.")
+    tuning = _Tuning(
+        _checks.scalar("process_noise", process_noise, least=0.0),
+        walks,
+        _checks.numbers_of("reject", reject),
+        _checks.numbers_of("max_rms", max_rms),
     )
-    return _filter(
-        y, matrix, noise, most, tuple(one for one in sets if len(one.times)), *checked_model(model), method
+    root = covariance_root("covariance", matrix.astype(dtype), may_be_singular=True)
+    return _filter(scene, root, tuning, method, unknowns, (fingerprint, fingerprints))
+
+
+def _noise_root(tuning: _Tuning, dt: Array, size: int) -> Array:
+    """A root of the covariance that `dt` seconds add."""
+    root_of_time = jnp.where(dt == 0, 0, jnp.sqrt(abs(jnp.where(dt == 0, 1, dt))))
+    motion = jnp.sqrt(tuning.process_noise) * jnp.kron(
+        jnp.array([[dt / 2, dt / 12**0.5], [1, 0]]), jnp.eye(3)
     )
+    return root_of_time * jax.scipy.linalg.block_diag(
+        motion, jnp.eye(size - 6) * jnp.sqrt(tuning.parameter_noise)
+    )
+
+
+def _with_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    return jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
+
+
+def _row_residual(scene: Scene, unknowns: Unknowns, number: int) -> Callable[[Array, Array], Array]:
+    """The residual of one row of one set, padded to the widest set's length."""
+    width = max(one.values.shape[1] for one in scene.sets)
+
+    def residual(index: Array, x: Array) -> Array:
+        one = unknowns.put(x, scene).sets[number]
+        if not len(one.times):
+            return jnp.zeros(width)
+        columns = {name: getattr(one, name) for name in ("times", "values", "sigma", "context")}
+        row = _pytrees.replaced(one, **jax.tree.map(lambda column: jnp.asarray(column)[index][None], columns))
+        return jnp.pad(row._weighted(x[None, :6])[0], (0, width - one.values.shape[1]))
+
+    return residual
 
 
 @eqx.filter_jit
 def _filter(
-    state: Array,
-    covariance: Array,
-    noise: Array,
-    max_rms: Array,
-    sets: tuple[Measurements, ...],
-    model: Model,
-    fingerprint: Hashable,
-    method: Method,
+    scene: Scene, root: Array, tuning: _Tuning, method: Method, unknowns: Unknowns, fingerprint: Hashable
 ) -> Filtered:
-    width = max(one.values.shape[1] for one in sets)
-
-    def residual_of(one: Measurements) -> Any:
-        def residual(index: Array, state: Array) -> Array:
-            def rows(s: Measurements) -> Any:
-                return s.times, s.values, s.sigma, s.context
-
-            row = jax.tree.map(lambda x: jnp.asarray(x)[index][None], rows(one))
-            weighted = eqx.tree_at(rows, one, row, is_leaf=lambda x: x is None)._weighted(state[None])[0]
-            return jnp.pad(weighted, (0, width - len(weighted)))
-
-        return residual
-
-    branches = [residual_of(one) for one in sets]
+    size, sets = len(root), scene.sets
+    branches = [_row_residual(scene, unknowns, number) for number in range(len(sets))]
 
     def advance(carry: Any, row: Any) -> Any:
-        (before, state, covariance, lost), (t, kind, index) = carry, row
-        dt = t - before
-        moved = transition(state, dt, shifted(model, before), method=method)
-        added = noise * abs(dt) * jnp.kron(jnp.array([[dt * dt / 3, dt / 2], [dt / 2, 1]]), jnp.eye(3))
-        spread = moved.covariance(covariance) + added
+        (before, x, root, misses, is_lost), (t, number, index) = carry, row
 
-        slope, residual = jax.jacfwd(lambda y: (lax.switch(kind, branches, index, y),) * 2, has_aux=True)(
-            moved.states
-        )
-        expected = slope @ spread @ slope.T + jnp.eye(width)
-        gain = -jnp.linalg.solve(expected, slope @ spread).T
-        innovation = residual @ jnp.linalg.solve(expected, residual)
-        keep = jnp.eye(6) + gain @ slope
-        covariance = keep @ spread @ keep.T + gain @ gain.T  # Joseph's form, which stays positive.
-        lost |= innovation > max_rms**2
-        state, covariance = (
-            jnp.where(lost, jnp.nan, x) for x in (moved.states + gain @ residual, covariance)
-        )
-        return (t, state, covariance, lost), (
-            state,
-            covariance,
-            innovation,
-            (moved.states, spread, moved.stm),
-        )
+        def moved(x: Array) -> Array:
+            state, model, *_ = unknowns.put(x, scene)
+            return x.at[:6].set(propagate(state, t - before, shifted(model, before), method=method).states)
+
+        matrix, x = _with_slope(moved, x)
+        mixing, triangle = jnp.linalg.qr(jnp.hstack([matrix @ root, _noise_root(tuning, t - before, size)]).T)
+        slope, residual = _with_slope(lambda x: lax.switch(number, branches, index, x), x)
+
+        seen = -slope @ triangle.T
+        upper, narrowing = jnp.split(jnp.linalg.qr(jnp.vstack([seen, jnp.eye(size)]))[0], [len(seen)])
+        mean = narrowing @ (residual @ upper)
+        innovation = mean @ mean + jnp.sum((residual - seen @ mean) ** 2)
+        is_outlier = innovation > tuning.reject**2
+        mean, narrowing = jnp.where(is_outlier, 0, mean), jnp.where(is_outlier, jnp.eye(size), narrowing)
+        misses = jnp.where(is_outlier, misses + 1, 0)
+        is_lost |= (~is_outlier & (innovation > tuning.max_rms**2)) | (misses >= 10)
+
+        x, root = (jnp.where(is_lost, jnp.nan, a) for a in (x + triangle.T @ mean, triangle.T @ narrowing))
+        slack = jnp.eye(size, 2 * size) - mixing[:size] @ mixing.T
+        link = _Link(root, mixing[:size] @ mean, mixing[:size] @ narrowing, slack)
+        return (t, x, root, misses, is_lost), (x, innovation, is_outlier, link)
 
     times = jnp.concatenate([one.times for one in sets])
-    kinds = np.concatenate([np.full(len(one.times), i) for i, one in enumerate(sets)])
+    numbers = np.concatenate([np.full(len(one.times), i) for i, one in enumerate(sets)])
     indices = np.concatenate([np.arange(len(one.times)) for one in sets])
-    order = jnp.argsort(times)
-    rows = tuple(jnp.asarray(x)[order] for x in (times, kinds, indices))
-    start = jnp.zeros(()), jnp.where(noise >= 0, state, jnp.nan), covariance, jnp.array(False)
-    (*_, lost), (states, covariances, innovations, predictions) = lax.scan(advance, start, rows)
-    status = first_of((lost, Verdict.POOR_FIT), (not_finite(states), Verdict.INVALID))
-    return Filtered(rows[0], states, covariances, innovations, status, predictions)
+    rows = tuple(jnp.asarray(column)[jnp.argsort(times)] for column in (times, numbers, indices))
+    start = jnp.zeros(()), unknowns.of(scene), root, jnp.int32(0), jnp.array(False)
+    (*_, is_lost), (estimates, innovations, rejected, links) = lax.scan(advance, start, rows)
+    is_lost |= 3 * jnp.sum(rejected) > len(times)
+    status = first_of((is_lost, Verdict.POOR_FIT), (not_finite(estimates), Verdict.INVALID))
+    covariances = links.root @ links.root.mT
+    return Filtered(rows[0], estimates[:, :6], covariances, innovations, status, links, estimates, rejected)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfg import _checks, series
+from jaxfg._backend import lenient
 from jaxfg._config import working_dtype
 from jaxfg.bodies import MU, Body
 from jaxfg.frames import unit
@@ -45,6 +46,7 @@ def _first_orbit(r: Array, velocity: Array, inputs: Array, *failures: tuple[Any,
     return FirstOrbit(if_ok(status, jnp.concatenate([r[1], velocity])), status)
 
 
+@lenient
 def gibbs(positions: ArrayLike, mu: ArrayLike = MU) -> FirstOrbit:
     """The orbit through `(3, 3)` positions in time order, best when they are over a degree apart."""
     r = _array("positions", positions, 3, 3)
@@ -57,6 +59,7 @@ def gibbs(positions: ArrayLike, mu: ArrayLike = MU) -> FirstOrbit:
     )
 
 
+@lenient
 def herrick_gibbs(positions: ArrayLike, times: ArrayLike, mu: ArrayLike = MU) -> FirstOrbit:
     """The orbit through `(3, 3)` close positions at `(3,)` times. Over 30 degrees apart is `DEGENERATE`."""
     r, t = _array("positions", positions, 3, 3), _array("times", times, 3)
@@ -69,6 +72,7 @@ def herrick_gibbs(positions: ArrayLike, times: ArrayLike, mu: ArrayLike = MU) ->
     return _first_orbit(r, (slopes * weights) @ r, t, (wide, Verdict.DEGENERATE))
 
 
+@lenient
 def gauss(
     times: ArrayLike,
     angles: ArrayLike,

@@ -1,58 +1,45 @@
 """Batch least squares."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from jaxfg import _checks
+from jaxfg import _checks, _hints
+from jaxfg._backend import lenient
 from jaxfg._config import working_dtype
-from jaxfg.estimation._measurements import Measurements, as_sets
-from jaxfg.propagation import EARTH, EXACT, Burns, Method, Model, checked_model, propagate
-from jaxfg.solvers import Verdict, if_ok, solve
+from jaxfg.estimation._measurements import Measurements, checked_sets
+from jaxfg.estimation._result import Fit
+from jaxfg.estimation._unknowns import Scene, Unknowns, covariance_root, places_of
+from jaxfg.propagation import EARTH, EXACT, Burns, Method, Model, Perturbed, body_of, checked_model, propagate
+from jaxfg.solvers import LOSSES, Estimate, Rows, Solver, Verdict, if_ok
+
+_GUESS_ERROR = 0.004  # Of the position and of the velocity: what a search first supposes.
+_WEAK = 1e-3
 
 
-class Fit(eqx.Module):
-    """An estimate of `N` numbers: the state, then the chosen parameters, then the fitted biases.
+class _Plan(NamedTuple):
+    """All that a compiled fit depends on, beside its arrays' shapes."""
 
-    `state`, `model`, `biases` and `estimate` are differentiable. The rest carry no derivative.
-
-    Attributes:
-        state: `(6,)` at time zero. Like the other estimates, NaN unless `status` is `OK`.
-        model: The model, with the fitted parameters in it.
-        biases: The `(K,)` bias of each set of measurements.
-        estimate: `(N,)`.
-        covariance: `(N, N)`, from the sigmas and the prior as given.
-        residuals: The `(M, K)` measured less expected values of each set, at the last iterate.
-        used: For each set, `(M, K)` flags of the values that are neither missing nor rejected.
-        rms: The root mean square of the used residuals in units of sigma, near 1 for a right model.
-        status: A `Verdict`.
-        iterations: How many times the orbit was propagated.
-    """
-
-    state: Array
-    model: Any
-    biases: tuple[Array, ...]
-    estimate: Array
-    covariance: Array
-    residuals: tuple[Array, ...]
-    used: tuple[Array, ...]
-    rms: Array
-    status: Array
-    iterations: Array
-
-    @property
-    def converged(self) -> Array:
-        """Whether `status` is `OK`."""
-        return self.status == Verdict.OK
+    unknowns: Unknowns
+    considered: tuple[int, ...]
+    loss: str
+    iterations: int
+    fingerprint: Hashable
 
 
+class _Data(NamedTuple):
+    scene: Scene
+    method: Method
+    whitening: Array  # From the distance to the first guess, to units of the prior's sigma.
+
+
+@lenient
 def fit(
     state: ArrayLike,
     measurements: Measurements | Sequence[Measurements],
@@ -65,6 +52,10 @@ def fit(
     max_iterations: int = 30,
     method: Method = EXACT,
     burns: Burns | None = None,
+    fit_burns: bool = False,
+    loss: str = "squares",
+    consider: Callable[[Any], Any] | None = None,
+    consider_sigma: ArrayLike | None = None,
 ) -> Fit:
     """Fit an orbit by damped least squares. For many fits, use `jax.vmap`.
 
@@ -79,116 +70,197 @@ def fit(
             than sigma says, it counts in units of the scatter.
         max_rms: A larger `Fit.rms` gives the status `POOR_FIT`: a false minimum, or wrong sigmas.
         max_iterations: More give the status `NOT_CONVERGED`.
-        method: As in `propagate`.
-        burns: Known burns, as in `propagate`.
+        method: As in `propagate`; so is `burns`.
+        fit_burns: Whether to fit the three components of each burn. Zero will do as a first guess.
+        loss: "squares", or "huber" or "cauchy", which give values less weight the further off they are.
+        consider: Picks leaves that are not fitted, but whose uncertainty widens the covariance.
+        consider_sigma: Their `(C,)` standard deviations, or their `(C, C)` covariance.
     """
     dtype, (model, fingerprint) = working_dtype(), checked_model(model)
-    places = _places(model, parameters)
-    start, limit, most = (jnp.asarray(x, dtype) for x in (_checks.vector("state", state, 6), reject, max_rms))
-    prior = None if prior is None else jnp.asarray(_checks.numbers_of("prior", prior))
-    iterations = _checks.whole("max_iterations", max_iterations, 1)
-    return _fit(
-        start,
-        limit,
-        most,
-        as_sets(measurements),
-        model,
-        places,
-        prior,
-        iterations,
-        method,
-        burns,
-        fingerprint,
+    sets, fingerprints = checked_sets(measurements)
+    state = _checks.vector("state", state, 6)
+    _hints.check_state(state, body_of(model).mu, body_of(model).radius)
+    for one in sets if isinstance(model, Perturbed) else ():
+        model._check_guesses(one.times)  # type: ignore[union-attr]
+    if loss not in LOSSES:
+        raise ValueError(f"loss must be one of {', '.join(LOSSES)}, not {loss!r}.")
+    if fit_burns and burns is None:
+        raise ValueError("fit_burns needs their times: give burns=jaxfg.Burns(times, first_guesses).")
+    scene = Scene(state.astype(dtype), model, sets, burns)
+    unknowns, considered = (
+        Unknowns(places_of(model, parameters), bool(fit_burns)),
+        places_of(model, consider, "consider"),
     )
+    if set(considered) & set(unknowns.places):
+        raise ValueError("A parameter is either fitted or considered, not both.")
+    data = _Data(scene, method, _whitening(prior, unknowns.size(scene)))
+    doubt = _considered_root(consider_sigma, Unknowns(considered).size(scene._replace(sets=())) - 6)
+    limits = [_checks.numbers_of(name, x) for name, x in (("reject", reject), ("max_rms", max_rms))]
+    iterations = _checks.whole("max_iterations", max_iterations, 1)
+    result = _fit(
+        data, doubt, *limits, _Plan(unknowns, considered, loss, iterations, (fingerprint, fingerprints))
+    )
+    if _hints.known(result.weak):
+        _hints.warn(
+            "The data hardly determine this orbit: its sigma is {:.3g} km and {:.3g} km/s. See Fit.predict, and add "
+            "data over a longer time, or a prior.".format(
+                *np.linalg.norm(np.reshape(result.sigma[:6], (2, 3)), axis=1)
+            )
+        )
+    return result
 
 
-def _places(model: Model, parameters: Callable[[Any], Any] | None) -> tuple[int, ...]:
-    """The indices of the chosen leaves. Unlike a function, they can key `jit`'s cache."""
-    if parameters is None:
-        return ()
-    leaves, tree = jax.tree.flatten(model)
-    marks = [object() for _ in leaves]
-    try:
-        chosen = [marks.index(x) for x in jax.tree.leaves(parameters(jax.tree.unflatten(tree, marks)))]
-    except (TypeError, ValueError):
-        raise ValueError(
-            "parameters must return whole leaves of the model, such as lambda m: m.zonals."
-        ) from None
-    return tuple(i for i in dict.fromkeys(chosen) if eqx.is_inexact_array(leaves[i]))
-
-
-def _whitening(prior: Array | None, size: int) -> Array:
-    """The matrix that takes the distance from the first guess to units of the prior's sigma."""
+def _whitening(prior: Any, size: int) -> Any:
     if prior is None:
-        return jnp.zeros((0, size))
+        return np.zeros((0, size))
+    prior = _checks.numbers_of("prior", prior)
     if prior.shape == (size,):
-        return jnp.diag(jnp.where(prior > 0, 1 / prior, jnp.nan))
+        if (known := _hints.known(prior)) is None:
+            return jnp.diag(jnp.where(prior > 0, 1 / prior, jnp.nan))
+        if not np.all(known > 0):
+            raise ValueError(
+                "The prior's standard deviations must be positive. Use infinity for no knowledge."
+            )
+        return np.diag(1 / known)
     if prior.shape == (size, size):
-        return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(prior), jnp.eye(size), lower=True)
+        return jax.scipy.linalg.solve_triangular(covariance_root("prior", prior), np.eye(size), lower=True)
     raise ValueError(
         f"This fit estimates {size} numbers, so prior needs shape ({size},) or {size, size}, not {prior.shape}."
     )
 
 
+def _considered_root(sigma: Any, size: int) -> Any:
+    sigma = _checks.numbers_of("consider_sigma", () if sigma is None else sigma)
+    if sigma.shape == (size, size) and size:
+        return covariance_root("consider_sigma", sigma, may_be_singular=True)
+    if sigma.shape != (size,) and (sigma.ndim or not size):
+        raise ValueError(
+            f"consider picks {size} numbers, so consider_sigma needs shape ({size},), not {sigma.shape}."
+        )
+    return np.eye(size) * sigma
+
+
+def _residuals(scene: Scene, method: Method) -> tuple[Array, Array]:
+    """The measurements' residuals in units of sigma, and the orbit's places in units of their radii."""
+    state, model, sets, burns = scene
+    states = propagate(
+        state, jnp.concatenate([one.times for one in sets]), model, method=method, burns=burns
+    ).states
+    parts = jnp.split(states, np.cumsum([len(one.times) for one in sets])[:-1])
+    weighted = [one._weighted(part).ravel() for one, part in zip(sets, parts, strict=True)]
+    radii = lax.stop_gradient(jnp.linalg.norm(states[:, :3], axis=1, keepdims=True))
+    return jnp.concatenate(weighted), states[:, :3] / radii
+
+
+def _rows(sets: tuple[Measurements, ...], whitening: Array) -> Rows:
+    groups, times, firsts = [], [], np.zeros(2, int)
+    for one in sets:
+        time, group = np.indices(one.values.shape).reshape(2, -1) + firsts[:, None]
+        groups.append(group), times.append(time)  # type: ignore[func-returns-value]
+        firsts += one.values.shape
+    present = jnp.concatenate(
+        [*((one.sigma != jnp.inf).ravel() for one in sets), jnp.any(whitening != 0, axis=1)]
+    )
+    of_prior = np.zeros(len(whitening), int)
+    return Rows(present, np.concatenate([*groups, of_prior - 1]), np.concatenate([*times, of_prior]))
+
+
+def _advanced(mu: Array, x: Array, step: Array) -> Array:
+    """`x + step`, with the energy that the step has to first order. Any other would drift along the track."""
+    (r, v), (dr, dv) = x[:6].reshape(2, 3), step[:6].reshape(2, 3)
+    radius, speed2 = jnp.linalg.norm(r), jnp.sum((v + dv) ** 2)
+    excess = dv @ dv / 2 + mu / radius - mu / jnp.linalg.norm(r + dr) - mu * (r @ dr) / radius**3
+    stretch = jnp.sqrt(1 - jnp.clip(2 * excess / (speed2 + 1e-30), -0.2, 0.2))
+    return (x + step).at[3:6].multiply(stretch)
+
+
+def _solved(data: _Data, reject: Array, plan: _Plan) -> Estimate:
+    unknowns, scene = plan.unknowns, data.scene
+
+    def function(x: Array, data: _Data) -> tuple[Array, Array]:
+        residuals, places = _residuals(unknowns.put(x, data.scene), data.method)
+        return jnp.concatenate([residuals, data.whitening @ (x - unknowns.of(data.scene))]), places
+
+    start, mu = unknowns.of(scene), lax.stop_gradient(body_of(scene.model).mu)
+    radius = jnp.linalg.norm(scene.state[:3])
+    speed = jnp.sqrt(mu / radius)
+    burns = scene.burns.delta_v.size if unknowns.burns and scene.burns else 0
+    lengths = jnp.repeat(
+        jnp.array([radius, speed, jnp.inf, speed]), np.array([3, 3, len(start) - 6 - burns, burns])
+    )
+    rows = _rows(scene.sets, data.whitening)
+    solver = Solver(
+        function, rows, plan.iterations, reject, plan.loss, lambda x, step: _advanced(mu, x, step)
+    )
+    return solver.solve(start, data, _GUESS_ERROR * lengths)
+
+
+def _joint_spread(
+    found: Estimate, scene: Scene, method: Method, doubt: Array, places: tuple[int, ...]
+) -> Array:
+    """A root of the covariance of the estimated numbers, and after them the considered ones."""
+    if not places:
+        return found.spread
+    considered, bare = Unknowns(places), scene._replace(sets=())
+
+    def residuals(values: Array) -> Array:
+        model = considered.put(jnp.concatenate([scene.state, values]), bare).model
+        return _residuals(scene._replace(model=model), method)[0]
+
+    slopes = jax.jacfwd(residuals)(considered.of(bare)[6:])
+    shares = found.gain[:, : len(slopes)] @ jnp.where(found.used[: len(slopes), None], slopes, 0) @ doubt
+    return jnp.block([[found.spread, shares], [jnp.zeros((len(doubt), len(found.x))), doubt]])
+
+
 @eqx.filter_jit
-def _fit(
-    state: Array,
-    reject: Array,
-    max_rms: Array,
-    sets: tuple[Measurements, ...],
-    model: Model,
-    places: tuple[int, ...],
-    prior: Array | None,
-    iterations: int,
-    method: Method,
-    burns: Burns | None,
-    fingerprint: Hashable,
-) -> Fit:
-    leaves, tree = jax.tree.flatten(model)
-    start, unravel = ravel_pytree(
-        (state, [leaves[i] for i in places], [s.bias if s.fit_bias else None for s in sets])
-    )
-    whitening, times = _whitening(prior, len(start)), jnp.concatenate([s.times for s in sets])
-
-    def unpack(x: Array) -> tuple[Array, Model, list[Measurements]]:
-        state, values, biases = unravel(x)
-        new = dict(zip(places, values, strict=True))
-        biased = [
-            s if b is None else eqx.tree_at(lambda s: s.bias, s, b) for s, b in zip(sets, biases, strict=True)
-        ]
-        return state, jax.tree.unflatten(tree, [new.get(i, leaf) for i, leaf in enumerate(leaves)]), biased
-
-    def residuals(x: Array) -> Array:
-        state, model, sets = unpack(x)
-        states = propagate(state, times, model, method=method, burns=burns).states
-        parts = jnp.split(states, np.cumsum([len(s.times) for s in sets])[:-1])
-        weighted = [s._weighted(part).ravel() for s, part in zip(sets, parts, strict=True)]
-        return jnp.concatenate([*weighted, whitening @ (x - start)])
-
-    present = jnp.concatenate([(s.sigma != jnp.inf).ravel() for s in sets])
-    rows = jnp.concatenate([present, jnp.any(whitening != 0, axis=1)])
-    found = solve(
-        residuals,
-        start,
-        rows,
-        jnp.arange(len(rows)) < len(present),
-        reject,
-        iterations,
-    )
+def _fit(data: _Data, doubt: Array, reject: Array, max_rms: Array, plan: _Plan) -> Fit:
+    found, sets, unknowns = _solved(data, reject, plan), data.scene.sets, plan.unknowns
 
     def by_set(column: Array) -> tuple[Array, ...]:
-        parts = jnp.split(column, np.cumsum([s.values.size for s in sets]))
-        return tuple(part.reshape(s.values.shape) for s, part in zip(sets, parts, strict=False))
+        parts = jnp.split(column, np.cumsum([one.values.size for one in sets]))
+        return tuple(part.reshape(one.values.shape) for one, part in zip(sets, parts, strict=False))
 
-    used = found.used[: len(present)]
-    rms = jnp.sqrt(jnp.mean(found.residuals[: len(present)] ** 2, where=used))
-    status = jnp.where(
-        (found.status == Verdict.OK) & (rms > max_rms), jnp.int32(Verdict.POOR_FIT), found.status
+    rows = _rows(sets, data.whitening)
+    counted = found.used & rows.measured
+    rms = jnp.sqrt(jnp.sum(jnp.where(counted, found.residuals, 0) ** 2) / jnp.sum(counted))
+    # A robust loss keeps its outliers, so the fit is judged by the values that it trusts.
+    is_poor = (
+        rms > max_rms
+        if plan.loss == "squares"
+        else 2 * jnp.sum(counted & (abs(found.residuals) > max_rms)) > jnp.sum(counted)
     )
-    estimate = if_ok(status, found.x)
-    state, model, fitted = unpack(estimate)
-    misses = tuple(r * lax.stop_gradient(s.sigma) for r, s in zip(by_set(found.residuals), sets, strict=True))
-    biases, covariance = tuple(s.bias for s in fitted), if_ok(status, found.covariance)
+    status = jnp.where((found.status == Verdict.OK) & is_poor, jnp.int32(Verdict.POOR_FIT), found.status)
+
+    size = len(found.x)
+    spread = _joint_spread(found, unknowns.put(found.x, data.scene), data.method, doubt, plan.considered)
+    covariance, estimate = if_ok(status, spread[:size] @ spread[:size].T), if_ok(status, found.x)
+    state, model, fitted, burns = unknowns.put(estimate, data.scene)
+    variances, squares = (x[:6].reshape(2, 3).sum(axis=1) for x in (jnp.diag(covariance), state**2))
+
+    # The biases move no orbit. The considered parameters go before the burns, as in `moving`.
+    moving, bare = Unknowns(unknowns.places + plan.considered, unknowns.burns), data.scene._replace(sets=())
+    own = Unknowns(unknowns.places).size(bare)
+    order = np.r_[:own, size : len(spread), size - (unknowns.size(bare) - own) : size]
+    misses = tuple(
+        jnp.where(one.sigma == jnp.inf, jnp.nan, r * jnp.where(one.sigma == jnp.inf, 1, one.sigma))
+        for r, one in zip(by_set(found.residuals), sets, strict=True)
+    )
     return Fit(
-        state, model, biases, estimate, covariance, misses, by_set(found.used), rms, status, found.iterations
+        state,
+        model,
+        tuple(one.bias for one in fitted),
+        estimate,
+        covariance,
+        misses,
+        by_set(found.used),
+        rms,
+        status,
+        found.iterations,
+        rejected=by_set(rows.present & ~found.used),
+        times=tuple(one.times for one in sets),
+        burns=burns,
+        weak=jnp.any(variances > _WEAK**2 * squares),
+        _method=data.method,
+        _moving=moving,
+        _spread=spread[order],
     )

@@ -1,6 +1,6 @@
 """A set of measurements of one kind."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfg import _checks
-from jaxfg._pytrees import as_pytree
+from jaxfg._backend import lenient, opened
+from jaxfg._pytrees import Closure, as_pytree, inspected, replaced
 
 
 def position(state: Array, context: Any = None) -> Array:
@@ -29,13 +30,14 @@ class Measurements(eqx.Module):
 
     Args:
         model: A function or module `model(state, context)` that gives the `(K,)` expected numbers.
-            If it has an attribute `periodic`, the residuals at those indices wrap at 2 pi.
         times: `(M,)` seconds from the estimated state, in any order, with repeats or zero.
         values: `(M, K)`, or `(M,)` if K is 1.
         sigma: Standard deviations that broadcast to `values`. Infinity marks a missing value.
         context: A pytree with a leading `M` axis, such as a `Site`. The model gets one row of it.
         bias: `(K,)`, added to the model.
-        fit_bias: Whether `fit` estimates the bias.
+        fit_bias: Whether a fit or a filter estimates the bias.
+        periodic: The indices of the numbers that are angles, whose residuals wrap at 2 pi. The
+            default is the model's own attribute `periodic`, if it has one.
     """
 
     model: Any
@@ -45,6 +47,7 @@ class Measurements(eqx.Module):
     context: Any
     bias: Array
     fit_bias: bool = eqx.field(static=True)
+    periodic: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -56,6 +59,7 @@ class Measurements(eqx.Module):
         *,
         bias: ArrayLike = 0.0,
         fit_bias: bool = False,
+        periodic: int | Sequence[int] | None = None,
     ) -> None:
         if isinstance(model, type) or not callable(model):
             raise TypeError(f"model must be a function or an instance, such as Range(), not {model!r}.")
@@ -71,10 +75,17 @@ class Measurements(eqx.Module):
         if any(np.shape(leaf)[:1] != self.times.shape for leaf in jax.tree.leaves(context)):
             raise ValueError(f"Every array of context needs one row for each of the {len(self.times)} times.")
         shape = len(values), values.shape[1] if values.ndim == 2 else 1
-        self.values = values.reshape(shape)
+        own = getattr(model, "periodic", getattr(getattr(model, "func", None), "periodic", ()))
+        indices = np.ravel(own if periodic is None else periodic).tolist()
+        if periodic is not None and not all(type(i) is int and 0 <= i < shape[1] for i in indices):
+            raise ValueError(
+                f"periodic must hold indices of the {shape[1]} numbers of a measurement, not {periodic}."
+            )
+        self.periodic, self.values = tuple(indices), values.reshape(shape)
         self.sigma = jnp.broadcast_to(sigma, values.shape).reshape(shape)
         self.bias = jnp.broadcast_to(_checks.numbers_of("bias", bias), shape[1:])
 
+    @lenient
     def predict(self, states: ArrayLike) -> Array:
         """The `(M, K)` expected values, given the `(M, 6)` states at `times`."""
         expected = jax.vmap(lambda *row: jnp.atleast_1d(self.model(*row)))(jnp.asarray(states), self.context)
@@ -84,12 +95,11 @@ class Measurements(eqx.Module):
             )
         return expected + self.bias
 
+    @lenient
     def residuals(self, states: ArrayLike) -> Array:
         """`values - predict(states)`, with angles wrapped."""
         difference = self.values - self.predict(states)
-        wraps = np.isin(
-            np.arange(difference.shape[1]), getattr(getattr(self.model, "func", self.model), "periodic", ())
-        )
+        wraps = np.isin(np.arange(difference.shape[1]), self.periodic)
         return difference - jnp.where(wraps, 2 * jnp.pi * jnp.round(difference / (2 * jnp.pi)), 0)
 
     def _weighted(self, states: ArrayLike) -> Array:
@@ -98,11 +108,32 @@ class Measurements(eqx.Module):
         weights = jnp.where(self.sigma > 0, 1 / self.sigma, jnp.nan)
         return jnp.where(missing, 0, self.residuals(states)) * weights
 
+    def _closed(self) -> tuple["Measurements", Hashable]:
+        """The set, safe to pass through `jit`, and a fingerprint of what a model of the user's computes now."""
+        if getattr(getattr(self.model, "func", self.model), "__module__", "").startswith("jaxfg."):
+            return self, None
+        leaves, tree = jax.tree.flatten(self.context)
+        rows = [jax.ShapeDtypeStruct(np.shape(leaf)[1:], jnp.result_type(leaf)) for leaf in leaves]
+        state = jax.ShapeDtypeStruct((6,), jnp.result_type(float))
+        found = inspected(self.model, state, jax.tree.unflatten(tree, rows))
+        if not found.captures:
+            return self, found.fingerprint
+        flat = opened(lambda y, *row: jnp.asarray(self.model(y, jax.tree.unflatten(tree, row))), state, *rows)
+        return replaced(self, model=jax.tree_util.Partial(_on_leaves, Closure(*flat))), found.fingerprint
 
-def as_sets(measurements: Measurements | Sequence[Measurements]) -> tuple[Measurements, ...]:
+
+def _on_leaves(model: Closure, state: Array, context: Any) -> Array:
+    return model(state, *jax.tree.leaves(context))
+
+
+def checked_sets(
+    measurements: Measurements | Sequence[Measurements],
+) -> tuple[tuple[Measurements, ...], Hashable]:
+    """The sets, ready to pass through `jit`, and a fingerprint that must key any program compiled for them."""
     sets = tuple(measurements) if isinstance(measurements, Sequence) else (measurements,)
     if not all(isinstance(one, Measurements) for one in sets):
         raise TypeError("measurements must be a Measurements, or a list of them.")
     if not sum(len(one.times) for one in sets):
         raise ValueError("There are no measurements.")
-    return sets
+    closed, fingerprints = zip(*(one._closed() for one in sets), strict=True)
+    return closed, fingerprints

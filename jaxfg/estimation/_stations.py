@@ -2,15 +2,30 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import erfa
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfg import _checks
-from jaxfg.frames import EQUATORIAL_RADIUS, FLATTENING, Epoch, earth_velocity, transform
+from jaxfg._backend import lenient
+from jaxfg._units import plain
+from jaxfg.estimation._ground_tides import displacement
+from jaxfg.frames import (
+    Epoch,
+    checked_epoch,
+    earth_velocity,
+    host_rotation,
+    place_and_axes,
+    summed,
+    sun_and_moon,
+)
+
+# A station's velocity is a central difference of fourth order, over these seconds.
+_OFFSETS, _SLOPES = 16 * np.array([0.0, -2, -1, 1, 2]), np.array([0, 1, -8, 8, -1]) / (12 * 16)
 
 
 class Site(NamedTuple):
@@ -29,15 +44,20 @@ class Site(NamedTuple):
     height: Array
 
 
+@jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True)
 class Station:
-    """Geodetic latitude and east longitude in radians, and height in km, on WGS 84."""
+    """Geodetic latitude and east longitude in radians, and height in km, on WGS 84. It is a pytree."""
 
-    latitude: float
-    longitude: float
-    height: float = 0.0
+    latitude: Any
+    longitude: Any
+    height: Any = 0.0
 
     def __post_init__(self) -> None:
+        for name, value in list(vars(self).items()):
+            object.__setattr__(self, name, plain(value))
+        if _checks.is_traced(self):
+            return
         if not (abs(self.latitude) <= math.pi / 2 and abs(self.longitude) <= 2 * math.pi):
             raise ValueError(
                 f"A station's angles are in radians, and ({self.latitude}, {self.longitude}) is out of range."
@@ -45,15 +65,41 @@ class Station:
         if not -1 < self.height < 50:
             raise ValueError(f"A station's height is in km, and {self.height} is not near the ground.")
 
-    def at(self, epoch: Epoch, times: ArrayLike) -> Site:
-        """The station at `(M,)` seconds from `epoch`. This runs on the host, so call it outside `jit`."""
+    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
+        return (self.latitude, self.longitude, self.height), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, values: Any) -> "Station":
+        station = object.__new__(cls)
+        vars(station).update(zip(("latitude", "longitude", "height"), values, strict=True))
+        return station
+
+    @lenient
+    def at(self, epoch: Epoch, times: ArrayLike, *, tides: bool = True, subdaily: bool = False) -> Site:
+        """The station at `(M,)` seconds from `epoch`. Its coordinates may be traced, but not the times.
+
+        Args:
+            tides: Whether it moves with the solid tides, by up to 40 cm, from its tide-free coordinates.
+            subdaily: As in `transform`.
+        """
         if _checks.is_traced(times):
-            raise TypeError("Station.at works on the host. Call it outside jit, and pass the Site in.")
-        t = np.atleast_1d(np.asarray(_checks.numbers_of("times", times)))
-        lat, lon = self.latitude, self.longitude
-        east, up = [-np.sin(lon), np.cos(lon), 0], erfa.s2c(lon, lat)
-        place = erfa.gd2gce(EQUATORIAL_RADIUS, FLATTENING, lon, lat, self.height)
-        fixed = np.pad([place, east, np.cross(up, east), up], ((0, 0), (0, 3)))
-        moving = np.asarray(transform(np.repeat(fixed[:, None], len(t), axis=1), epoch, t, "ITRF", "GCRF"))
-        axes = moving[1:, :, :3].swapaxes(0, 1)
-        return Site(moving[0], axes, earth_velocity(epoch, t), np.full(len(t), float(self.height)))  # type: ignore[arg-type]
+            raise TypeError(
+                "Station.at needs times that are known on the host. Call it outside jit, and pass the Site in."
+            )
+        epoch, t = checked_epoch(epoch), np.atleast_1d(np.asarray(_checks.numbers_of("times", times), float))
+        xp: Any = jnp if _checks.is_traced(self) else np
+        place, axes = place_and_axes(*(xp.asarray(x, float) for x in self.tree_flatten()[0]), xp=xp)
+        around = np.ravel(np.where(np.isfinite(t), t, 0) + _OFFSETS[:, None])
+        turns = host_rotation(epoch, around, subdaily=subdaily)
+        if tides:
+            place = place + displacement(
+                place, sun_and_moon(epoch, around, turns), summed("station", epoch, around), xp
+            )
+        path = xp.sum(turns * place[..., None], axis=-2).reshape(len(_OFFSETS), -1, 3)
+        state = xp.hstack([path[0], xp.tensordot(_SLOPES, path, 1)]) + 0 * t[:, None]
+        return Site(
+            state,
+            axes @ turns[: len(t)],
+            earth_velocity(epoch, around[: len(t)]),
+            xp.full(len(t), 1.0 * self.height),
+        )  # type: ignore[arg-type]

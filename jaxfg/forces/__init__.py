@@ -1,17 +1,24 @@
-"""The forces that a `jaxfg.ForceModel` is made of. Every number in them is an array leaf."""
+"""The forces that a `jaxfg.ForceModel` is made of. Every parameter in them is an array leaf."""
 
-from jaxfg.forces._bodies import Moon, SolidTides, Sun
+from jaxfg.forces._bodies import Moon, Planets, SolidTides, Sun
 from jaxfg.forces._drag import Drag, harris_priester
 from jaxfg.forces._geopotential import Geopotential, GravityField
-from jaxfg.forces._radiation import RadiationPressure
+from jaxfg.forces._radiation import EarthRadiation, RadiationPressure
+from jaxfg.forces._relativity import Relativity
+from jaxfg.forces._thermosphere import Thermosphere
 from jaxfg.forces._thrust import Empirical, FiniteBurn
+from jaxfg.forces._tides import Tides
+from jaxfg.forces._variable import VariableField
+from jaxfg.forces._weather import SpaceWeather
 
 __all__ = [
-    "Drag", "Empirical", "FiniteBurn", "Geopotential", "GravityField", "Moon", "RadiationPressure",
-    "SolidTides", "Sun", "harris_priester",
+    "Drag", "EarthRadiation", "Empirical", "FiniteBurn", "Geopotential", "GravityField", "Moon", "Planets",
+    "RadiationPressure", "Relativity", "SolidTides", "SpaceWeather", "Sun", "Thermosphere", "Tides",
+    "VariableField", "harris_priester",
 ]  # fmt: skip
 
 # For the packages above this one. These are not public.
 from jaxfg.forces._model import ForceModel
-from jaxfg.forces._presets import full_earth
-from jaxfg.forces._radiation import sunlight
+from jaxfg.forces._presets import full_earth, precise_earth
+from jaxfg.forces._radiation import shadow_edges, sunlight
+from jaxfg.forces._variable import KINDS, Terms

@@ -1,5 +1,9 @@
 """The Sun's and the Moon's gravity, directly and through the tides that they raise."""
 
+from collections.abc import Sequence
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -7,11 +11,25 @@ from jax.typing import ArrayLike
 from jaxfg import _checks
 from jaxfg.bodies import Body
 from jaxfg.forces._force import Force
-from jaxfg.frames import Surroundings
+from jaxfg.frames import (
+    DEFAULT_SPAN,
+    MOON_MU,
+    SUN_MU,
+    Dated,
+    Epoch,
+    Source,
+    Surroundings,
+    Table,
+    checked_epoch,
+    checked_span,
+    places,
+)
 
-# km^3/s^2, from JPL's DE430.
-_SUN_MU = 132712440041.9394
-_MOON_MU = 4902.800066
+# km^3/s^2, with their moons, from JPL's DE440.
+_PLANET_MU = {
+    "Mercury": 22031.868551, "Venus": 324858.592, "Mars": 42828.375816, "Jupiter": 126712764.1,
+    "Saturn": 37940584.8418, "Uranus": 5794556.4, "Neptune": 6836527.10058,
+}  # fmt: skip
 MOON_RADIUS = 1737.4  # km
 MOON_DISTANCES = 354000.0, 409000.0  # km. No point of the Moon is ever nearer or farther.
 
@@ -28,7 +46,7 @@ class Sun(Force):
 
     mu: Array
 
-    def __init__(self, mu: ArrayLike = _SUN_MU) -> None:
+    def __init__(self, mu: ArrayLike = SUN_MU) -> None:
         self.mu = _checks.scalar("mu", mu)
 
     def _pull(self, around: Surroundings, body: Body, state: Array, after: Array) -> Array:
@@ -40,11 +58,55 @@ class Moon(Force):
 
     mu: Array
 
-    def __init__(self, mu: ArrayLike = _MOON_MU) -> None:
+    def __init__(self, mu: ArrayLike = MOON_MU) -> None:
         self.mu = _checks.scalar("mu", mu)
 
     def _pull(self, around: Surroundings, body: Body, state: Array, after: Array) -> Array:
         return _tidal(self.mu, around.moon, state[:3])
+
+
+class _Places(Dated):
+    table: Table
+
+    def __init__(
+        self, names: tuple[str, ...], epoch: Epoch, span: tuple[float, float], ephemeris: Source
+    ) -> None:
+        super().__init__(epoch, span)
+        self.table = Table.of(lambda times: places(names, epoch, times, ephemeris), *span)
+
+
+class Planets(Force):
+    """Planets as point masses, whose `mu` is `(N,)` in km^3/s^2.
+
+    Args:
+        epoch: That of the `ForceModel`; so are `span` and `ephemeris`.
+        names: Of any from Mercury to Neptune. The others pull a hundredth as hard as these two.
+    """
+
+    mu: Array
+    _places: _Places
+
+    def __init__(
+        self,
+        epoch: Epoch,
+        names: Sequence[str] = ("Venus", "Jupiter"),
+        *,
+        span: Any = DEFAULT_SPAN,
+        ephemeris: Source = None,
+    ) -> None:
+        names = tuple(str(name).title() for name in ([names] if isinstance(names, str) else names))
+        if not names or len(set(names) & set(_PLANET_MU)) < len(names):
+            raise ValueError(f"names must be some of {', '.join(_PLANET_MU)}, each once, not {names}.")
+        self.mu = _checks.numbers_of("mu", [_PLANET_MU[name] for name in names])
+        self._places = _Places(names, checked_epoch(epoch), checked_span(span), ephemeris)
+
+    def _pulls(self, around: Surroundings, body: Body, states: Array, after: Array) -> Array:
+        sources = self._places.table.at(around.t).reshape(len(states), -1, 3)
+        pulls = jax.vmap(_tidal, (None, 0, 0))
+        return sum(
+            (pulls(mu, sources[:, i], states[:, :3]) for i, mu in enumerate(self.mu)),
+            jnp.zeros((), states.dtype),
+        )
 
 
 class SolidTides(Force):
@@ -56,10 +118,15 @@ class SolidTides(Force):
         self.k2 = _checks.scalar("k2", k2)
 
     def _pull(self, around: Surroundings, body: Body, state: Array, after: Array) -> Array:
-        r = jnp.linalg.norm(state[:3])
-        up, total = state[:3] / r, jnp.zeros(3, state.dtype)
-        for mu, source in ((_SUN_MU, around.sun), (_MOON_MU, around.moon)):
-            distance = jnp.linalg.norm(source)
-            cosine = jnp.sum(up * source) / distance
-            total += mu / distance**3 * ((3 - 15 * cosine**2) * up + 6 * cosine * source / distance)
-        return self.k2 / 2 * body.radius * (body.radius / r) ** 4 * total
+        return self.k2 * elastic_tides(around, body.radius, state[:3])
+
+
+def elastic_tides(around: Surroundings, radius: ArrayLike, position: Array) -> Array:
+    """The pull of the bulges of degree 2, for a Love number of 1."""
+    r = jnp.linalg.norm(position)
+    up, total = position / r, jnp.zeros(3, position.dtype)
+    for mu, source in ((SUN_MU, around.sun), (MOON_MU, around.moon)):
+        distance = jnp.linalg.norm(source)
+        cosine = jnp.sum(up * source) / distance
+        total += mu / distance**3 * ((3 - 15 * cosine**2) * up + 6 * cosine * source / distance)
+    return radius / 2 * (radius / r) ** 4 * total

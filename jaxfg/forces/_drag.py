@@ -11,11 +11,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 
-from jaxfg import _checks
-from jaxfg._backend import Inspection
-from jaxfg._pytrees import as_pytree
+from jaxfg import _checks, _hints
+from jaxfg._backend import Inspection, lenient
+from jaxfg._pytrees import as_pytree, closed
 from jaxfg.bodies import Body
-from jaxfg.forces._force import Force, closed
+from jaxfg.forces._force import Force
+from jaxfg.forces._thermosphere import Thermosphere
 from jaxfg.frames import SPIN, Surroundings, geodetic_height, rotate, unit
 
 # Height in km, and the least and greatest density in g/km^3, at mean solar activity: Harris and
@@ -44,6 +45,7 @@ _CUBICS = np.stack(
 _LAG = np.radians(30)  # The bulge is this far east of the Sun.
 
 
+@lenient
 def harris_priester(t: Array, position: Array, sun: Array) -> Array:
     """The density in kg/m^3 at an ITRF position in km, given the Sun's. It ignores solar activity.
 
@@ -83,6 +85,7 @@ class Drag(Force):
         if not callable(density):
             raise TypeError(f"density must be a function of (t, position, sun), not {density!r}.")
         self.area_to_mass, self.density = _checks.scalar("area_to_mass", area_to_mass), as_pytree(density)
+        _hints.check_area("Drag", self.area_to_mass, "Cd", (1.8, 3.0))
 
     def _pull(self, around: Surroundings, body: Body, state: Array, after: Array) -> Array:
         r, fixed = state[:3], around.to_itrf
@@ -90,8 +93,11 @@ class Drag(Force):
         density = self.density(around.t, rotate(fixed, r), rotate(fixed, around.sun))
         return -500 * density * self.area_to_mass * jnp.sum(wind * unit(wind)) * wind  # 1000 m/km, over 2.
 
+    def _turns_with_earth(self) -> bool:
+        return True
+
     def _closed(self) -> tuple[Self, Inspection | None]:
-        if getattr(self.density, "func", None) is harris_priester:
+        if getattr(self.density, "func", None) is harris_priester or type(self.density) is Thermosphere:
             return self, None
         density, found = closed(self.density, [(), (3,), (3,)], (), "A density")
         return eqx.tree_at(lambda drag: drag.density, self, density), found

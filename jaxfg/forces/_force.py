@@ -1,15 +1,12 @@
 """What a `ForceModel` asks of a force, and users' own functions as forces."""
 
-import abc
-from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxfg import _backend, _checks, _pytrees
+from jaxfg import _checks
 from jaxfg._backend import Inspection
 from jaxfg.bodies import Body
 from jaxfg.frames import Surroundings
@@ -18,15 +15,30 @@ from jaxfg.frames import Surroundings
 class Force(eqx.Module):
     """A built-in force."""
 
-    @abc.abstractmethod
     def _pull(self, around: Surroundings, body: Body, state: Array, after: Array) -> Array:
         """The `(3,)` acceleration in GCRF. `after` has a flag for each of this force's breaks."""
+        raise NotImplementedError("A force defines either _pull or _pulls.")
+
+    def _pulls(self, around: Surroundings, body: Body, states: Array, after: Array) -> Array:
+        """The `(M, 3)` accelerations at the nodes of one step."""
+        return jax.vmap(lambda around, state: self._pull(around, body, state, after))(around, states)
+
+    def _is_a_field(self) -> bool:
+        """Whether it is gravity in spherical harmonics, which is rough but has no jumps."""
+        return False
+
+    def _turns_with_earth(self) -> bool:
+        return self._is_a_field()
 
     def _breaks(self) -> list[Array]:
         return []
 
     def _feels_shadow(self) -> bool:
         return False
+
+    def _is_the_earths(self) -> bool:
+        """Whether it only makes sense in orbit about the Earth."""
+        return True
 
     def _usable(self) -> Array | bool:
         return True
@@ -39,33 +51,7 @@ class Force(eqx.Module):
         return self, None
 
 
-class _Closure(eqx.Module):
-    """A function's traced program, with the values that it closed over as leaves."""
-
-    program: Any = eqx.field(static=True)
-    values: list[Array]
-    switch_times: Any
-
-    def __call__(self, *args: Array) -> Array:
-        return self.program(*args, *self.values)
-
-
 def switch_times_of(function: Any) -> list[Any]:
     """The times at which a user's force says that it jumps."""
     declared = getattr(function, "switch_times", getattr(getattr(function, "func", None), "switch_times", ()))
     return list(_checks.numbers_of("switch_times", declared).reshape(-1))
-
-
-def closed(
-    function: Callable[..., Any], shapes: Sequence[tuple[int, ...]], result: tuple[int, ...], what: str
-) -> tuple[Any, Inspection]:
-    """`function`, checked, and safe to pass through `jit` even if it closes over traced values."""
-    arrays, skeleton = _pytrees.split(function)
-    args = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
-    found = _backend.inspect(lambda arrays, *args: jnp.asarray(skeleton.fill(arrays)(*args)), arrays, *args)
-    if found.shapes != [result]:
-        raise ValueError(f"{what} must return shape {result}, and {function!r} returns {found.shapes[0]}.")
-    if not found.captures:
-        return function, found
-    program, values = _backend.opened(lambda *args: jnp.asarray(function(*args)), *args)
-    return _Closure(program, values, switch_times_of(function)), found

@@ -28,7 +28,7 @@ class Geopotential(Force):
     """All of a gravity field but its central term, fixed to the turning Earth.
 
     Args:
-        degree: The highest degree. The built-in field goes to 70.
+        degree: The highest degree. The built-in field goes to 120.
         order: The highest order, by default `degree`.
         field: From `jaxfg.io.read_gravity`. The default is EGM2008, tide-free.
     """
@@ -39,6 +39,10 @@ class Geopotential(Force):
     sines: Array
 
     def __init__(self, degree: int = 70, order: int | None = None, field: GravityField | None = None) -> None:
+        if hasattr(field, "at"):
+            raise TypeError(
+                "This field changes with time. Give field.at(epoch), or pass it to precise_earth."
+            )
         field = field or GravityField(egm2008.MU, egm2008.RADIUS, *egm2008.coefficients())
         most = min(len(field.cosines) - 1, HIGHEST_DEGREE)
         degree = _checks.whole("degree (for more, give a larger `field`)", degree, 0, most)
@@ -46,7 +50,7 @@ class Geopotential(Force):
         self.mu = _checks.scalar("mu", field.mu, positive=True)
         self.radius = _checks.scalar("radius", field.radius, positive=True)
         self.cosines, self.sines = (
-            _checks.numbers_of("the coefficients", terms)[: degree + 1, : order + 1] for terms in field[2:]
+            _checks.numbers_of("the coefficients", terms)[: degree + 1, : order + 1] for terms in field[2:4]
         )
 
     def _body(self) -> Body:
@@ -59,6 +63,9 @@ class Geopotential(Force):
             self.mu, self.radius, whole, Attraction.of(self.cosines[:size, :size], self.sines[:size, :size])
         )
 
+    def _is_a_field(self) -> bool:
+        return True
+
     def _pull(self, around: Surroundings, body: Body, state: Array, after: Array) -> Array:
         return self._prepared()._pull(around, body, state, after)
 
@@ -70,6 +77,9 @@ class Field(Force):
     radius: Array
     whole: Attraction
     rough: Attraction
+
+    def _is_a_field(self) -> bool:
+        return True
 
     def _pull(self, around: Surroundings, body: Body, state: Array, after: Array) -> Array:
         return self._of(self.whole, around, body, state[:3])

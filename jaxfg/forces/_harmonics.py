@@ -16,6 +16,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxfg._backend import lenient
+
 _DEGREES_A_TURN = 8
 
 
@@ -151,6 +153,7 @@ def _with_tangent(
     return values, sum(parts, jnp.zeros_like(values))
 
 
+@lenient
 def _evaluate_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     terms, _, position = primals
 
@@ -187,6 +190,7 @@ def attraction(field: Attraction, position: Array) -> Array:
     return _evaluate(field.terms, field.table, position)
 
 
+@lenient
 def _attraction_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (field, position), (d_field, d_position) = primals, tangents
     if isinstance(d_position, SymbolicZero):

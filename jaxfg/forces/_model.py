@@ -1,24 +1,37 @@
 """A body's gravity with any other forces."""
 
-import dataclasses
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxfg import _checks
-from jaxfg._backend import Inspection
-from jaxfg._pytrees import as_pytree, frozen
+from jaxfg import _checks, _hints
+from jaxfg._backend import Inspection, lenient
+from jaxfg._pytrees import as_pytree, closed, frozen, is_fixed, replaced, with_tables_frozen
 from jaxfg.bodies import Body, earth
-from jaxfg.forces._bodies import MOON_DISTANCES, MOON_RADIUS, Moon
-from jaxfg.forces._force import Force, closed, switch_times_of
+from jaxfg.forces._bodies import MOON_DISTANCES, MOON_RADIUS, Moon, SolidTides
+from jaxfg.forces._force import Force, switch_times_of
 from jaxfg.forces._geopotential import Field, Geopotential
 from jaxfg.forces._radiation import shadow_edges
-from jaxfg.frames import DEFAULT_SPAN, SPACING, Epoch, Sky, Surroundings, checked_epoch, checked_span, sky
+from jaxfg.forces._tides import Tides
+from jaxfg.frames import (
+    DAY,
+    DEFAULT_SPAN,
+    SPACING,
+    Dated,
+    Epoch,
+    Sky,
+    Source,
+    Surroundings,
+    checked_epoch,
+    checked_span,
+    sky,
+)
 from jaxfg.propagation import Obstacle, Perturbed, perturbation
 
 # By the least degree of the field. A larger one is cheaper with more nodes in longer steps.
@@ -35,6 +48,8 @@ def _checked(given: Iterable[Any]) -> tuple[Any, ...]:
             raise TypeError(f"A force is an instance, such as forces.Sun(), or a function, not {force!r}.")
     if sum(isinstance(force, Geopotential) for force in forces) > 1:
         raise ValueError("A model can have only one Geopotential: two would count the field twice.")
+    if sum(isinstance(f, SolidTides) or (isinstance(f, Tides) and f._is_solid) for f in forces) > 1:
+        _hints.warn("This model counts the solid tides twice. Keep one of Tides and SolidTides.")
     return tuple(map(as_pytree, forces))
 
 
@@ -49,6 +64,9 @@ class ForceModel(Perturbed):
             and J2 of a `Geopotential`. A `Geopotential` replaces the body's zonals.
         span: The times to prepare tables for: an end time or `(t_min, t_max)`, 30 days either
             way by default. Other times are an error, or `INVALID` if they are traced.
+        subdaily: Whether the Earth's orientation has its tidal terms, as in `transform`.
+        ephemeris: Of the Sun and the Moon: "DE440", with the extra `de440`, or the path of an SPK
+            file. By default they come from series, which place the Moon within about 10 km.
     """
 
     body: Body
@@ -65,6 +83,8 @@ class ForceModel(Perturbed):
         *,
         body: Body | None = None,
         span: Any = DEFAULT_SPAN,
+        subdaily: bool = False,
+        ephemeris: Source = None,
     ) -> None:
         self.forces = _checked(forces)
         fields = [force for force in self.forces if isinstance(force, Geopotential)]
@@ -73,10 +93,15 @@ class ForceModel(Perturbed):
         self.body = body if body is not None else fields[0]._body() if fields else earth()
         first, last = checked_span(span)
         ends = min(first, 0.0), max(last, 0.0)
-        self._sky = sky(checked_epoch(epoch), *ends)
+        self._sky = sky(checked_epoch(epoch), *ends, subdaily, ephemeris)
         self._span, self._zero = _checks.numbers_of("span", ends), _checks.scalar("zero", 0.0)
         self._is_shifted = np.array(False)  # type: ignore[assignment]
+        self._check_body(self.forces)
+        self._span = self._shared_span(self.forces)
+        if self._turns_with_earth():
+            self._sky.check_times(np.zeros(1))
 
+    @lenient
     def acceleration(self, t: ArrayLike, state: ArrayLike) -> Array:
         """The whole acceleration `(..., 3)` in km/s^2, at times `(...)` and states `(..., 6)`."""
         t = _checks.numbers_of("t", t)
@@ -95,6 +120,7 @@ class ForceModel(Perturbed):
 
         return jnp.vectorize(one, signature="(),(6)->(3)")(t.astype(state.dtype), state)
 
+    @lenient
     def shifted(self, seconds: ArrayLike) -> Self:
         """The model for a state `seconds` later.
 
@@ -106,7 +132,39 @@ class ForceModel(Perturbed):
 
     def plus(self, *forces: Force | Callable[[Array, Array], Array]) -> Self:
         """The model with more forces after its own."""
-        return self._with(forces=_checked(self.forces + forces))
+        self._check_body(forces)
+        return self._with(forces=_checked(self.forces + forces), _span=self._shared_span(forces))
+
+    def _shared_span(self, forces: Any) -> Any:
+        """The times that the model's tables and these forces' all cover."""
+        span = self._span
+        for table in _tables_of(forces):
+            origins = _hints.known(table.origin), _hints.known(self._sky.origin)
+            if (
+                origins[0] is not None
+                and origins[1] is not None
+                and abs(origins[0] - origins[1]) * DAY > 1e-3
+            ):
+                raise ValueError(
+                    f"A force or a density was made for an epoch {(origins[0] - origins[1]) * DAY:+g} s from the "
+                    "model's. Give them one epoch, and use ForceModel.shifted to start at another time."
+                )
+            xp: Any = jnp if _checks.is_traced((span, table.span)) else np
+            span = xp.clip(span, table.span[0], table.span[1])
+        return span
+
+    def _turns_with_earth(self) -> bool:
+        return any(force._turns_with_earth() for force in self._built_in())
+
+    def _check_body(self, forces: Iterable[Any]) -> None:
+        earthly = [force for force in forces if isinstance(force, Force) and force._is_the_earths()]
+        masses = [self.body.mu, *(force.mu for force in earthly if isinstance(force, Geopotential))]
+        if earthly and not all(map(_hints.is_earth, masses)):
+            names = ", ".join(type(force).__name__ for force in earthly)
+            _hints.warn(
+                f"The body or the gravity field is not the Earth's, but these forces use the Earth's rotation, "
+                f"air, Sun or Moon: {names}. For another body, write them as functions of (t, state)."
+            )
 
     def _built_in(self) -> list[Force]:
         return [force for force in self.forces if isinstance(force, Force)]
@@ -118,25 +176,22 @@ class ForceModel(Perturbed):
         return jnp.where(self._is_shifted, self._zero, lax.stop_gradient(self._zero))
 
     def _with_fixed_tables(self) -> Self:
-        sky, span = lax.stop_gradient((self._sky, self._span))
-        return self._with(_sky=sky, _span=span, _zero=self._own_zero())
+        return with_tables_frozen(self._with(_span=lax.stop_gradient(self._span), _zero=self._own_zero()))
 
     def _surroundings(self, times: Array) -> Surroundings:
         return self._sky(times + self._zero)
 
-    def _pulls(self, surroundings: Surroundings, state: Array, after: Array) -> tuple[Array, Array]:
-        field = others = jnp.zeros(3, state.dtype)
+    def _pulls(self, surroundings: Surroundings, states: Array, after: Array) -> tuple[Array, Array]:
+        field = others = jnp.zeros((len(states), 3), states.dtype)
         for force in self.forces:
             breaks = _breaks_of(force)
             own, after = after[: len(breaks)], after[len(breaks) :]
-            if isinstance(force, Force):
-                pull = force._pull(surroundings, self.body, state, own)
+            if not isinstance(force, Force):
+                others += _sampled(force, _kept_between(surroundings.t, breaks, own), states)
+            elif force._is_a_field() and self._has_field():
+                field += force._pulls(surroundings, self.body, states, own).astype(states.dtype)
             else:
-                pull = force(_kept_between(surroundings.t, breaks, own), state)
-            if isinstance(force, Geopotential | Field):
-                field = jnp.asarray(pull, state.dtype)
-            else:
-                others += jnp.asarray(pull, state.dtype)
+                others += force._pulls(surroundings, self.body, states, own).astype(states.dtype)
         return field, others
 
     def _field(self) -> Any:
@@ -190,6 +245,12 @@ class ForceModel(Perturbed):
                     f"The force model's tables run from {first:.0f} to {last:.0f} s, and the times from "
                     f"{np.nanmin(times):.0f} to {np.nanmax(times):.0f} s. Build it with a wider `span`."
                 )
+        self._check_guesses(times)
+
+    def _check_guesses(self, times: Any) -> None:
+        if not _checks.is_traced((times, self._zero)):
+            for table in [self._sky] * self._turns_with_earth() + _tables_of(self.forces):
+                table.check_times(np.asarray(times) + np.asarray(self._zero))
 
     def _prepared(self) -> Self:
         return self._with(forces=tuple(f._prepared() if isinstance(f, Force) else f for f in self.forces))
@@ -198,7 +259,7 @@ class ForceModel(Perturbed):
         return [
             force._closed()
             if isinstance(force, Force)
-            else closed(force, [(), (6,)], (3,), "A force f(t, state)")
+            else closed(force, [(), (6,)], (3,), "A force f(t, state)", switch_times_of(force))
             for force in self.forces
         ]
 
@@ -207,14 +268,22 @@ class ForceModel(Perturbed):
         fingerprint = tuple(found.fingerprint for _, found in inspected if found)
         return self._with(forces=tuple(force for force, _ in inspected)), fingerprint
 
+    def _bookkeeping(self) -> Any:
+        return self._span, self._zero
+
     def _has_forward_mode(self) -> bool:
         return all(found.forward for _, found in self._inspected() if found)
 
     def _with(self, **changes: Any) -> Self:
-        model = object.__new__(type(self))
-        for field in dataclasses.fields(self):
-            object.__setattr__(model, field.name, changes.get(field.name, getattr(self, field.name)))
-        return model
+        return replaced(self, **changes)
+
+
+def _tables_of(forces: Any) -> list[Dated]:
+    return [node for node in jax.tree.leaves(forces, is_leaf=is_fixed) if Dated in type(node).__mro__]
+
+
+def _sampled(function: Any, times: Array, states: Array) -> Array:
+    return jax.vmap(lambda t, state: jnp.asarray(function(t, state), states.dtype))(times, states)
 
 
 def _breaks_of(force: Any) -> list[Array]:

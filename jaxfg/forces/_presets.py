@@ -1,15 +1,24 @@
-"""A ready-made model."""
+"""Ready-made models."""
 
 from typing import Any
 
 from jax.typing import ArrayLike
 
-from jaxfg.forces._bodies import Moon, SolidTides, Sun
+from jaxfg.forces._bodies import Moon, Planets, SolidTides, Sun
 from jaxfg.forces._drag import Drag
 from jaxfg.forces._geopotential import Geopotential, GravityField
 from jaxfg.forces._model import ForceModel
-from jaxfg.forces._radiation import RadiationPressure
-from jaxfg.frames import DEFAULT_SPAN, Epoch
+from jaxfg.forces._radiation import EarthRadiation, RadiationPressure
+from jaxfg.forces._relativity import Relativity
+from jaxfg.forces._thermosphere import Thermosphere
+from jaxfg.forces._tides import OCEAN_DEGREE, Tides
+from jaxfg.forces._variable import VariableField, drifting_egm2008
+from jaxfg.forces._weather import SpaceWeather
+from jaxfg.frames import DEFAULT_SPAN, Epoch, Source, checked_epoch, checked_span
+
+
+def _at(field: Any, epoch: Epoch) -> GravityField | None:
+    return field.at(epoch) if isinstance(field, VariableField) else field
 
 
 def full_earth(
@@ -27,5 +36,43 @@ def full_earth(
     The defaults suit a typical satellite; fit them for a real one. `field` is as in
     `forces.Geopotential`, and `span` as in `ForceModel`.
     """
-    gravity = [Geopotential(degree, field=field), Sun(), Moon(), SolidTides()]
+    gravity = [Geopotential(degree, field=_at(field, epoch)), Sun(), Moon(), SolidTides()]
     return ForceModel(epoch, [*gravity, Drag(drag), RadiationPressure(radiation)], span=span)
+
+
+def precise_earth(
+    epoch: Epoch,
+    degree: int = 70,
+    *,
+    drag: ArrayLike | None = 0.02,
+    radiation: ArrayLike = 0.02,
+    field: GravityField | None = None,
+    weather: SpaceWeather | None = None,
+    subdaily: bool = False,
+    ephemeris: Source = None,
+    span: Any = DEFAULT_SPAN,
+) -> ForceModel:
+    """The most accurate model. Arguments not listed are those of `full_earth` and `ForceModel`.
+
+    `forces` holds `Geopotential`, `Sun`, `Moon`, `Tides`, `Drag`, `RadiationPressure`, `EarthRadiation`
+    and `Relativity`, in that order, and `Planets` after them if there is an `ephemeris`.
+
+    Args:
+        degree: Of the field, up to 120 for the built-in one. The ocean tides go to a third of it.
+        drag: None leaves the air out, for a high orbit.
+        field: By default EGM2008, with the drift and the seasons of EIGEN-6S.
+        weather: For the `Thermosphere`.
+    """
+    epoch, (first, last) = checked_epoch(epoch), checked_span(span)
+    span = min(first, 0.0), max(last, 0.0)
+    field = field or drifting_egm2008()
+    static = Geopotential(degree, field=_at(field, epoch))
+    changing = field if isinstance(field, VariableField) else None
+    ocean = min(max(degree // 3, 4), OCEAN_DEGREE)
+    forces: list[Any] = [static, Sun(), Moon(), Tides(epoch, ocean=ocean, field=changing, span=span)]
+    if drag is not None:
+        forces.append(Drag(drag, Thermosphere(epoch, weather, span=span)))
+    forces += [RadiationPressure(radiation), EarthRadiation(radiation), Relativity()]
+    if ephemeris is not None:
+        forces.append(Planets(epoch, span=span, ephemeris=ephemeris))
+    return ForceModel(epoch, forces, span=span, subdaily=subdaily, ephemeris=ephemeris)

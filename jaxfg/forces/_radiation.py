@@ -1,13 +1,15 @@
-"""Sunlight's pressure, and the Earth's shadow."""
+"""The pressure of the Sun's light and of the Earth's, and the Earth's shadow."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfg import _checks
-from jaxfg._backend import upper_angle
+from jaxfg import _checks, _hints
+from jaxfg._backend import polynomial, upper_angle
 from jaxfg.bodies import Body
 from jaxfg.forces._force import Force
 from jaxfg.frames import AU, Surroundings
@@ -63,6 +65,7 @@ class RadiationPressure(Force):
 
     def __init__(self, area_to_mass: ArrayLike) -> None:
         self.area_to_mass = _checks.scalar("area_to_mass", area_to_mass)
+        _hints.check_area("RadiationPressure", self.area_to_mass, "Cr", (1.0, 2.0))
 
     def _pull(self, around: Surroundings, body: Body, state: Array, after: Array) -> Array:
         away = (state[:3] - around.sun) / AU
@@ -71,3 +74,69 @@ class RadiationPressure(Force):
 
     def _feels_shadow(self) -> bool:
         return True
+
+
+# max(cos, 0) in Legendre's polynomials of degree 0, 1, 2 and 4: the sunlight on the ground.
+_DAYLIGHT = {0: 1 / 4, 1: 1 / 2, 2: 5 / 16, 4: -3 / 32}
+
+
+@functools.cache
+def _views() -> np.ndarray:
+    """`(powers, degrees, 2)`: the upward and the sideways flux from a Lambertian sphere that shines as one of
+    Legendre's polynomials, over (radius / r)^2, in powers of 2 * sqrt(1 - radius / r) - 1."""
+    nodes = np.polynomial.chebyshev.chebpts1(40)
+    ratio = 1 - ((nodes[:, None] + 1) / 2) ** 2
+    x, weights = np.polynomial.legendre.leggauss(64)
+    limb = np.arcsin(ratio)
+    nadir = limb * np.sin(np.pi / 4 * (x + 1))  # Close together near the limb, where the view changes fast.
+    weights = weights * limb * np.pi / 4 * np.cos(np.pi / 4 * (x + 1)) * 2 * np.sin(nadir) / ratio**2
+    central = np.arcsin(np.sin(nadir) / ratio) - nadir
+    columns = []
+    for degree in _DAYLIGHT:
+        legendre = np.polynomial.Legendre.basis(degree)
+        upward = np.cos(nadir) * legendre(np.cos(central))
+        sideways = (
+            np.sin(nadir)
+            * np.sin(central)
+            * legendre.deriv()(np.cos(central))
+            / max(degree * (degree + 1), 1)
+        )
+        columns += [np.sum(weights * upward, axis=1), np.sum(weights * sideways, axis=1)]
+    return np.polynomial.polynomial.polyfit(nodes, np.transpose(columns), 6).reshape(-1, len(_DAYLIGHT), 2)
+
+
+class EarthRadiation(Force):
+    """The Earth's reflected sunlight and its infrared on a sphere. The Earth is taken as even and matt.
+
+    Args:
+        area_to_mass: Cr A / m, in m^2/kg.
+        albedo: The share of sunlight that is reflected.
+        emissivity: The infrared that leaves, as a share of the mean sunlight that arrives.
+    """
+
+    area_to_mass: Array
+    albedo: Array
+    emissivity: Array
+
+    def __init__(self, area_to_mass: ArrayLike, albedo: ArrayLike = 0.3, emissivity: ArrayLike = 0.7) -> None:
+        self.area_to_mass = _checks.scalar("area_to_mass", area_to_mass)
+        self.albedo, self.emissivity = (
+            _checks.scalar("albedo", albedo),
+            _checks.scalar("emissivity", emissivity),
+        )
+
+    def _pull(self, around: Surroundings, body: Body, state: Array, after: Array) -> Array:
+        per_r, per_sun = jnp.sqrt(1 / jnp.sum(state[:3] ** 2)), jnp.sqrt(1 / jnp.sum(around.sun**2))
+        up, to_sun, ratio = state[:3] * per_r, around.sun * per_sun, body.radius * per_r
+        cosine, height = jnp.sum(up * to_sun), 2 * jnp.sqrt(jnp.maximum(1 - ratio, 1e-4)) - 1
+        upward = sideways = jnp.zeros_like(cosine)
+        for (degree, share), views in zip(_DAYLIGHT.items(), _views().transpose(1, 2, 0), strict=True):
+            legendre = share * np.polynomial.Legendre.basis(degree).convert(kind=np.polynomial.Polynomial)
+            upward += polynomial(views[0].tolist(), height) * polynomial(legendre.coef.tolist(), cosine)
+            sideways += polynomial(views[1].tolist(), height) * polynomial(
+                legendre.deriv().coef.tolist(), cosine
+            )
+        flux = (self.albedo * upward + self.emissivity / 4) * up - self.albedo * sideways * (
+            to_sun - cosine * up
+        )
+        return (_PRESSURE / 1000) * self.area_to_mass * (AU * per_sun * ratio) ** 2 * flux

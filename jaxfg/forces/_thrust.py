@@ -25,7 +25,7 @@ class FiniteBurn(Force):
     """A constant acceleration for a while. Steps end where it starts and stops.
 
     Args:
-        start: Seconds from the model's epoch.
+        start: Seconds from the model's epoch, even in a model that was `shifted`.
         duration: Seconds.
         acceleration: `(3,)` km/s^2.
         axes: "RTN" (radial, along-track, cross-track) or "GCRF".
@@ -47,6 +47,9 @@ class FiniteBurn(Force):
     def _pull(self, around: Surroundings, body: Body, state: Array, after: Array) -> Array:
         pull = self.acceleration * (after[0] - after[1])
         return rotate(orbit_axes(state).T, pull) if self.axes == "RTN" else pull
+
+    def _is_the_earths(self) -> bool:
+        return False
 
     def _breaks(self) -> list[Array]:
         return [self.start, self.start + self.duration]
@@ -91,6 +94,9 @@ class Empirical(Force):
             y = unit(jnp.cross(d, up))
             axes = jnp.stack([d, y, jnp.cross(d, y)]) * sunlight(around.sun, body.radius, state[:3])
         return rotate(axes.T, pull)
+
+    def _is_the_earths(self) -> bool:
+        return self.axes == "DYB"
 
     def _feels_shadow(self) -> bool:
         return self.axes == "DYB"

@@ -1,7 +1,16 @@
 """Epochs, Earth orientation, rotations, and the Sun and the Moon."""
 
 from jaxfg.frames._epoch import SCALES, Epoch, checked_epoch
-from jaxfg.frames._local import orbit_axes, unit
+from jaxfg.frames._geodetic import from_geodetic, place_and_axes, to_geodetic
+from jaxfg.frames._iers import DAY, iso_date
+from jaxfg.frames._local import (
+    covariance_from_rtn,
+    covariance_to_rtn,
+    from_relative,
+    orbit_axes,
+    relative,
+    unit,
+)
 from jaxfg.frames._orientation import (
     BIAS,
     EQUATORIAL_RADIUS,
@@ -9,32 +18,24 @@ from jaxfg.frames._orientation import (
     SPIN,
     checked_frame,
     geodetic_height,
+    host_rotation,
+    mean_pole,
+    pole,
     rotate,
+    true_or_mean_of_date,
 )
-from jaxfg.frames._sky import AU, Sky, Surroundings, earth_velocity, sky
-from jaxfg.frames._table import SPACING
-from jaxfg.frames._transform import DEFAULT_SPAN, checked_span, transform
+from jaxfg.frames._planets import AU, LIGHT, Source, earth_velocity, places
+from jaxfg.frames._sky import MOON_MU, SUN_MU, Sky, Surroundings, sky, sun_and_moon
+from jaxfg.frames._table import DEFAULT_SPAN, SPACING, Dated, Table, checked_span, even_times
+from jaxfg.frames._transform import transform
+from jaxfg.frames._waves import phases, summed, wave_tables
 
 __all__ = [
-    "AU",
-    "BIAS",
-    "DEFAULT_SPAN",
-    "EQUATORIAL_RADIUS",
-    "FLATTENING",
-    "SCALES",
-    "SPACING",
-    "SPIN",
-    "Epoch",
-    "Sky",
-    "Surroundings",
-    "checked_epoch",
-    "checked_frame",
-    "checked_span",
-    "earth_velocity",
-    "geodetic_height",
-    "orbit_axes",
-    "rotate",
-    "sky",
-    "transform",
-    "unit",
+    "AU", "BIAS", "DAY", "DEFAULT_SPAN", "EQUATORIAL_RADIUS", "FLATTENING", "LIGHT", "MOON_MU", "SCALES",
+    "SPACING", "SPIN", "SUN_MU", "Dated", "Epoch", "Sky", "Source", "Surroundings", "Table",
+    "checked_epoch", "checked_frame", "checked_span", "covariance_from_rtn", "covariance_to_rtn",
+    "earth_velocity", "even_times", "from_geodetic", "from_relative", "geodetic_height", "host_rotation",
+    "iso_date", "mean_pole", "orbit_axes", "phases", "place_and_axes", "places", "pole", "relative",
+    "rotate", "sky", "summed", "sun_and_moon", "to_geodetic", "transform", "true_or_mean_of_date", "unit",
+    "wave_tables",
 ]  # fmt: skip

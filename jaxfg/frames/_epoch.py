@@ -4,18 +4,19 @@ import dataclasses
 import datetime
 import math
 import re
-from typing import Self, overload
+from typing import Any, Self, overload
 
+import erfa
 import numpy as np
 
+from jaxfg._units import plain
 from jaxfg.frames import _iers
-from jaxfg.frames._iers import DAY
+from jaxfg.frames._iers import DAY, MONTHS
 
-SCALES = ("UTC", "TAI", "TT", "GPS", "UT1")
+SCALES = ("UTC", "TAI", "TT", "GPS", "UT1", "TDB", "TCG", "TCB")
 AHEAD_OF_TAI = {"TAI": 0.0, "TT": 32.184, "GPS": -19.0}
 
 _MJD_ZERO = datetime.date(1858, 11, 17).toordinal()
-_MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _DATES = (
     r"(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
     r"(?P<year>\d{4})[-/:](?P<ordinal>\d{3})",
@@ -43,9 +44,19 @@ def _utc_day_length(day: int) -> float:
     return DAY + round(_iers.tai_minus_utc(day + 1) - _iers.tai_minus_utc(day, 1.0), 6)
 
 
-def _ut1_ahead(day: float) -> float:
-    _iers.check_covered(np.asarray(day))
-    return float(_iers.orientation(np.asarray(day))[2])
+def _ahead_of_tai(scale: str, day: float) -> float:
+    """The seconds by which a scale other than UTC is ahead, at a modified Julian date in TAI."""
+    if scale in AHEAD_OF_TAI:
+        return AHEAD_OF_TAI[scale]
+    if scale == "UT1":
+        _iers.check_covered(np.asarray(day))
+        return float(_iers.orientation(np.asarray(day))[2])
+    date = erfa.DJM0 + day, AHEAD_OF_TAI["TT"] / DAY
+    if scale != "TCG":
+        date = erfa.tttdb(*date, erfa.dtdb(*date, 0.0, 0.0, 0.0, 0.0))
+    if scale != "TDB":
+        date = erfa.tttcg(*date) if scale == "TCG" else erfa.tdbtcb(*date)
+    return float(date[1] * DAY)
 
 
 def _date(fields: dict[str, str]) -> datetime.date:
@@ -60,7 +71,7 @@ def _date(fields: dict[str, str]) -> datetime.date:
             raise ValueError("the day and the month could be either way round, so write YYYY-MM-DD")
         return datetime.date(year, month, day)
     if "name" in fields:
-        months = [i for i, name in enumerate(_MONTHS, 1) if name.startswith(fields["name"].lower())]
+        months = [i for i, name in enumerate(MONTHS, 1) if name.startswith(fields["name"].lower())]
         if not months:
             raise ValueError(f"{fields['name']!r} is no month")
         return datetime.date(year, months[0], int(fields["day"]))
@@ -77,12 +88,13 @@ class Epoch:
 
     _day: int  # The modified Julian date in TAI.
     _seconds: float
+    __array_ufunc__ = None  # So that NumPy leaves `timedelta64 + epoch` to `__radd__`.
 
     @classmethod
     def parse(cls, text: str, scale: str = "UTC") -> Self:
         """Read `2024-02-16T12:00:00.5`, `2024-047T12:00:00Z`, `16 Feb 2024 12:00` and the like.
 
-        `scale` is "UTC", "TAI", "TT", "GPS" or "UT1".
+        `scale` is "UTC", "TAI", "TT", "GPS", "UT1", "TDB", "TCG" or "TCB".
         """
         scale = _checked_scale(scale)
         if not isinstance(text, str):
@@ -121,24 +133,24 @@ class Epoch:
     def _from_calendar(cls, date: datetime.date, seconds: float, scale: str) -> Self:
         day = date.toordinal() - _MJD_ZERO
         if scale == "UTC":
+            _iers.check_leaps_known(day)
             ahead = -_iers.tai_minus_utc(day, seconds / DAY)
-        elif scale == "UT1":
-            ahead = _ut1_ahead(day + (seconds - _ut1_ahead(day + seconds / DAY)) / DAY)
         else:
-            ahead = AHEAD_OF_TAI[scale]
+            ahead = _ahead_of_tai(scale, day + (seconds - _ahead_of_tai(scale, day + seconds / DAY)) / DAY)
         return cls(day, 0.0) + (seconds - ahead)
 
     def _calendar(self, scale: str) -> tuple[int, float]:
         """The modified Julian day, and the seconds into it, in `scale`."""
         if scale != "UTC":
-            later = self + (
-                _ut1_ahead(self._day + self._seconds / DAY) if scale == "UT1" else AHEAD_OF_TAI[scale]
-            )
+            later = self + _ahead_of_tai(scale, self._day + self._seconds / DAY)
             return later._day, later._seconds
-        seconds = self._seconds - _iers.tai_minus_utc(self._day, self._seconds / DAY)
-        if seconds >= 0:
-            return self._day, seconds
-        return self._day - 1, self._seconds + DAY - _iers.tai_minus_utc(self._day - 1, 1.0)
+        _iers.check_leaps_known(self._day)
+        day, elapsed = self._day, self._seconds
+        if elapsed < _iers.tai_minus_utc(day) - 1e-9:
+            day, elapsed = day - 1, elapsed + DAY
+        # Before 1972 the offset drifts through the day.
+        rough = max(elapsed - _iers.tai_minus_utc(day, 0.5), 0.0)
+        return day, max(elapsed - _iers.tai_minus_utc(day, rough / DAY), 0.0)
 
     def isoformat(self, scale: str = "UTC", digits: int = 6) -> str:
         """`YYYY-MM-DDThh:mm:ss.ffffff` in `scale`, with `digits` decimals."""
@@ -158,12 +170,15 @@ class Epoch:
         scale = "UTC" if self._day > 41317 else "TAI"
         return f"Epoch.parse({self.isoformat(scale)!r}, {scale!r})"
 
-    def __add__(self, seconds: float) -> Self:
+    def __add__(self, seconds: Any) -> Self:
+        seconds = plain(seconds)
         if not math.isfinite(seconds):
             raise ValueError(f"Cannot add {seconds} seconds to an epoch.")
         days, rest = divmod(float(seconds), DAY)
         carry, rest = divmod(self._seconds + rest, DAY)
         return type(self)(self._day + int(days + carry), rest)
+
+    __radd__ = __add__
 
     @overload
     def __sub__(self, other: "Epoch") -> float: ...
@@ -172,7 +187,7 @@ class Epoch:
     def __sub__(self, other: "Epoch | float") -> "float | Self":
         if isinstance(other, Epoch):
             return (self._day - other._day) * DAY + (self._seconds - other._seconds)
-        return self + -other
+        return self + -plain(other)
 
 
 def checked_epoch(epoch: object) -> Epoch:

@@ -3,6 +3,11 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
+
+from jaxfg import _checks
+from jaxfg._backend import lenient
+from jaxfg._config import working_dtype
 
 
 def unit(vector: Array) -> Array:
@@ -16,3 +21,62 @@ def orbit_axes(state: Array) -> Array:
     """`(..., 3, 3)` with the radial, along-track and cross-track unit vectors as rows."""
     radial, normal = unit(state[..., :3]), unit(jnp.cross(state[..., :3], state[..., 3:]))
     return jnp.stack([radial, jnp.cross(normal, radial), normal], axis=-2)
+
+
+def _states(name: str, value: ArrayLike) -> Array:
+    return jnp.asarray(_checks.vectors(name, value, 6), working_dtype())
+
+
+def _rtn_matrices(chief: Array, turning: bool = True) -> tuple[Array, Array]:
+    """`(..., 6, 6)` from a difference of states to RTN, and back. NaN if the chief's orbit has no plane."""
+    r, axes = chief[..., :3], orbit_axes(chief)
+    rate = jnp.linalg.norm(jnp.cross(r, chief[..., 3:]), axis=-1) / jnp.sum(r * r, axis=-1)
+    axes = jnp.where((rate > 0)[..., None, None], axes, jnp.nan)
+    zero = jnp.zeros_like(axes)
+    rates = jnp.stack([axes[..., 1, :], -axes[..., 0, :], zero[..., 0, :]], axis=-2) * rate[..., None, None]
+    rates = rates if turning else zero
+    return jnp.block([[axes, zero], [rates, axes]]), jnp.block([[axes.mT, zero], [rates.mT, axes.mT]])
+
+
+@lenient
+def relative(state: ArrayLike, chief: ArrayLike) -> Array:
+    """`state` as seen from `chief`: `(..., 6)` along its radial, along-track and cross-track axes.
+
+    Both are `(..., 6)` in one inertial frame, and broadcast. The axes are straight, and turn about the
+    normal of the chief's osculating orbit, so the velocity is that of the Clohessy-Wiltshire equations.
+    """
+    state, chief = _states("state", state), _states("chief", chief)
+    return jnp.sum(_rtn_matrices(chief)[0] * (state - chief)[..., None, :], axis=-1)
+
+
+@lenient
+def from_relative(offset: ArrayLike, chief: ArrayLike) -> Array:
+    """The inertial state `(..., 6)` whose `relative` to `chief` is `offset`."""
+    offset, chief = _states("offset", offset), _states("chief", chief)
+    return chief + jnp.sum(_rtn_matrices(chief)[1] * offset[..., None, :], axis=-1)
+
+
+def _carried(matrix: Array, covariance: ArrayLike) -> Array:
+    covariance = _checks.numbers_of("covariance", covariance)
+    if jnp.shape(covariance)[-2:] not in ((3, 3), (6, 6)):
+        raise ValueError(
+            f"covariance must have shape (..., 6, 6) or (..., 3, 3), not {jnp.shape(covariance)}."
+        )
+    size = jnp.shape(covariance)[-1]
+    part = matrix[..., :size, :size]
+    return jnp.einsum("...ij,...jk,...lk->...il", part, covariance, part, precision="highest")
+
+
+@lenient
+def covariance_to_rtn(covariance: ArrayLike, state: ArrayLike, *, turning: bool = False) -> Array:
+    """An inertial covariance, `(..., 6, 6)` or `(..., 3, 3)`, along the RTN axes of `state`.
+
+    The axes stand still, as in a conjunction message. With `turning` it is the covariance of `relative`.
+    """
+    return _carried(_rtn_matrices(_states("state", state), turning)[0], covariance)
+
+
+@lenient
+def covariance_from_rtn(covariance: ArrayLike, state: ArrayLike, *, turning: bool = False) -> Array:
+    """The inverse of `covariance_to_rtn`."""
+    return _carried(_rtn_matrices(_states("state", state), turning)[1], covariance)

@@ -8,7 +8,8 @@ from jax import Array
 from jaxfg._backend import cos_sin
 from jaxfg.frames import _iers
 from jaxfg.frames._epoch import AHEAD_OF_TAI, Epoch
-from jaxfg.frames._table import Table, julian
+from jaxfg.frames._table import SPACING, Table, checked_span, julian
+from jaxfg.frames._waves import summed
 
 FRAMES = ("GCRF", "EME2000", "TEME", "ITRF")
 SPIN = 2 * np.pi * 1.00273781191135448 / _iers.DAY  # rad/s, the rate of the Earth rotation angle.
@@ -25,15 +26,35 @@ def checked_frame(frame: object) -> str:
     return frame.upper()
 
 
-def orientation_table(epoch: Epoch, first: float, last: float) -> Table:
+def _days(epoch: Epoch, times: np.ndarray) -> np.ndarray:
+    return epoch._day + julian(epoch, times)[1]
+
+
+def check_orientation(epoch: Epoch, times: np.ndarray) -> None:
+    """Warn if the Earth's orientation is not known well at these seconds from `epoch`."""
+    _iers.check_covered(_days(epoch, times))
+
+
+def pole(epoch: Epoch, times: np.ndarray) -> np.ndarray:
+    """`(2, T)`: x and y of the pole, in radians."""
+    return _iers.orientation(_days(epoch, times)).T[:2]
+
+
+def mean_pole(epoch: Epoch, times: np.ndarray) -> np.ndarray:
+    """`(2, T)`: the secular pole of the IERS Conventions, as updated in 2018, in radians."""
+    years = (_days(epoch, times) - erfa.DJM00) / erfa.DJY
+    return np.array([55.0 + 1.677 * years, 320.5 + 3.460 * years]) * erfa.DMAS2R
+
+
+def orientation_table(epoch: Epoch, first: float, last: float, subdaily: bool = False) -> Table:
     """Rows of: precession and nutation (9), polar motion (9), the rotation angle less `SPIN` times
     the time, and the angle from the celestial intermediate origin to TEME's equinox."""
 
-    def days(times: np.ndarray) -> np.ndarray:
-        return epoch._day + julian(epoch, times)[1]
-
     def rows(times: np.ndarray) -> np.ndarray:
-        xp, yp, ut1_ahead, dx, dy = _iers.orientation(days(times)).T
+        parameters = _iers.orientation(_days(epoch, times))
+        if subdaily:
+            parameters[:, :3] += summed("orientation", epoch, times).real
+        xp, yp, ut1_ahead, dx, dy = parameters.T
         tt, ut1 = julian(epoch, times + AHEAD_OF_TAI["TT"]), julian(epoch, times + ut1_ahead)
         x, y, s = erfa.xys06a(*tt)
         celestial, polar = erfa.c2ixys(x + dx, y + dy, s), erfa.pom00(xp, yp, erfa.sp00(*tt))
@@ -41,8 +62,24 @@ def orientation_table(epoch: Epoch, first: float, last: float) -> Table:
         equinox = erfa.anpm(erfa.era00(*ut1) - erfa.gmst82(*ut1))
         return np.column_stack([celestial.reshape(-1, 9), polar.reshape(-1, 9), angle, equinox])
 
-    _iers.check_covered(days(np.array([first, last])))
-    return Table.of(rows, first, last)
+    return Table.of(rows, first, last, SPACING / 4 if subdaily else SPACING)
+
+
+def host_rotation(epoch: Epoch, times: np.ndarray, frame: str = "ITRF", subdaily: bool = False) -> np.ndarray:
+    """`(T, 3, 3)` matrices from GCRF to ITRF or TEME, with nothing to compile."""
+    span = checked_span((times.min(), times.max()) if times.size else 0.0)
+    rows = orientation_table(epoch, *span, subdaily).on_host(times)
+    celestial, polar = rows[:, :9].reshape(-1, 3, 3), rows[:, 9:18].reshape(-1, 3, 3)
+    if frame == "TEME":
+        return erfa.rz(rows[:, 19], celestial)
+    check_orientation(epoch, times)
+    return polar @ erfa.rz(rows[:, 18] + SPIN * times, celestial)
+
+
+def true_or_mean_of_date(frame: str, epoch: Epoch, times: np.ndarray) -> np.ndarray:
+    """`(T, 3, 3)` matrices from GCRF to "TOD" or "MOD", the true or the mean equator and equinox of date."""
+    tt = julian(epoch, times + AHEAD_OF_TAI["TT"])
+    return erfa.pnm06a(*tt) if frame == "TOD" else erfa.pmat06(*tt)
 
 
 def rotate(matrix: Array, vector: Array) -> Array:

@@ -3,18 +3,20 @@
 import functools
 from typing import NamedTuple
 
-import equinox as eqx
-import erfa
 import jax
 import numpy as np
 from jax import Array
 
-from jaxfg.frames._epoch import AHEAD_OF_TAI, Epoch
-from jaxfg.frames._iers import DAY
-from jaxfg.frames._orientation import orientation_table, to_itrf
-from jaxfg.frames._table import Table, julian
+from jaxfg import _checks
+from jaxfg.frames import _iers
+from jaxfg.frames._epoch import Epoch
+from jaxfg.frames._orientation import host_rotation, orientation_table, to_itrf
+from jaxfg.frames._planets import Source, places
+from jaxfg.frames._table import Dated, Table
 
-AU = erfa.DAU / 1000  # km
+# km^3/s^2, from JPL's DE430.
+SUN_MU = 132712440041.9394
+MOON_MU = 4902.800066
 
 
 class Surroundings(NamedTuple):
@@ -26,29 +28,41 @@ class Surroundings(NamedTuple):
     moon: Array
 
 
-class Sky(eqx.Module):
+def _bodies(epoch: Epoch, span: tuple[float, float], ephemeris: Source) -> Table:
+    return Table.of(lambda times: places(("Sun", "Moon"), epoch, times, ephemeris), *span)
+
+
+class Sky(Dated):
     """The tables behind `Surroundings`."""
 
     orientation: Table
     bodies: Table
+
+    def __init__(self, epoch: Epoch, span: tuple[float, float], subdaily: bool, ephemeris: Source) -> None:
+        super().__init__(epoch, span)
+        self.orientation, self.bodies = (
+            orientation_table(epoch, *span, subdaily),
+            _bodies(epoch, span, ephemeris),
+        )
 
     def __call__(self, times: Array) -> Surroundings:
         """The surroundings at `(M,)` times that span at most `SPACING`, along a leading axis."""
         turn = jax.vmap(to_itrf)(self.orientation.at(times), times)
         return Surroundings(times, turn, self.bodies.at(times, slice(3)), self.bodies.at(times, slice(3, 6)))
 
+    def check_times(self, times: np.ndarray) -> None:
+        if not _checks.is_traced(self.origin):
+            _iers.check_covered(np.asarray(self.origin) + times / _iers.DAY)
+
 
 @functools.lru_cache(maxsize=8)
-def sky(epoch: Epoch, first: float, last: float) -> Sky:
+def sky(epoch: Epoch, first: float, last: float, subdaily: bool = False, ephemeris: Source = None) -> Sky:
     """The tables from `first` to `last` seconds after `epoch`."""
-
-    def bodies(times: np.ndarray) -> np.ndarray:
-        tt = julian(epoch, times + AHEAD_OF_TAI["TT"])
-        return AU * np.hstack([-erfa.epv00(*tt)[0]["p"], erfa.moon98(*tt)["p"]])
-
-    return Sky(orientation_table(epoch, first, last), Table.of(bodies, first, last))
+    return Sky(epoch, (first, last), subdaily, ephemeris)
 
 
-def earth_velocity(epoch: Epoch, times: np.ndarray) -> np.ndarray:
-    """`(T, 3)` km/s, about the solar system's barycentre."""
-    return erfa.epv00(*julian(epoch, times + AHEAD_OF_TAI["TT"]))[1]["v"] * (AU / DAY)
+def sun_and_moon(epoch: Epoch, times: np.ndarray, rotation: np.ndarray | None = None) -> np.ndarray:
+    """`(2, T, 3)` km in ITRF, on the host. `rotation` is the `host_rotation` at those times, if it is at hand."""
+    span = (times.min(), times.max()) if times.size else (0.0, 0.0)
+    inertial = _bodies(epoch, span, None).on_host(times).reshape(-1, 2, 3)
+    return np.einsum("tij,tbj->bti", host_rotation(epoch, times) if rotation is None else rotation, inertial)

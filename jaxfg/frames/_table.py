@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import erfa
@@ -10,15 +10,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfg import _checks
+from jaxfg._pytrees import Fixed
 from jaxfg.frames._epoch import Epoch
 from jaxfg.frames._iers import DAY
 
 SPACING = 21600.0  # s. The Moon is then interpolated to a millimetre.
+DEFAULT_SPAN = (-30 * DAY, 30 * DAY)
 _POINTS = 8
+_OVERHANG = 5400.0  # s
 _OTHERS = np.array([[j for j in range(_POINTS) if j != i] for i in range(_POINTS)])
 _DENOMINATORS = np.prod(np.arange(_POINTS)[:, None] - _OTHERS, axis=1)
 
 JulianDate = tuple[np.ndarray, np.ndarray]
+
+
+def checked_span(span: Any) -> tuple[float, float]:
+    """`(t_min, t_max)` from an end time or a pair, which must be known on the host."""
+    if _checks.is_traced(span):
+        raise TypeError("span sizes a table on the host, so it cannot be a traced value.")
+    ends = np.asarray(_checks.numbers_of("span", span))
+    ends = np.sort([0.0, float(ends)]) if ends.ndim == 0 else ends
+    if ends.shape != (2,) or not 0 <= ends[1] - ends[0] <= 40000 * DAY:
+        raise ValueError(f"span must be an end time or (t_min, t_max), in seconds, within a century: {span}.")
+    return float(ends[0]), float(ends[1])
 
 
 def julian(epoch: Epoch, seconds: np.ndarray) -> JulianDate:
@@ -26,27 +41,66 @@ def julian(epoch: Epoch, seconds: np.ndarray) -> JulianDate:
     return np.full(seconds.shape, erfa.DJM0 + epoch._day), (epoch._seconds + seconds) / DAY
 
 
-class Table(eqx.Module):
+class Dated(Fixed):
+    """Tables that hold for one epoch.
+
+    Attributes:
+        origin: The epoch, as a modified Julian date in TAI.
+        span: `(2,)`: the seconds from it that are covered.
+    """
+
+    origin: Array
+    span: Array
+
+    def __init__(self, epoch: Epoch, span: tuple[float, float]) -> None:
+        self.origin, self.span = np.array(epoch._day + epoch._seconds / DAY), np.array(span)  # type: ignore[assignment]
+
+    def covers(self, t: Array) -> Array:
+        """Whether a time is in the span, or near enough for a step that ends in it."""
+        return (self.span[0] - _OVERHANG <= t) & (t <= self.span[1] + _OVERHANG)
+
+    def check_times(self, times: np.ndarray) -> None:
+        """Warn if the tables hold only guesses at some of these seconds from the epoch."""
+
+
+def even_times(first: float, last: float, spacing: float) -> np.ndarray:
+    """Times that cover a span with room to interpolate. Few sizes occur, so few compilations."""
+    margin = _POINTS // 2
+    count = 2 ** math.ceil(math.log2((last - first) / spacing + 2 * margin + 2))
+    return (math.floor(first / spacing) - margin + np.arange(count)) * spacing
+
+
+class Table(Fixed):
     """Rows at even times from `start`, in seconds from an epoch. The epoch itself is not kept."""
 
     start: Array
     rows: Array
+    spacing: float = eqx.field(static=True, default=SPACING)
 
     @classmethod
-    def of(cls, function: Callable[[np.ndarray], np.ndarray], first: float, last: float) -> Self:
-        """Tabulate `function(times)` from `first` to `last`. Few sizes occur, so few compilations."""
-        margin = _POINTS // 2
-        count = 2 ** math.ceil(math.log2((last - first) / SPACING + 2 * margin + 2))
-        times = (math.floor(first / SPACING) - margin + np.arange(count)) * SPACING
-        return cls(times[0], function(times))  # type: ignore[arg-type]
+    def of(
+        cls, function: Callable[[np.ndarray], np.ndarray], first: float, last: float, spacing: float = SPACING
+    ) -> Self:
+        """Tabulate `function(times)` from `first` to `last`."""
+        times = even_times(first, last, spacing)
+        return cls(times[0], function(times), spacing)  # type: ignore[arg-type]
 
     def __call__(self, t: Array) -> Array:
         """The row at one time, by Lagrange interpolation."""
         return self.at(t[None])[0]
 
+    def on_host(self, times: np.ndarray) -> np.ndarray:
+        """The rows at any `(T,)` times, in NumPy."""
+        rows, x = np.asarray(self.rows), (times - float(self.start)) / self.spacing
+        index = np.clip(np.floor(x).astype(int) - (_POINTS // 2 - 1), 0, len(rows) - _POINTS)
+        weights = np.prod((x - index)[:, None, None] - _OTHERS, axis=-1) / _DENOMINATORS
+        return rows[index] + sum(
+            weights[:, j, None] * (rows[index + j] - rows[index]) for j in range(1, _POINTS)
+        )
+
     def at(self, times: Array, columns: slice = slice(None)) -> Array:
-        """The rows at `(M,)` times, from one polynomial. The first and last may be `SPACING` apart."""
-        x = (times - self.start) / SPACING
+        """The rows at `(M,)` times, from one polynomial. The first and last may be a few rows apart."""
+        x = (times - self.start) / self.spacing
         index = jnp.clip(jnp.floor((x[0] + x[-1]) / 2) - (_POINTS // 2 - 1), 0, len(self.rows) - _POINTS)
         start = jnp.nan_to_num(index).astype(jnp.int32)
         rows = lax.dynamic_slice_in_dim(self.rows[:, columns], start, _POINTS, allow_negative_indices=False)

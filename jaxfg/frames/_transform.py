@@ -10,26 +10,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfg import _checks
+from jaxfg._backend import lenient
 from jaxfg._config import working_dtype
 from jaxfg.frames._epoch import Epoch, checked_epoch
-from jaxfg.frames._iers import DAY
-from jaxfg.frames._orientation import checked_frame, from_gcrf, orientation_table, rotate
-from jaxfg.frames._table import Table
-
-DEFAULT_SPAN = (-30 * DAY, 30 * DAY)
+from jaxfg.frames._orientation import check_orientation, checked_frame, from_gcrf, orientation_table, rotate
+from jaxfg.frames._table import DEFAULT_SPAN, Table, checked_span
 
 
-def checked_span(span: Any) -> tuple[float, float]:
-    """`(t_min, t_max)` from an end time or a pair, which must be known on the host."""
-    if _checks.is_traced(span):
-        raise TypeError("span sizes a table on the host, so it cannot be a traced value.")
-    ends = np.asarray(_checks.numbers_of("span", span))
-    ends = np.sort([0.0, float(ends)]) if ends.ndim == 0 else ends
-    if ends.shape != (2,) or not 0 <= ends[1] - ends[0] <= 40000 * DAY:
-        raise ValueError(f"span must be an end time or (t_min, t_max), in seconds, within a century: {span}.")
-    return float(ends[0]), float(ends[1])
-
-
+@lenient
 def transform(
     states: ArrayLike,
     epoch: Epoch,
@@ -38,6 +26,7 @@ def transform(
     target: str = "ITRF",
     *,
     span: Any = DEFAULT_SPAN,
+    subdaily: bool = False,
 ) -> Array:
     """Change the frame of states. Velocities include the frames' own turning.
 
@@ -48,6 +37,7 @@ def transform(
         source: "GCRF", "EME2000", "TEME" (of date) or "ITRF".
         target: The same choices.
         span: The times to prepare for if `times` is traced. Those outside it give NaN.
+        subdaily: Whether ITRF also wobbles with the ocean tides and librations, by centimetres.
     """
     working_dtype()
     source, target, epoch = checked_frame(source), checked_frame(target), checked_epoch(epoch)
@@ -62,7 +52,11 @@ def transform(
         finite = np.asarray(times)[np.isfinite(np.asarray(times))]
         span = (finite.min(), finite.max()) if finite.size else 0.0
     span = checked_span(span)
-    return _transform(states, orientation_table(epoch, *span), times, np.array(span), source, target)
+    if "ITRF" in (source, target):
+        check_orientation(epoch, np.clip([0.0], *span) if _checks.is_traced(times) else np.array(span))
+    return _transform(
+        states, orientation_table(epoch, *span, subdaily), times, np.array(span), source, target
+    )
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5))

@@ -8,10 +8,20 @@ from jaxfg.io._states import States
 from jaxfg.io._stations import read_stations
 from jaxfg.io._text import FileError
 from jaxfg.io._track import Track
+from jaxfg.io._weather import read_space_weather
 
 __all__ = [
-    "Ephemeris", "FileError", "States", "Track", "read_ephemeris", "read_gravity", "read_states",
-    "read_stations", "read_tracking", "write_oem",
+    "Ephemeris",
+    "FileError",
+    "States",
+    "Track",
+    "read_ephemeris",
+    "read_gravity",
+    "read_space_weather",
+    "read_states",
+    "read_stations",
+    "read_tracking",
+    "write_oem",
 ]  # fmt: skip
 
 # For the packages above this one. These are not public.

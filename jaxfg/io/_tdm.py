@@ -7,8 +7,7 @@ from collections.abc import Iterator
 import erfa
 import numpy as np
 
-from jaxfg.estimation import LIGHT
-from jaxfg.frames import BIAS, Epoch
+from jaxfg.frames import BIAS, LIGHT, Epoch
 from jaxfg.io import _ccsds
 from jaxfg.io._ccsds import Fields, Record
 from jaxfg.io._text import LineError, instant, number

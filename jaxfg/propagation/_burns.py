@@ -61,6 +61,8 @@ def chain(
         onward = jnp.where(forward, jnp.max(times) >= end, jnp.min(times) < end)
         absolute = jnp.append(jnp.where(own, times, start), jnp.where(onward, end, start))
         part = problem._replace(state=state, times=absolute - start, model=shifted(problem.model, start))
+        if problem.until:
+            part = part._replace(until=problem.until._replace(zero=start))
         states, outcome, more = run(part, start, absolute)
 
         ran = alive & (onward | jnp.any(own) | ~finite)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfg import _checks, _pytrees
-from jaxfg._backend import QUICK_OPTIONS
+from jaxfg import _checks, _hints, _pytrees
+from jaxfg._backend import QUICK_OPTIONS, lenient
 from jaxfg._config import working_dtype
 from jaxfg.propagation._burns import Burns
 from jaxfg.propagation.batching import Effort, directly, over_explicit_axes
@@ -43,6 +43,7 @@ def checked_model(model: Any) -> tuple[Model, Hashable]:
     return model._closed() if is_perturbed(model) else (model, None)
 
 
+@lenient
 def call(
     task: Task,
     state: Any,
@@ -53,6 +54,7 @@ def call(
     min_radius: Any,
     dtype: Any,
     burns: Burns | None,
+    until: Any = None,
 ) -> Any:
     """Check the arguments, and run `task` on each member of `state`."""
     dtype = working_dtype(dtype)
@@ -63,15 +65,22 @@ def call(
             "To give each state its own times, use jax.vmap."
         )
     model, fingerprint = checked_model(model)
+    _hints.check_precision(state, dtype)
+    _hints.check_state(state, body_of(model).mu, body_of(model).radius)
     if is_perturbed(model):
         model._check_times(times)
+    if until is not None:
+        if not callable(until):
+            raise TypeError(f"until must be a function of (t, state), not {until!r}.")
+        until, found = _pytrees.closed(until, [(), (6,)], (), "until")
+        fingerprint = fingerprint, found.fingerprint
     if not issubclass(type(method), Method):
         raise TypeError(f"method must be an instance such as jaxfg.FG() or jaxfg.RK4(10.0), not {method!r}.")
     if burns is not None and not isinstance(burns, Burns):
         raise TypeError(f"burns must be jaxfg.Burns(times, delta_v), not {type(burns).__name__}.")
     if min_radius is not None:
         min_radius = _checks.scalar("min_radius", min_radius, least=0.0)
-    arrays, skeleton = _pytrees.split((model, method, min_radius, burns))
+    arrays, skeleton = _pytrees.split((model, method, min_radius, burns, until))
     budget = Budget(_checks.whole("max_steps", max_steps, 1, 2**30))
     program = _Program(task, skeleton, fingerprint, budget, dtype)
     if _checks.is_traced((state, times, arrays)):
@@ -108,21 +117,22 @@ class _Program(NamedTuple):
         return self._replace(budget=self.budget._replace(quick=True))
 
 
+@lenient
 def _batch(states: Array, others: tuple[Array, list[Array]], program: _Program) -> Any:
     def run(states: Array, others: tuple[Array, list[Array]]) -> Any:
         states, times, *arrays = _pytrees.cast([states, others[0], *others[1]], program.dtype)
-        model, method, min_radius, burns = program.skeleton.fill(arrays)
+        model, method, min_radius, burns, until = program.skeleton.fill(arrays)
         method._check(model)
         model = model._with_fixed_tables() if is_perturbed(model) else model
         floor = jax.lax.stop_gradient(body_of(model).radius if min_radius is None else min_radius)
 
         def member(state: Array) -> Any:
-            return program.task.run(Problem(state, times, model, method, floor), burns, program.budget)
+            return program.task.run(Problem(state, times, model, method, floor, until), burns, program.budget)
 
         batch = states.shape[:-1]
         if not batch:
             return member(states)
-        results = jax.vmap(member)(states.reshape(-1, 6))
+        results = jax.vmap(member)(states.reshape(math.prod(batch), 6))
         return jax.tree.map(lambda x: jnp.reshape(x, batch + x.shape[1:]), results)
 
     return over_explicit_axes(run, states, others)

@@ -1,6 +1,5 @@
 """The zero crossings of a function along a trajectory."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -10,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfg import _checks
+from jaxfg import _checks, _hints
+from jaxfg.propagation.stepping import Status
 
 _SLICES = 8  # Of each step. A slice is split again at a turning point, so it can hold two crossings.
 
@@ -23,12 +23,15 @@ class Events(eqx.Module):
         states: `(..., M, 6)` at those times.
         directions: `(..., M)`: 1 rising, -1 falling, 0 padding.
         count: `(...)`, how many crossings there are, even if that is more than `M`.
+        status: `(...)`: `INVALID` if the function was NaN somewhere, so that events may be missing
+            there, and else the trajectory's.
     """
 
     times: Array
     states: Array
     directions: Array
     count: Array
+    status: Any = Status.OK
 
     @property
     def overflow(self) -> Array:
@@ -37,11 +40,9 @@ class Events(eqx.Module):
 
     def _warned(self) -> Self:
         if not _checks.is_traced(self.count) and np.any(self.overflow):
-            warnings.warn(
+            _hints.warn(
                 f"{np.max(self.count)} events were found, and only the first {self.times.shape[-1]} "
-                "are returned. Raise max_events.",
-                RuntimeWarning,
-                stacklevel=3,
+                "are returned. Raise max_events."
             )
         return self
 
@@ -68,24 +69,24 @@ def find_crossings(
     """The crossings of `function(t, path(t))` within `span`, for a path made of pieces between `edges`."""
 
     def value(t: Array) -> Array:
-        result = jnp.asarray(function(t, path(t)), t.dtype)
-        if result.shape:
-            raise ValueError(f"An event function must return one number, not shape {result.shape}.")
-        return result
+        return jnp.asarray(function(t, path(t)), t.dtype)
 
     values = jax.vmap(value)
 
     def with_slopes(t: Array) -> tuple[Array, Array]:
         return jax.jvp(values, (t,), (jnp.ones_like(t),))
 
-    def rising(t: Array) -> Array:
-        return with_slopes(t)[1] > 0
+    def trend(t: Array) -> Array:
+        heights, slopes = with_slopes(t)
+        return jnp.where(jnp.isnan(heights), 0, jnp.where(slopes > 0, 1, -1))
 
     fractions = jnp.arange(_SLICES, dtype=edges.dtype) / _SLICES
     grid = jnp.append(edges[:-1, None] + jnp.diff(edges)[:, None] * fractions, edges[-1])
     grid = lax.stop_gradient(jnp.clip(grid, span[0], span[1]))
-    rises = rising(grid)
-    turns = bisect(lambda t: rising(t) == rises[:-1], grid[:-1], grid[1:], 30)
+    trends = trend(grid[:-1])
+    turns = bisect(lambda t: trend(t) == trends, grid[:-1], grid[1:], 30)
+    # Where the function becomes NaN, or stops being so, the point goes just inside the side that has values.
+    turns = jnp.maximum(turns - jnp.where(trends == 0, 0, jnp.diff(grid) * 2.0**-29), grid[:-1])
     points = jnp.append(jnp.stack([grid[:-1], turns], axis=1), grid[-1])
 
     # Orbits often start exactly on a node or an apsis, so rounding must not decide a zero at an end.
@@ -108,4 +109,5 @@ def find_crossings(
 
     times = lax.custom_root(residual, lax.stop_gradient(roots), lambda _, found: found, divide)
     times = jnp.where(real, times, jnp.nan)
-    return Events(times, path(times), jnp.where(real, -before, 0).astype(jnp.int32), count)
+    status = jnp.where(jnp.any(jnp.isnan(heights)), Status.INVALID, Status.OK).astype(jnp.int32)
+    return Events(times, path(times), jnp.where(real, -before, 0).astype(jnp.int32), count, status)

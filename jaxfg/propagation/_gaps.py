@@ -7,11 +7,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfg import _checks
+from jaxfg._backend import lenient
 from jaxfg._config import working_dtype
 from jaxfg.propagation._propagate import EARTH, EXACT, propagate
 from jaxfg.propagation.stepping import Method, Model, Perturbed, shifted
 
 
+@lenient
 def fill_gaps(
     times: ArrayLike, states: ArrayLike, wanted: ArrayLike, model: Model = EARTH, *, method: Method = EXACT
 ) -> Array:

@@ -1,14 +1,19 @@
 """`propagate` and `transition`."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxfg._pytrees import frozen
 from jaxfg.bodies import earth
 from jaxfg.propagation._burns import Burns, chain
 from jaxfg.propagation._call import Task, call
 from jaxfg.propagation._solution import Solution, Transition
+from jaxfg.propagation._until import stopped
 from jaxfg.propagation.derivatives import Budget, flow
 from jaxfg.propagation.stepping import FG, Method, Model, Outcome, Problem
 
@@ -25,6 +30,7 @@ def propagate(
     min_radius: ArrayLike | None = None,
     dtype: DTypeLike | None = None,
     burns: Burns | None = None,
+    until: Callable[[Array, Array], ArrayLike] | None = None,
 ) -> Solution:
     """Carry states to other times.
 
@@ -38,13 +44,14 @@ def propagate(
             body's radius, and 0 turns the check off.
         dtype: float64, unless `jnp.float32` is asked for.
         burns: Impulsive burns along the way.
+        until: A smooth `function(t, state)`, such as those of `jaxfg.events`. A member stops with
+            `EVENT` where it first crosses zero. A zero at the start itself does not count.
 
     Returns:
         A `Solution`. A member that fails says so in its `status`, and has NaN states from then on.
     """
-    return call(
-        Task(_solution, ("states",)), state, times, model, method, max_steps, min_radius, dtype, burns
-    )
+    task = Task(_solution, ("states",))
+    return call(task, state, times, model, method, max_steps, min_radius, dtype, burns, until)
 
 
 def transition(
@@ -85,6 +92,10 @@ def states_of(problem: Problem, burns: Burns | None, budget: Budget) -> tuple[Ar
 
 
 def _solution(problem: Problem, burns: Burns | None, budget: Budget) -> Solution:
+    if problem.until is not None:
+        run = functools.partial(states_of, burns=burns, budget=budget)
+        scout = functools.partial(run, burns=frozen(burns))
+        return stopped(run, scout, problem._replace(until=None), problem.until)
     states, outcome = states_of(problem, burns, budget)
     return Solution(states, *outcome)
 

@@ -2,10 +2,13 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfg import _checks
+from jaxfg import _checks, _tables
+from jaxfg._backend import lenient
+from jaxfg.propagation.stepping import Status
 
 
 class Solution(eqx.Module):
@@ -16,13 +19,48 @@ class Solution(eqx.Module):
         status: `(...)`, values of `Status`.
         steps: `(...)`, the steps taken.
         t_stop: `(...)`, the time of the failure, or else the last time reached, in seconds. With
-            times on both sides of zero, the later one wins. It carries no derivative.
+            times on both sides of zero, the later one wins. It has a derivative only with `until`.
+        state_stop: With `until`, the `(..., 6)` state at `t_stop`.
     """
 
     states: Array
     status: Array
     steps: Array
     t_stop: Array
+    state_stop: Array | None = eqx.field(default=None, kw_only=True)
+
+    def columns(self, times: ArrayLike | None = None) -> dict[str, np.ndarray]:
+        """A row for each member and time, for `pandas.DataFrame`. Give the `times` to have them as a column."""
+        members = np.size(self.status)
+        samples = np.size(self.states) // 6 // max(members, 1)
+        when = (
+            {"sample": np.arange(samples)}
+            if times is None
+            else {"time_s": _checks.numbers_of("times", times)}
+        )
+        if any(np.size(column) != samples for column in when.values()):
+            raise ValueError(f"This solution has {samples} times, not {np.size(times)}.")  # type: ignore[arg-type]
+        return {
+            "member": np.repeat(np.arange(members), samples),
+            **{name: np.tile(np.asarray(column), members) for name, column in when.items()},
+            **_tables.state_columns(self.states),
+            "status": np.repeat(_tables.names_of(self.status, Status), samples),
+        }
+
+    def __repr__(self) -> str:
+        if not _tables.is_readable(self.states, self.status, self.steps, self.t_stop) or not np.size(
+            self.states
+        ):
+            return eqx.tree_pformat(self)
+        lines = {
+            "states": f"{np.shape(self.states)} in km and km/s",
+            "status": _tables.tally(self.status, Status),
+            "steps": _tables.extent(self.steps),
+            "stopped at": f"{_tables.extent(self.t_stop)} s",
+        }
+        if not np.ndim(self.status):
+            lines["last state"] = _tables.state_text(np.asarray(self.states).reshape(-1, 6)[-1])
+        return _tables.summary(type(self).__name__, lines)
 
 
 class Transition(Solution):
@@ -30,6 +68,7 @@ class Transition(Solution):
 
     stm: Array
 
+    @lenient
     def covariance(self, initial: ArrayLike) -> Array:
         """Carry the covariance `(6, 6)` or `(..., 6, 6)` of the initial state to each time."""
         matrix = _checks.numbers_of("the covariance", initial)

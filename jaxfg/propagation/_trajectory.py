@@ -7,7 +7,7 @@ differentiable as `propagate` is.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,6 +18,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxfg import _checks, _pytrees
+from jaxfg._backend import lenient
 from jaxfg.propagation._burns import Burns, chain
 from jaxfg.propagation._call import Task, call
 from jaxfg.propagation._crossings import Events, find_crossings
@@ -52,10 +53,12 @@ class Trajectory(eqx.Module):
     _edges: Array  # (..., K + 1), ascending, and padded with the last one.
     _terms: Array  # (..., K, degree + 1, 6), each step's Chebyshev coefficients.
 
+    @lenient
     def __call__(self, times: ArrayLike) -> Array:
         """The states `(..., *times.shape, 6)`, which are NaN outside the span."""
         return _evaluate(self, _checks.numbers_of("times", times))
 
+    @lenient
     def events(
         self, function: Callable[[Array, Array], ArrayLike], *, direction: int = 0, max_events: int = 128
     ) -> Events:
@@ -68,7 +71,8 @@ class Trajectory(eqx.Module):
         """
         direction = _checks.whole("direction", direction, -1, 1)
         max_events = _checks.whole("max_events", max_events, 1)
-        return _events(self, function, direction, max_events)._warned()
+        function, found = _pytrees.closed(function, [(), (6,)], (), "An event function")
+        return _events(self, function, direction, max_events, found.fingerprint)._warned()
 
     def _over_members(self, function: Callable[["Trajectory"], Any]) -> Any:
         for _ in self.status.shape:
@@ -97,10 +101,13 @@ def _evaluate(path: Trajectory, times: Array) -> Array:
 
 
 @eqx.filter_jit
-def _events(path: Trajectory, function: Any, direction: int, room: int) -> Events:
-    return path._over_members(
-        lambda one: find_crossings(function, one._at, one._edges, one.span, direction, room)
-    )
+def _events(path: Trajectory, function: Any, direction: int, room: int, fingerprint: Hashable) -> Events:
+    def of_member(one: Trajectory) -> Events:
+        found = find_crossings(function, one._at, one._edges, one.span, direction, room)
+        is_own = (found.status != Status.OK) & jnp.isfinite(one.span[0])
+        return _pytrees.replaced(found, status=jnp.where(is_own, found.status, one.status))
+
+    return path._over_members(of_member)
 
 
 def trajectory(

@@ -1,8 +1,9 @@
 """Least squares, and the verdict on an estimate."""
 
-from jaxfg.solvers._least_squares import solve
+from jaxfg.solvers._least_squares import Estimate, Solver
+from jaxfg.solvers._linear import LOSSES, Rows
 from jaxfg.solvers._verdict import Verdict, first_of, if_ok, not_finite
 
 __all__ = [
-    "Verdict", "first_of", "if_ok", "not_finite", "solve",
+    "LOSSES", "Estimate", "Rows", "Solver", "Verdict", "first_of", "if_ok", "not_finite",
 ]  # fmt: skip

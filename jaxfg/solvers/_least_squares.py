@@ -3,146 +3,178 @@
 It is written here because the general solvers offer neither outlier editing nor a test of rank.
 """
 
+import functools
+import operator
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfg import _backend
+from jaxfg import _pytrees
 from jaxfg.propagation import choose
+from jaxfg.solvers._implicit import differentiable
+from jaxfg.solvers._linear import NORMAL_MEDIAN, Function, Linear, Point, Rows
+from jaxfg.solvers._search import LINEAR, Guess, Search, conclude, explore
 from jaxfg.solvers._verdict import Verdict, first_of, not_finite
-
-# Of the Jacobian with its columns scaled. The partials themselves are good to about 1e-9.
-_LARGEST_CONDITION = 1e8
-_NORMAL_MEDIAN = 0.6745  # The median size of a standard normal variable.
 
 
 class Estimate(NamedTuple):
+    """A solution. `spread` is a root of its covariance, and `gain` takes changes of the residuals to those of `x`."""
+
     x: Array
     residuals: Array
     used: Array
-    covariance: Array
+    spread: Array
+    gain: Array
     status: Array
     iterations: Array
 
 
-class _Point(NamedTuple):
-    x: Array
-    residuals: Array
-    jacobian: Array
+class _Progress(NamedTuple):
+    best: Point
+    linear: Linear
+    step: Array
+    used: Array
+    search: Search
+    is_searching: Array
+    damping: Array
+    gain: Array
+    """The square of the last full step, in standard deviations."""
+    count: Array
+    is_finished: Array
 
 
-class _Linear(NamedTuple):
-    """The singular value decomposition of the scaled Jacobian, with the residuals in its basis."""
+class Solver(NamedTuple):
+    """Minimises the `loss` of the residuals that `function` gives.
 
-    directions: Array
-    sizes: Array
-    misfit: Array
-
-    @classmethod
-    def at(cls, point: _Point, used: Array) -> "_Linear":
-        n = len(point.x)
-        system = jnp.where(used[:, None], jnp.column_stack([point.jacobian, point.residuals]), 0)
-        system = jnp.pad(jnp.nan_to_num(system, posinf=0, neginf=0), ((0, max(0, n - len(used))), (0, 0)))
-        scale = jnp.linalg.norm(system[:, :n], axis=0)
-        scale = jnp.where(scale > 0, scale, 1)
-        left, sizes, right = jnp.linalg.svd(system[:, :n] / scale, full_matrices=False)
-        return cls(
-            right.T / scale[:, None],
-            sizes,
-            jnp.where(sizes > sizes[0] / _LARGEST_CONDITION, system[:, n] @ left, 0),
-        )
-
-    def step(self, damping: Array | float) -> Array:
-        return -self.directions @ jnp.where(
-            self.misfit == 0, 0, self.misfit * self.sizes / (self.sizes**2 + damping)
-        )
-
-
-def solve(
-    function: Callable[[Array], Array],
-    start: Array,
-    rows: Array,
-    editable: Array,
-    reject: Array,
-    iterations: int,
-) -> Estimate:
-    """Minimise the squares of those `rows` of `function`, which is in units of sigma.
-
-    Once converged, `editable` rows beyond `reject` times the robust scatter are left out, and
-    the iteration goes on until that choice stands still. Only `x` carries a derivative.
+    Attributes:
+        reject: Measured rows beyond this many times the robust scatter are left out.
+        advance: Adds a step to the unknowns.
     """
 
-    def evaluate(x: Array) -> _Point:
-        jacobian, residuals = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
-        return _Point(x, residuals, jacobian)
+    function: Function
+    rows: Rows
+    iterations: int
+    reject: Any = jnp.inf
+    loss: str = "squares"
+    advance: Callable[[Array, Array], Array] = operator.add
 
-    guess, start = start, lax.stop_gradient(start)
-    frozen, values = jax.closure_convert(evaluate, guess)
-    values, reject = lax.stop_gradient((values, reject))
+    def solve(self, start: Array, data: Any, widths: Array | None = None) -> Estimate:
+        """The solution from `start`. With the `widths` of a `Guess`, a search comes first if it is needed."""
+        start, fixed, widths, reject = _pytrees.frozen((start, data, widths, self.reject))
+        guess = None if widths is None else Guess(start, widths)
+        iterate = functools.partial(self._replace(reject=reject)._iterate, fixed, guess)
+        end = lax.while_loop(self._is_going, iterate, self._start(start, guess is not None))
 
-    def cost(point: _Point, used: Array) -> Array:
-        return jnp.where(not_finite(*point), jnp.inf, jnp.sum(jnp.where(used, point.residuals, 0) ** 2))
+        best, linear = end.best, end.linear
+        status = first_of(
+            (not_finite(best.residuals, best.jacobian), Verdict.INVALID),
+            (linear.is_degenerate, Verdict.DEGENERATE),
+            (~end.is_finished, Verdict.NOT_CONVERGED),
+        )
+        ok = status == Verdict.OK
+        last = jnp.where(ok, linear.step(), 0)
+        solved = best.x + last, best.residuals + best.jacobian @ last, best.jacobian
+        evaluate, shaped = functools.partial(Point.of, self.function), _shaping(self.loss, self.rows)
+        x, residuals, jacobian = differentiable(evaluate, shaped, data, solved, end.used & ok, linear.spread)
 
-    def iterate(carry: tuple) -> tuple:
-        best, trial, used, damping, last_gain, count, _ = carry
-        point = frozen(trial, *values)
+        # The columns of `unit` are orthonormal. Saying so again gives the covariance its derivative.
+        basis = jnp.where(ok, linear.spread, 0)
+        unit = jnp.where(end.used[:, None] & ok, shaped(Point(x, residuals, jacobian, x)).jacobian, 0) @ basis
+        root = jnp.linalg.inv(jnp.linalg.cholesky(jnp.where(ok, unit.T @ unit, jnp.eye(len(x))))).T
+        return Estimate(
+            x, residuals, end.used, basis @ root, -basis @ root @ (unit @ root).T, status, end.count
+        )
+
+    def _start(self, x: Array, is_searching: bool) -> _Progress:
+        rows, size, times = len(self.rows.group), len(x), self.rows.time.max() + 1
+        nowhere = Point(x, jnp.full(rows, jnp.inf), jnp.zeros((rows, size)), jnp.zeros((times, 3, size)))
+        zeros, unit, zero = jnp.zeros(size), jnp.eye(size), jnp.zeros(())
+        search = Search(zeros, jnp.zeros(times, bool), unit, jnp.ones(rows))
+        flags = jnp.array(is_searching), zero, zero + jnp.inf, jnp.int32(0), jnp.array(False)
+        return _Progress(nowhere, Linear(unit, zeros, zeros), zeros, self.rows.present, search, *flags)
+
+    def _is_going(self, now: _Progress) -> Array:
+        return ~now.is_finished & (now.count < self.iterations)
+
+    def _cost(self, point: Point, used: Array) -> Array:
+        cost = jnp.sum(jnp.where(used, point.under(self.loss, self.rows).residuals, 0) ** 2)
+        return jnp.where(not_finite(point.residuals, point.jacobian), jnp.inf, cost)
+
+    def _iterate(self, data: Any, guess: Guess | None, now: _Progress) -> _Progress:
+        point = Point.of(self.function, self.advance(now.best.x, now.step), data)
         # The slack is for the noise of integration, which near the minimum exceeds the gain.
-        better = cost(point, used) < (cost(best, used) + 1e-3) * (1 + 1e-4)
-        best = choose(better, point, best)
-        damping = jnp.where(better, damping / 10, jnp.maximum(damping * 10, 1e-10))
+        is_lower = self._cost(point, now.used) < (self._cost(now.best, now.used) + 1e-3) * (1 + 1e-4)
+        is_flyable = jnp.all(jnp.isfinite(point.motion[:, 0, 0]), where=now.search.trusted)
+        is_taken = jnp.where(now.is_searching, is_flyable, is_lower | (now.count == 0))
+        best = choose(is_taken, point, now.best)
+        linear = Linear.at(best.under(self.loss, self.rows), now.used)
+        damping = jnp.where(
+            is_taken, now.damping / 10, jnp.maximum(now.damping * 10, linear.sizes[-1] ** 2 + 1e-16)
+        )
+        descent = self._descend(now._replace(best=best, linear=linear, damping=damping, count=now.count + 1))
+        return descent if guess is None else self._search(now, descent, guess, is_taken)
 
-        linear = _Linear.at(best, used)
-        variance = jnp.maximum(1, cost(best, used) / jnp.maximum(jnp.sum(used), 1))
-        gain = jnp.sum(linear.misfit**2) / variance  # The squared step, in standard deviations.
-        stalled = (gain < 0.1) & (gain > last_gain / 2)
-        settled = (gain < 1e-4) | stalled | jnp.all(abs(linear.step(0.0)) <= 1e-12 * abs(best.x))
+    def _descend(self, now: _Progress) -> _Progress:
+        """A damped step, and a new choice of rows."""
+        best, linear, cost = now.best, now.linear, self._cost(now.best, now.used)
+        gain = jnp.sum(linear.misfit**2) / jnp.maximum(1, cost / jnp.maximum(jnp.sum(now.used), 1))
+        is_stalled = (gain < 0.1) & (gain > now.gain / 2)
+        is_settled = (gain < 1e-4) | is_stalled | jnp.all(abs(linear.step()) <= 1e-12 * abs(best.x))
 
-        sizes = abs(best.residuals)
-        scatter = jnp.nanmedian(jnp.where(editable & rows, sizes, jnp.nan)) / _NORMAL_MEDIAN
-        kept = rows & ~(editable & (sizes > reject * jnp.fmax(1, scatter)))
-        edited = settled & jnp.any(kept != used)
-        used, gain = choose(edited, (kept, jnp.inf), (used, gain))
-        finished = (settled & ~edited) | jnp.isinf(cost(best, used))
-        new = (best, best.x + linear.step(damping), used, damping, gain, count + 1, finished)
-        return choose(going(carry), new, carry)
+        left = best.residuals + best.jacobian @ linear.step()
+        # A row that is left out is also off by the orbit's own error there.
+        excused = jnp.where(now.used, 0, jnp.sum((best.jacobian @ linear.spread) ** 2, axis=1))
+        kept = self._within_limit(left * lax.rsqrt(1 + excused))
+        kept &= now.used | (
+            3 * now.count < 2 * self.iterations
+        )  # So that the choice cannot go round for ever.
+        kept = jnp.where(is_settled | (now.damping == 0), kept, now.used)
+        is_edited = jnp.any(kept != now.used)
+        return now._replace(
+            step=linear.step(now.damping),
+            used=kept,
+            gain=jnp.where(is_edited, jnp.inf, gain),
+            is_finished=(is_settled & ~is_edited) | jnp.isinf(cost),
+        )
 
-    def going(carry: tuple) -> Array:
-        return ~carry[-1] & (carry[-2] < iterations)
+    def _within_limit(self, residuals: Array) -> Array:
+        rows, sizes = self.rows, abs(residuals)
 
-    nowhere = _Point(start, jnp.full(rows.shape, jnp.nan), jnp.zeros((len(rows), len(start))))
-    carry = (nowhere, start, rows, jnp.zeros(()), jnp.full((), jnp.inf), jnp.int32(0), jnp.array(False))
-    best, _, used, _, _, count, finished = lax.while_loop(
-        lambda c: _backend.current().any_member(going(c)), iterate, carry
-    )
+        def scatter() -> Array:
+            counted = rows.measured & rows.present
+            return jnp.sort(jnp.where(counted, sizes, jnp.inf))[jnp.sum(counted) // 2] / NORMAL_MEDIAN
 
-    linear = _Linear.at(best, used)
-    status = first_of(
-        (not_finite(*best), Verdict.INVALID),
-        (linear.sizes[-1] <= linear.sizes[0] / _LARGEST_CONDITION, Verdict.DEGENERATE),
-        (~finished, Verdict.NOT_CONVERGED),
-    )
-    ok = status == Verdict.OK
-    last = jnp.where(ok, linear.step(0.0), 0)
-    spread = linear.directions / linear.sizes
-    x = _implicit(evaluate, best.x + last, used, ok, jnp.where(ok, spread, jnp.eye(len(start))))
-    return Estimate(x, best.residuals + best.jacobian @ last, used, spread @ spread.T, status, count)
+        limit = self.reject * jnp.fmax(1, lax.cond(jnp.any(sizes > self.reject), scatter, lambda: 1.0))
+        return rows.present & ~(rows.measured & (sizes > limit))
+
+    def _search(self, before: _Progress, descent: _Progress, guess: Guess, is_taken: Array) -> _Progress:
+        """A step of the search, unless that is over, or the plain step of `descent` shows that none is needed."""
+        best = descent.best
+        left = best.residuals + best.jacobian @ descent.step
+        limit = self.reject if self.loss == "squares" else jnp.minimum(self.reject, 5.0)
+        is_easy = jnp.all(best.moved(descent.step) < LINEAR) & jnp.all(abs(left) <= limit)
+        wanted = before.is_searching & ~(is_easy & (before.count == 0))
+
+        search, is_over = conclude(best, explore(best, self.rows, guess, before.search, wanted & is_taken))
+        search = choose(is_taken, search, before.search._replace(step=before.step / 2))
+        is_over &= is_taken
+        searching = descent._replace(
+            step=search.step,
+            used=jnp.where(
+                is_over, self._within_limit(best.residuals + best.jacobian @ search.step), before.used
+            ),
+            search=search,
+            is_searching=~is_over,
+            damping=jnp.zeros(()),
+            gain=jnp.full((), jnp.inf),
+            is_finished=is_over & not_finite(best.residuals, best.jacobian),
+        )
+        return choose(wanted, searching, descent._replace(is_searching=jnp.array(False)))
 
 
-def _implicit(evaluate: Callable[[Array], _Point], x: Array, used: Array, ok: Array, spread: Array) -> Array:
-    """`x`, with the derivative of the point at which the cost's gradient vanishes."""
-
-    def gradient(x: Array) -> Array:
-        _, residuals, jacobian = evaluate(x)
-        keep = used & ok
-        slope = jnp.where(keep, residuals, 0) @ jnp.where(keep[:, None], jacobian, 0)
-        return jnp.where(ok, slope, x)
-
-    def divide(linear: Callable[[Array], Array], y: Array) -> Array:
-        # In the basis `spread` the Hessian is near the identity, however weak the geometry.
-        hessian = jax.vmap(linear)(spread.T) @ spread
-        return spread @ jnp.linalg.solve(hessian, y @ spread)
-
-    return lax.custom_root(gradient, x, lambda _, found: found, divide)
+def _shaping(loss: str, rows: Rows) -> Callable[[Point], Point]:
+    """The loss as a function that holds no traced value."""
+    bare = rows._replace(present=rows.measured)  # type: ignore[arg-type]
+    return lambda point: point.under(loss, bare)

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxfg import _checks
+from jaxfg import _checks, _hints
+from jaxfg._backend import lenient
 from jaxfg._config import working_dtype
 from jaxfg.bodies import MU
 from jaxfg.frames import unit
@@ -19,6 +20,8 @@ from jaxfg.solvers import Verdict, first_of, if_ok, not_finite
 
 _POLE = np.array([0.0, 0.0, 1.0])
 _STUMPFF = np.array([[(-1) ** k / math.factorial(2 * k + n) for k in range(11, -1, -1)] for n in (2, 3)])
+_IN_LINE = 1e-6  # Radians.
+_IN_PLANE = 1e-9
 
 
 class Transfer(NamedTuple):
@@ -34,11 +37,13 @@ def _stumpff(z: Array) -> tuple[Array, Array]:
     near = abs(z) < 1
     far = jnp.where(near, 1, z)
     x = jnp.sqrt(abs(far))
-    C = 2 * jnp.where(far > 0, jnp.sin(x / 2), jnp.sinh(x / 2)) ** 2 / x**2
-    S = jnp.where(far > 0, x - jnp.sin(x), jnp.sinh(x) - x) / x**3
+    open_x = jnp.where(far > 0, 1, x)  # After many turns sinh would overflow, and spoil the slope.
+    C = 2 * jnp.where(far > 0, jnp.sin(x / 2), jnp.sinh(open_x / 2)) ** 2 / x**2
+    S = jnp.where(far > 0, x - jnp.sin(x), jnp.sinh(open_x) - x) / x**3
     return jnp.where(near, jnp.polyval(_STUMPFF[0], z), C), jnp.where(near, jnp.polyval(_STUMPFF[1], z), S)
 
 
+@lenient
 def lambert(
     start: ArrayLike,
     end: ArrayLike,
@@ -49,31 +54,54 @@ def lambert(
     high_energy: ArrayLike = False,
     normal: ArrayLike = _POLE,
 ) -> Transfer:
-    """The two-body arc between two `(3,)` positions. Ends in line with the centre are `DEGENERATE`.
+    """The two-body arc between two `(3,)` positions.
+
+    The motion is anticlockwise about `normal`. If that lies in the plane of the two positions, as the
+    default does for a polar orbit, the arc goes the short way. Ends in line with the centre are
+    `DEGENERATE`, but for half a turn with a `normal` given: that arc is in the plane nearest to normal to it.
 
     Args:
         duration: Seconds.
         revolutions: Whole turns on the way. If the time is too short for them, `NO_SOLUTION`.
         high_energy: With whole turns there are two arcs: whether to take the one with the larger orbit.
-        normal: The motion is anticlockwise about this vector: by default, prograde.
+        normal: By default the z axis, so that the arc is prograde.
     """
     dtype = working_dtype()
     named = ("start", start), ("end", end), ("normal", normal)
     r1, r2, axis = (jnp.asarray(_checks.vector(name, x, 3), dtype) for name, x in named)
     turns = _checks.scalar("revolutions", revolutions, least=0.0)
-    return _lambert(r1, r2, _checks.scalar("duration", duration, positive=True), mu, turns, high_energy, axis)
+    time, mu = _checks.scalar("duration", duration, positive=True), _checks.numbers_of("mu", mu)
+    for name, end_ in ("start", r1), ("end", r2):
+        _hints.check_length(name, end_, mu)
+    return _lambert(r1, r2, time, mu, turns, high_energy, axis, normal is not _POLE)
+
+
+def _plane(u1: Array, u2: Array, normal: Array, has_normal: Array) -> tuple[Array, Array, Array, Array]:
+    """The unit angular momentum, the cosine and the sine of half the angle swept, and whether there is a plane."""
+    cross = jnp.cross(u1, u2)
+    is_in_line = jnp.sum(cross**2) < _IN_LINE**2
+    given = unit(normal) - (unit(normal) @ u1) * u1
+    pole = unit(jnp.where(is_in_line, given, cross))
+    pole = jnp.where(pole @ unit(normal) < -_IN_PLANE, -pole, pole)
+    half = (jnp.pi - jnp.arctan2(cross @ pole, -u1 @ u2)) / 2
+    is_half_turn = has_normal & (u1 @ u2 < 0) & (jnp.sum(given**2) > _IN_LINE**2)
+    return pole, jnp.cos(half), jnp.sin(half), ~is_in_line | is_half_turn
 
 
 @jax.jit
 def _lambert(
-    r1: Array, r2: Array, duration: Array, mu: Array, turns: Array, high: Array, normal: Array
+    r1: Array,
+    r2: Array,
+    duration: Array,
+    mu: Array,
+    turns: Array,
+    high: Array,
+    normal: Array,
+    has_normal: Array,
 ) -> Transfer:
-    size1, size2, cross = jnp.linalg.norm(r1), jnp.linalg.norm(r2), jnp.cross(unit(r1), unit(r2))
-    A = (
-        jnp.where(cross @ normal >= 0, 1, -1)
-        * jnp.sqrt(size1 * size2 / 2)
-        * jnp.linalg.norm(unit(r1) + unit(r2))
-    )
+    size1, size2, u1, u2 = jnp.linalg.norm(r1), jnp.linalg.norm(r2), unit(r1), unit(r2)
+    pole, cosine, sine, has_plane = _plane(u1, u2, normal, has_normal)
+    A = jnp.sqrt(2 * size1 * size2) * cosine
 
     def shape(z: Array) -> tuple[Array, Array, Array]:
         C, S = _stumpff(z)
@@ -96,17 +124,19 @@ def _lambert(
     z = lax.stop_gradient(jnp.where((turns > 0) & ((axes[1] > axes[0]) == high), roots[1], roots[0]))
     z = lax.custom_root(late, z, lambda _, found: found, lambda linear, b: b / linear(jnp.ones_like(b)))
 
-    y = shape(z)[0]
-    g = A * jnp.sqrt(y / mu)
+    # The velocities by their radial and transverse parts, since f and g are singular at half a turn.
+    y, C, S = shape(z)
+    speed, bend = jnp.sqrt(mu / y), (z * S - 1) / jnp.sqrt(C)
+    momentum = speed * jnp.sqrt(2 * size1 * size2) * sine
+    departure = speed * (A / size1 + bend) * u1 + momentum / size1 * jnp.cross(pole, u1)
+    arrival = -speed * (A / size2 + bend) * u2 + momentum / size2 * jnp.cross(pole, u2)
     status = first_of(
         (
             not_finite(r1, r2, normal, duration)
             | ~((duration > 0) & (mu > 0) & (turns >= 0) & (turns % 1 == 0)),
             Verdict.INVALID,
         ),
-        (jnp.linalg.norm(cross) < 1e-6, Verdict.DEGENERATE),
+        (~has_plane, Verdict.DEGENERATE),
         (~(abs(late(z)) < 1e-7 * duration), Verdict.NO_SOLUTION),
     )
-    return Transfer(
-        if_ok(status, (r2 - (1 - y / size1) * r1) / g), if_ok(status, ((1 - y / size2) * r2 - r1) / g), status
-    )
+    return Transfer(if_ok(status, departure), if_ok(status, arrival), status)

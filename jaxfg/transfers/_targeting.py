@@ -1,21 +1,27 @@
 """Transfers under any model: a two-body arc, corrected with the transition matrix."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfg import _checks
+from jaxfg._backend import lenient
 from jaxfg._config import working_dtype
+from jaxfg.frames import unit
 from jaxfg.propagation import EARTH, EXACT, Burns, Method, Model, body_of, checked_model, propagate
-from jaxfg.solvers import Verdict, first_of, if_ok, not_finite, solve
+from jaxfg.solvers import Rows, Solver, Verdict, first_of, if_ok, not_finite
 from jaxfg.transfers._lambert import Transfer, lambert
 
 _CLOSE = 1e-6  # km: a transfer that misses by more has not converged.
+_PLANE_WEIGHT = 1.0  # Turning the plane by a radian counts as a miss of this many `_CLOSE`.
 
 
+@lenient
 def target(
     state: ArrayLike,
     position: ArrayLike,
@@ -29,7 +35,8 @@ def target(
     """The velocity that takes `state` `(6,)` to `position` `(3,)` in `duration` seconds.
 
     The search starts from the velocity `guess`, or else from the Lambert arc with `revolutions` whole
-    turns that needs the least change of velocity. An arc through the body is `NO_SOLUTION`.
+    turns that needs the least change of velocity. It goes round the way that `state` does, and at half a turn
+    starts in its plane. An arc through the body is `NO_SOLUTION`.
     """
     dtype, (model, fingerprint) = working_dtype(), checked_model(model)
     y, aim = (
@@ -70,24 +77,41 @@ def _correct(
     method: Method,
     fingerprint: Hashable,
 ) -> Transfer:
-    def miss(velocity: Array) -> Array:
-        # On the way to the answer, an arc may pass underground.
-        end = propagate(
-            jnp.concatenate([start, velocity]), time, model, method=method, min_radius=0.0, max_steps=10**5
-        )
-        return (end.states[:3] - aim) / _CLOSE
+    guess = lax.stop_gradient(guess)
+    across = unit(jnp.cross(lax.stop_gradient(start), guess))
 
-    found = solve(miss, guess, jnp.ones(3, bool), jnp.zeros(3, bool), jnp.array(jnp.inf), 60)
-    end = propagate(jnp.concatenate([start, found.x]), time, model, method=method).states
+    def velocity_of(x: Array, start: Array, across: Array) -> Array:
+        """From the radial speed, the level speed, and the angle by which the plane is turned about the radius."""
+        up = unit(start)
+        level = unit(jnp.cross(across, up))
+        return x[0] * up + x[1] * (jnp.cos(x[2]) * level + jnp.sin(x[2]) * jnp.cross(up, level))
+
+    def miss(x: Array, data: Any) -> tuple[Array, Array]:
+        start, across, aim, time, model, method = data
+        state = jnp.concatenate([start, velocity_of(x, start, across)])
+        # On the way to the answer, an arc may pass underground.
+        end = propagate(state, time, model, method=method, min_radius=0.0, max_steps=10**5).states
+        # At half a turn every plane may do. The last row then keeps that of the guess, and is else too weak to matter.
+        return jnp.append((end[:3] - aim) / _CLOSE, x[2] * _PLANE_WEIGHT), jnp.zeros((1, 3))
+
+    # A guess straight up or down has no plane of its own.
+    spare = unit(jnp.cross(lax.stop_gradient(start), jnp.eye(3)[jnp.argmin(abs(start))]))
+    across = jnp.where(jnp.any(across != 0), across, spare)
+    first = jnp.array([guess @ unit(start), jnp.linalg.norm(jnp.cross(unit(start), guess)), 0])
+    solver = Solver(miss, Rows(jnp.ones(4, bool), np.full(4, -1), np.zeros(4, int)), 60)
+    found = solver.solve(first, (start, across, aim, time, model, method))
+    velocity = velocity_of(found.x, start, across)
+    end = propagate(jnp.concatenate([start, velocity]), time, model, method=method).states
     flown = first_of(
         (not_finite(end), Verdict.NO_SOLUTION),
         (jnp.linalg.norm(end[:3] - aim) > _CLOSE, Verdict.NOT_CONVERGED),
     )
     for later in found.status, flown:
         status = jnp.where(status == Verdict.OK, later, status)
-    return Transfer(if_ok(status, found.x), if_ok(status, end[3:]), status)
+    return Transfer(if_ok(status, velocity), if_ok(status, end[3:]), status)
 
 
+@lenient
 def rendezvous(
     chaser: ArrayLike,
     goal: ArrayLike,

@@ -78,6 +78,7 @@ def with_rule(function: Callable[[list[Array]], Any], rule: Callable[[list[Array
     """`function`, which gives rows and an outcome, with `rule` giving both and the rows' tangent."""
     wrapped = jax.custom_jvp(function)
 
+    @_backend.lenient
     def jvp(primals: Any, tangents: Any) -> Any:
         moved = (
             (i, tangent) for i, tangent in enumerate(tangents[0]) if not isinstance(tangent, SymbolicZero)

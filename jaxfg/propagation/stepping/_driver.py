@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfg import _backend
-from jaxfg.propagation.stepping._impact import Surfaces
+from jaxfg.propagation.stepping._impact import Depth, Surfaces, Until, first_meeting, survey
 from jaxfg.propagation.stepping._status import Outcome, Status
 from jaxfg.propagation.stepping._stepper import Leg, Node, Piece, Stepper, choose
 from jaxfg.series import dot
@@ -63,6 +63,7 @@ class March(NamedTuple):
     surfaces: Surfaces
     max_steps: int
     sink: Sink
+    until: Until | None = None
 
     def run(self, state: Array, store: Any) -> tuple[Any, Outcome]:
         """Step from `state` to the end of the leg, or to a failure."""
@@ -100,7 +101,9 @@ class March(NamedTuple):
             moves = passed & finished
             return (choose(moves, piece.end, node), self._count(steps, piece, moves), store), passed, piece
 
-        if not layout.branches_freely and sink.targets > 1:
+        if self.until:
+            piece = stepper.step(node, self.leg)
+        elif not layout.branches_freely and sink.targets > 1:
             (node, steps, store), piece = layout.repeat(record, (node, steps, store), blank)
         elif not layout.branches_freely or (stepper.cheap and sink.targets <= _FEW_TARGETS):
             target = jnp.where(active, sink.target(store), -self.leg.direction * jnp.inf)
@@ -109,6 +112,27 @@ class March(NamedTuple):
             piece = stepper.step(node, self.leg)
         return node, steps, store, piece
 
+    def _reach(self, node: Node, piece: Piece, usable: Array) -> tuple[Array, Array]:
+        """How far a step is valid, and the status of a member that gets there."""
+        curve, start, reach = lax.stop_gradient((piece.curve, node.t, piece.end.t))
+
+        def cut(depth: Depth, suspect: Array, end: Array) -> tuple[Array, Array]:
+            meets, when = lax.cond(
+                _backend.current().any_member(suspect),
+                lambda: first_meeting(depth, self.stepper.polynomial(curve), start, end),
+                lambda: (suspect, end),
+            )
+            return meets & suspect, jnp.where(meets & suspect, when, end)
+
+        meets, reach = cut(self.surfaces.depth, usable & self.surfaces.may_meet(node, piece.end), reach)
+        ending = jnp.where(meets, Status.IMPACT, Status.OK)
+        if self.until:
+            suspect, is_broken = survey(self.until.depth, self.stepper.polynomial(curve), start, reach)
+            meets, reach = cut(self.until.depth, usable & suspect, reach)
+            ending = jnp.where(meets, Status.EVENT, ending)
+            reach, ending = choose(usable & is_broken, (start, Status.INVALID), (reach, ending))
+        return reach, ending
+
     def _attend(self, carry: Any) -> Any:
         node, outcome, store, active = carry
         stepper = self.stepper
@@ -116,27 +140,21 @@ class March(NamedTuple):
         sound = active & _sound(piece.end)
         usable = sound & stepper.accepted(piece.curve)
 
-        def first_meeting() -> tuple[Array, Array]:
-            polynomial = stepper.polynomial(piece.curve)
-            return self.surfaces.first_meeting(*lax.stop_gradient((polynomial, node.t, piece.end.t)))
-
-        end = lax.stop_gradient(piece.end.t)
-        suspect = usable & self.surfaces.may_meet(node, piece.end)
-        meets, when = lax.cond(_backend.current().any_member(suspect), first_meeting, lambda: (suspect, end))
-        meets &= suspect
-        reach = jnp.where(meets, when, end)
+        reach, ending = self._reach(node, piece, usable)
         store = self.sink.take(store, node.t, piece.curve, reach, usable)
         before = outcome._replace(steps=self._count(steps, piece, sound))
-        flags = active, sound, usable, meets
-        node, outcome, active = self._account(node, piece.end, reach, before, flags)
+        flags = active, sound, usable
+        node, outcome, active = self._account(node, piece.end, reach, ending, before, flags)
         return node, outcome, store, active
 
-    def _account(self, node: Node, end: Node, reach: Array, before: Outcome, flags: Any) -> Any:
+    def _account(
+        self, node: Node, end: Node, reach: Array, ending: Array, before: Outcome, flags: Any
+    ) -> Any:
         """The next node, the outcome so far, and whether the member goes on."""
-        active, sound, usable, meets = flags
+        active, sound, usable = flags
         arrived = usable & (self.leg.direction * reach >= self.leg.direction * self.leg.end)
         failure = jnp.where(before.steps >= self.max_steps, Status.MAX_STEPS, Status.OK)
-        failure = jnp.where(sound, jnp.where(meets, Status.IMPACT, failure), Status.INVALID)
+        failure = jnp.where(sound, jnp.where(ending == Status.OK, failure, ending), Status.INVALID)
         status = jnp.where(active & ~arrived, failure.astype(jnp.int32), before.status)
         now = jnp.where(arrived, self.leg.end, jnp.where(sound, reach, node.t))
         t_stop = jnp.where(active, lax.stop_gradient(now), before.t_stop)

@@ -5,7 +5,6 @@ from collections.abc import Hashable
 from typing import Any, NamedTuple, Self, TypeGuard
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -26,8 +25,8 @@ class Perturbed(eqx.Module):
         """What the forces need that does not depend on the state, at `(M,)` times within one step."""
 
     @abc.abstractmethod
-    def _pulls(self, surroundings: Any, state: Array, after: Array) -> tuple[Array, Array]:
-        """The accelerations on one state: a gravity field's less the body's, and all the others'."""
+    def _pulls(self, surroundings: Any, states: Array, after: Array) -> tuple[Array, Array]:
+        """The `(M, 3)` accelerations at those times: a gravity field's less the body's, and all the others'."""
 
     @abc.abstractmethod
     def _has_field(self) -> bool:
@@ -70,6 +69,10 @@ class Perturbed(eqx.Module):
         """Raise if it is known now that the tables do not cover `times`."""
 
     @abc.abstractmethod
+    def _check_guesses(self, times: Any) -> None:
+        """Warn if it is known now that the tables hold only predictions at `times`."""
+
+    @abc.abstractmethod
     def _prepared(self) -> Self:
         """The same model, with the work that all evaluations share already done."""
 
@@ -81,6 +84,10 @@ class Perturbed(eqx.Module):
     @abc.abstractmethod
     def _with_fixed_tables(self) -> Self:
         """The same model, with no derivative by what is not a parameter."""
+
+    @abc.abstractmethod
+    def _bookkeeping(self) -> Any:
+        """The leaves that are neither parameters nor in a table."""
 
     @abc.abstractmethod
     def _has_forward_mode(self) -> bool:
@@ -118,8 +125,8 @@ def surfaces_of(model: Model, floor: Array) -> Surfaces:
 
 def perturbation(model: Perturbed, t: Array, state: Array, after: Array) -> Array:
     """The acceleration at one time and state, less the body's."""
-    field, others = model._pulls(jax.tree.map(lambda x: x[0], model._surroundings(t[None])), state, after)
-    return field + others
+    field, others = model._pulls(model._surroundings(t[None]), state[None], after)
+    return (field + others)[0]
 
 
 class Cut(NamedTuple):

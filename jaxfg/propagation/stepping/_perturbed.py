@@ -98,7 +98,7 @@ class PerturbedSteps(Stepper):
         pull = self._sweeps(node, span, pull, small, _SWEEPS_BEFORE)
         r, v = self._positions(node, span, pull), node.v + span * _apply(self.rule.velocity, pull)
 
-        field, others = jax.vmap(model._pulls, (0, 0, None))(around, jnp.hstack([r, v]), memory.after)
+        field, others = model._pulls(around, jnp.hstack([r, v]), memory.after)
         small = field + others
         almost = self._sweeps(node, span, self._gravity(r) + small, small, _SWEEPS_AFTER - 1)
         path = self._positions(node, span, almost)

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxfg import _backend
 from jaxfg.propagation.stepping._driver import March, initial_status, merge
+from jaxfg.propagation.stepping._impact import Until
 from jaxfg.propagation.stepping._model import Model, surfaces_of, usable
 from jaxfg.propagation.stepping._status import Outcome, Status
 from jaxfg.propagation.stepping._stepper import Leg, Method, Stepper
@@ -20,6 +21,7 @@ class Problem(NamedTuple):
     model: Model
     method: Method
     floor: Array
+    until: Until | None = None
 
 
 class Schedule:
@@ -127,7 +129,9 @@ def run_legs(
         leg, first, last = schedule.leg(number)
         leg = leg._replace(wanted=leg.wanted & (status == Status.OK))
         sink, store = prepare(store, leg, first, last)
-        store, outcome = March(stepper, leg, surfaces, max_steps, sink).run(problem.state, store)
+        store, outcome = March(stepper, leg, surfaces, max_steps, sink, problem.until).run(
+            problem.state, store
+        )
         return store, merge(before, outcome, leg.wanted)
 
     start = store, Outcome(status, jnp.int32(0), jnp.zeros((), problem.state.dtype))

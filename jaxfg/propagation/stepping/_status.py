@@ -19,10 +19,12 @@ class Status(Code):
 
     OK = 0
     IMPACT = 1
-    """The radius fell below `min_radius`."""
+    """The radius fell below `min_radius`, or the orbit met the Moon."""
     MAX_STEPS = 2
     INVALID = 3
     """An input was not finite or out of range, or the motion reached a singularity."""
+    EVENT = 4
+    """The function `until` crossed zero."""
 
 
 class Outcome(NamedTuple):

@@ -1,0 +1,47 @@
+"""What results share for people: a short summary, and columns for a table."""
+
+import enum
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+STATE_COLUMNS = "x_km", "y_km", "z_km", "vx_km_s", "vy_km_s", "vz_km_s"
+
+
+def state_columns(states: Any) -> dict[str, np.ndarray]:
+    return dict(zip(STATE_COLUMNS, np.asarray(states).reshape(-1, 6).T, strict=True))
+
+
+def names_of(codes: Any, kind: type[enum.IntEnum]) -> np.ndarray:
+    return np.array([member.name for member in kind])[np.asarray(codes)]
+
+
+def tally(codes: Any, kind: type[enum.IntEnum]) -> str:
+    """Such as "OK" for one status, and "98 OK, 2 IMPACT" for many."""
+    names, counts = np.unique(names_of(codes, kind), return_counts=True)
+    pairs = sorted(zip(counts, names, strict=True), reverse=True)
+    return ", ".join(f"{count:,} {name}" if np.ndim(codes) else name for count, name in pairs)
+
+
+def extent(values: Any) -> str:
+    """Such as "3" if all the values are, and else "3 to 7"."""
+    least, most = np.min(np.asarray(values)), np.max(np.asarray(values))
+    return f"{least:g}" if least == most else f"{least:g} to {most:g}"
+
+
+def state_text(state: Any) -> str:
+    r, v = np.reshape(state, (2, 3))
+    return "({:.3f}, {:.3f}, {:.3f}) km, ({:.6f}, {:.6f}, {:.6f}) km/s".format(*r, *v)
+
+
+def summary(title: str, lines: Mapping[str, Any]) -> str:
+    return "\n".join([title, *(f"  {name}: {value}" for name, value in lines.items())])
+
+
+def is_readable(*arrays: Any) -> bool:
+    """Whether these hold numbers now, and are not tracers, shapes or other stand-ins."""
+    try:
+        return all(np.asarray(array).dtype.kind in "biuf" for array in arrays)
+    except Exception:
+        return False

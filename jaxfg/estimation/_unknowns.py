@@ -1,0 +1,99 @@
+"""The numbers that a fit or a filter estimates, as one vector."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxfg import _hints, _pytrees
+from jaxfg.estimation._measurements import Measurements
+from jaxfg.propagation import Burns, Model, Perturbed
+
+
+class Scene(NamedTuple):
+    """All that the unknowns are part of."""
+
+    state: Array
+    model: Model
+    sets: tuple[Measurements, ...]
+    burns: Burns | None = None
+
+
+class Unknowns(NamedTuple):
+    """The state, then the model's leaves at `places`, then the fitted biases, and then the burns if `burns`."""
+
+    places: tuple[int, ...] = ()
+    burns: bool = False
+
+    def _parts(self, scene: Scene) -> Any:
+        leaves = jax.tree.leaves(scene.model)
+        biases = [one.bias if one.fit_bias else None for one in scene.sets]
+        return (
+            scene.state,
+            [leaves[i] for i in self.places],
+            biases,
+            scene.burns.delta_v if self.burns and scene.burns else None,
+        )
+
+    def of(self, scene: Scene) -> Array:
+        return ravel_pytree(self._parts(scene))[0]
+
+    def size(self, scene: Scene) -> int:
+        return sum(map(np.size, jax.tree.leaves(self._parts(scene))))
+
+    def put(self, x: Array, scene: Scene) -> Scene:
+        """`scene` with these values."""
+        state, values, biases, delta_v = ravel_pytree(self._parts(scene))[1](x)
+        leaves, tree = jax.tree.flatten(scene.model)
+        new = dict(zip(self.places, values, strict=True))
+        model = jax.tree.unflatten(tree, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
+        pairs = zip(scene.sets, biases, strict=True)
+        sets = tuple(one if bias is None else _pytrees.replaced(one, bias=bias) for one, bias in pairs)
+        return Scene(
+            state, model, sets, _pytrees.replaced(scene.burns, delta_v=delta_v) if self.burns else scene.burns
+        )
+
+
+def places_of(model: Model, choose: Callable[[Any], Any] | None, name: str = "parameters") -> tuple[int, ...]:
+    """The indices of the chosen leaves, less those of tables. Unlike a function, they can key `jit`'s cache."""
+    if choose is None:
+        return ()
+    leaves, tree = jax.tree.flatten(model)
+    marks = [object() for _ in leaves]
+    marked = jax.tree.unflatten(tree, marks)
+    try:
+        chosen = [marks.index(x) for x in jax.tree.leaves(choose(marked))]
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must return whole leaves of the model, such as lambda m: m.zonals."
+        ) from None
+    tables = [node for node in jax.tree.leaves(marked, is_leaf=_pytrees.is_fixed) if _pytrees.is_fixed(node)]
+    fixed = jax.tree.leaves([tables, marked._bookkeeping() if isinstance(marked, Perturbed) else ()])
+    return tuple(
+        i for i in dict.fromkeys(chosen) if eqx.is_inexact_array(leaves[i]) and marks[i] not in fixed
+    )
+
+
+def covariance_root(name: str, covariance: Any, may_be_singular: bool = False) -> Array:
+    """A lower triangular root. If it is no covariance that is an error, or NaN under a transformation."""
+    floor = 1e-13 * may_be_singular
+    is_known = (known := _hints.known(covariance)) is not None and bool(np.isfinite(known).all())
+    xp: Any = np if is_known else jnp
+    matrix = known if is_known else jnp.asarray(covariance)
+    variances = xp.diag(matrix)
+    scale = xp.sqrt(xp.where(variances > 0, variances, 1))
+    correlation = matrix / scale / scale[:, None]
+    is_sound = xp.all(abs(correlation - correlation.T) < 1e-6) & xp.all(
+        variances >= 0 if floor else variances > 0
+    )
+    correlation = (correlation + correlation.T) / 2 + floor * xp.eye(len(matrix))
+    if is_known and not (is_sound and np.linalg.eigvalsh(correlation)[0] > 0):
+        raise ValueError(f"{name} is no covariance: it must be symmetric and positive definite.")
+    return xp.where(
+        is_sound, xp.where(variances > 0, scale, 0)[:, None] * xp.linalg.cholesky(correlation), np.nan
+    )

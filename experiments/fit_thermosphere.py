@@ -124,7 +124,7 @@ if __name__ == "__main__":
         credit = (
             "Fitted to NRLMSISE-00 (Picone, Hedin, Drob and Aikin; public domain) by fit_thermosphere.py."
         )
-        path = Path(_thermosphere.__file__).with_name("thermosphere.npz")
+        path = Path(_thermosphere.__file__).parent / "tables" / "thermosphere.npz"
         np.savez_compressed(path, **fitted(rng), credit=credit, format_version=1)
     days = DAYS[LEFT_OUT & (DAYS >= FIRST_MEASURED)].tolist()
     errors = np.array([error_on(day, rng) for day in days])

@@ -103,5 +103,5 @@ if __name__ == "__main__":
     terms = field.terms._replace(values=field.terms.values * scale)._asdict()
     credit = "EIGEN-6S to degree 20: Foerste, Bruinsma, Shako and others (GFZ and GRGS). Tide-free."
     np.savez_compressed(
-        Path(forces.__file__).with_name("eigen6s.npz"), **terms, credit=credit, format_version=1
+        Path(forces.__file__).parent / "tables" / "eigen6s.npz", **terms, credit=credit, format_version=1
     )

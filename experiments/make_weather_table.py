@@ -16,7 +16,7 @@ from jaxfg.io import read_space_weather
 if __name__ == "__main__":
     weather = read_space_weather(sys.argv[1])
     np.savez_compressed(
-        Path(forces.__file__).with_name("space_weather.npz"),
+        Path(forces.__file__).parent / "tables" / "space_weather.npz",
         days=[weather.first_day, weather.last_observed],
         ap=weather.ap.astype(np.uint16),
         tenths_of_flux=np.rint([10 * weather.flux, 10 * weather.mean_flux]).astype(np.uint16),

@@ -1,5 +1,6 @@
 """The `jaxfg` command. Nothing heavy is imported until the arguments have been parsed."""
 
+import functools
 import importlib
 import os
 import sys
@@ -7,6 +8,7 @@ import warnings
 from collections.abc import Sequence
 
 from jaxfg.cli._arguments import parser
+from jaxfg.cli._signals import ended_by_signals
 
 __all__ = ["main"]
 
@@ -18,9 +20,14 @@ def _say(kind: str, message: object) -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     args = parser().parse_args(arguments)
+    if getattr(sys.stdout, "errors", None) in ("strict", "surrogateescape") and hasattr(
+        sys.stdout, "reconfigure"
+    ):
+        sys.stdout.reconfigure(errors="replace")
+    warn_once = functools.cache(functools.partial(_say, "warning"))
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        with ended_by_signals(), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: warn_once(str(message))
             importlib.import_module("jaxfg.cli._setup").prepare(cache=not getattr(args, "no_cache", True))
             return importlib.import_module(f"jaxfg.cli._{args.command}").run(args)
     except BrokenPipeError:

@@ -9,7 +9,7 @@ from jaxfg.io import write_oem
 from jaxfg.solvers import Verdict
 from jaxfg.workflows import SIGMAS, fit_files, plot_residuals, save
 
-_SIMULATED = "This example is simulated: a navigation satellite under the full model, with 5 cm of noise."
+_SIMULATED = "This example is simulated: a navigation satellite under all forces, with 5 cm of noise."
 
 
 def _sigmas(given: list[str]) -> dict[str, float]:
@@ -40,6 +40,8 @@ def run(args: argparse.Namespace) -> int:
         "initial": args.initial,
         "sigmas": _sigmas(args.sigma),
         "biases": args.biases,
+        "whole_path": args.whole_path,
+        "refraction": args.refraction,
     }
     results = fit_files(
         args.files, model, satellites=args.sat, arc=args.arc, predict=args.predict, **tracking

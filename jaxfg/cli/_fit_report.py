@@ -21,7 +21,10 @@ def as_json(results: Sequence[Fitted], simulated: bool) -> str:
             return [finite(item) for item in value]
         return None if isinstance(value, float) and not np.isfinite(value) else value
 
-    copied = "fit_rms_m predict_max_m predicted_s iterations used rejected eclipses state covariance residual_rms notes"
+    copied = (
+        "fit_rms_m predict_max_m predict_sigma_m predicted_s iterations used rejected eclipses weak state covariance "
+        "residual_rms notes"
+    )
     entries = [
         {"id": r.id, "converged": r.status == Verdict.OK, "status": r.status.name}
         | {"epoch": r.epoch.isoformat(), "frame": "GCRF", "model": r.description}
@@ -67,18 +70,22 @@ def _details(result: Fitted) -> list[str]:
         lines.append(
             f"Largest error in the next {result.predicted_s / 3600:.1f} h: {result.predict_max_m:.3f} m"
         )
+    if result.predict_sigma_m is not None:
+        lines.append(f"Largest formal sigma of the prediction: {result.predict_sigma_m:,.3f} m")
     return lines + [f"Note: {note}" for note in result.notes]
 
 
 def as_text(results: Sequence[Fitted]) -> str:
     if len(results) == 1 or any(result.residual_rms for result in results):
         return "\n\n".join("\n".join(_details(result)) for result in results)
-    lines = [f"{'id':12} {'status':13} {'fit RMS, m':>11} {'predicted max, m':>17}  notes"]
+    lines = [
+        f"{'id':12} {'status':13} {'fit RMS, m':>11} {'predicted max, m':>17} {'its sigma, m':>13}  notes"
+    ]
     for r in results:
         notes = "; ".join(["eclipses"] * bool(r.eclipses) + r.notes)
         lines.append(
             f"{one_line(r.id):12} {r.status.name:13} {_metres(r.fit_rms_m):>11} "
-            f"{_metres(r.predict_max_m):>17}  {notes}".rstrip()
+            f"{_metres(r.predict_max_m):>17} {_metres(r.predict_sigma_m):>13}  {notes}".rstrip()
         )
     for name, values in (
         ("Fit RMS", [r.fit_rms_m for r in results]),

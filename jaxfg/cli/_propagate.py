@@ -2,13 +2,12 @@
 
 import argparse
 import dataclasses
-import sys
 
 import numpy as np
 
 from jaxfg.cli import _shared
 from jaxfg.frames import Epoch, checked_frame
-from jaxfg.io import Chunk, Heading, States, one_line, read_states
+from jaxfg.io import Chunk, Heading, States, one_line, states_at
 from jaxfg.propagation import Status
 from jaxfg.workflows import WRITERS, example_states, plot_ground_tracks, propagate_states, save
 
@@ -17,7 +16,7 @@ _PLOTTED = 8
 
 def _given(args: argparse.Namespace) -> States:
     epoch = Epoch.parse(args.epoch) if args.epoch else None
-    given = read_states(args.file, epoch) if args.file else example_states(epoch)
+    given = states_at(args.file, epoch) if args.file else example_states(epoch)
     frame = checked_frame(args.input_frame) if args.input_frame else given.frame
     if given.frame and frame != given.frame:
         raise ValueError(f"{args.file}: its frame is {given.frame}, not {args.input_frame}")
@@ -31,7 +30,9 @@ def run(args: argparse.Namespace) -> int:
     step = args.step if kind or args.plot else abs(args.duration) or 1.0
     times = _shared.output_times(args.duration, step, len(given.ids), args.output)
     tracks = _PLOTTED if args.plot else 0
-    result = propagate_states(given, times, model, frame=args.frame, output=args.output, tracks=tracks)
+    result = propagate_states(
+        given, times, model, frame=args.frame, output=args.output, tracks=tracks, geodetic=args.geodetic
+    )
     if args.plot:
         save(plot_ground_tracks(result), args.plot)
     _report(args, result.heading, given, result.ends)
@@ -45,6 +46,8 @@ def _report(args: argparse.Namespace, heading: Heading, given: States, ends: Chu
         f"model {heading.model}"
     )
     print(f"Epoch {heading.stamp + ' UTC' if heading.epoch else 'unspecified'}, frame {frame}")
+    if given.manoeuvres:
+        print(f"Manoeuvres in the file, which are flown: {sum(map(len, given.manoeuvres.values()))}")
     if args.output:
         print(f"Wrote {len(heading.times):,} times to {args.output}")
     else:
@@ -52,18 +55,18 @@ def _report(args: argparse.Namespace, heading: Heading, given: States, ends: Chu
         print(
             f"{'id':{width}}",
             *(f"{name:>14}" for name in ("x km", "y km", "z km", "vx km/s", "vy km/s", "vz km/s")),
+            *(f"{name:>14}" for name in ("latitude deg", "longitude deg", "height km") if args.geodetic),
             "status",
         )
-        for name, state, status in zip(heading.ids, ends.states, ends.status, strict=True):
-            numbers = (f"{x:14.6f}" if i < 3 else f"{x:14.9f}" for i, x in enumerate(state))
+        for name, row, status in zip(
+            heading.ids, np.hstack([ends.states, ends.geodetic]), ends.status, strict=True
+        ):
+            numbers = (f"{x:14.9f}" if 3 <= i < 6 else f"{x:14.6f}" for i, x in enumerate(row))
             print(f"{one_line(name):{width}}", *numbers, Status(status).name)
     print(
         "Status:",
         ", ".join(f"{np.sum(ends.status == s):,} {s.name}" for s in Status if np.any(ends.status == s)),
     )
     failed = np.flatnonzero(ends.status).tolist()
-    for i in failed[:5]:
-        why = given.problems.get(i, f"{Status(ends.status[i]).name} at {ends.t_stop[i]:.3f} s")
-        print(f"jaxfg: warning: object {one_line(heading.ids[i])}: {why}", file=sys.stderr)
-    if len(failed) > 5:
-        print(f"jaxfg: warning: {len(failed) - 5:,} more objects failed", file=sys.stderr)
+    reasons = {i: f"{Status(ends.status[i]).name} at {ends.t_stop[i]:.3f} s" for i in failed} | given.problems
+    _shared.warn_of_objects([(heading.ids[i], reasons[i]) for i in failed])

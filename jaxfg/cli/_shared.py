@@ -1,16 +1,17 @@
-"""What `propagate` and `fit` have in common."""
+"""What the commands have in common."""
 
 import argparse
 import importlib.util
 import math
 import os
 import shutil
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from jaxfg.io import read_gravity
+from jaxfg.io import one_line, read_gravity, read_space_weather
 from jaxfg.workflows import ModelChoice
 
 _LONGEST = 2 * 10**6  # Output times. One object's states, and the work on them, must fit in memory.
@@ -20,10 +21,31 @@ def chosen_model(args: argparse.Namespace) -> ModelChoice:
     areas = {name: getattr(args, name, None) for name in ("drag", "radiation")}
     only_full = [name for name, value in {"gravity": args.gravity, **areas}.items() if value is not None]
     if args.model in ("two-body", "j2", "zonal") and only_full:
-        raise ValueError(f"--{only_full[0]} needs --model full")
+        raise ValueError(f"--{only_full[0]} needs --model full or --model precise")
     if args.model in ("two-body", "j2") and args.degree is not None:
         raise ValueError("--degree needs --model zonal or --model full")
-    return ModelChoice(args.model, args.degree, read_gravity(args.gravity) if args.gravity else None, **areas)
+    for name in "space_weather", "ephemeris", "subdaily":
+        if args.model != "precise" and getattr(args, name):
+            raise ValueError(f"--{name.replace('_', '-')} needs --model precise")
+    field = read_gravity(args.gravity) if args.gravity else None
+    weather = read_space_weather(args.space_weather) if args.space_weather else None
+    return ModelChoice(
+        args.model,
+        args.degree,
+        field,
+        weather=weather,
+        ephemeris=args.ephemeris,
+        subdaily=args.subdaily,
+        **areas,
+    )
+
+
+def warn_of_objects(reasons: Sequence[tuple[str, str]]) -> None:
+    """Name the first few objects that failed, by id, and count the rest."""
+    for id_, reason in reasons[:5]:
+        print(f"jaxfg: warning: object {one_line(id_)}: {reason}", file=sys.stderr)
+    if len(reasons) > 5:
+        print(f"jaxfg: warning: {len(reasons) - 5:,} more objects failed", file=sys.stderr)
 
 
 def check_plot(path: str | None) -> None:
@@ -40,7 +62,7 @@ def checked_output(path: str | None, kinds: Sequence[str], inputs: Sequence[str 
         raise ValueError(f"{path}: the name must end with {' or '.join(kinds)}")
     if not Path(path).parent.is_dir():
         raise ValueError(f"{path}: there is no folder {Path(path).parent}")
-    if os.path.exists(path) and any(name and os.path.samefile(name, path) for name in inputs):
+    if os.path.exists(path) and any(name and name != "-" and os.path.samefile(name, path) for name in inputs):
         raise ValueError(f"{path}: this is an input, and would be overwritten")
     return kind
 

@@ -21,4 +21,5 @@ __all__ = [
 from jaxfg.forces._model import ForceModel
 from jaxfg.forces._presets import full_earth, precise_earth
 from jaxfg.forces._radiation import shadow_edges, sunlight
+from jaxfg.forces._thrust import ChosenEmpirical
 from jaxfg.forces._variable import KINDS, Terms

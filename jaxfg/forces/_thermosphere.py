@@ -24,7 +24,7 @@ _BENDS, _WIDTHS = np.array([[15.0, 60, 105, 150, 300, 700], [15, 25, 25, 70, 200
 
 @functools.cache
 def _weights() -> dict[str, np.ndarray]:
-    with resources.files(__package__).joinpath("thermosphere.npz").open("rb") as file:
+    with resources.files(__package__).joinpath("tables", "thermosphere.npz").open("rb") as file:
         return {name: array for name, array in np.load(file).items() if array.dtype.kind == "f"}
 
 

@@ -100,3 +100,15 @@ class Empirical(Force):
 
     def _feels_shadow(self) -> bool:
         return self.axes == "DYB"
+
+
+class ChosenEmpirical(Force):
+    """An `Empirical` with only some of its nine numbers, at `places`, so that a fit pays for no others."""
+
+    values: Array
+    places: tuple[int, ...] = eqx.field(static=True)
+    axes: str = eqx.field(static=True)
+
+    def _prepared(self) -> Empirical:
+        terms = jnp.sum(np.eye(9, dtype=self.values.dtype)[list(self.places)] * self.values[:, None], axis=0)
+        return Empirical(*terms.reshape(3, 3), axes=self.axes)  # type: ignore[misc, arg-type]

@@ -82,7 +82,7 @@ class VariableField(GravityField):
 @functools.cache
 def drifting_egm2008() -> VariableField:
     """EGM2008, with its lowest degrees replaced by those of EIGEN-6S, which change."""
-    with resources.files(__package__).joinpath("eigen6s.npz").open("rb") as file:
+    with resources.files(__package__).joinpath("tables", "eigen6s.npz").open("rb") as file:
         table = np.load(file)
         terms = Terms(*(table[name] for name in Terms._fields))
     steady = np.array(egm2008.coefficients())

@@ -58,7 +58,7 @@ class SpaceWeather(NamedTuple):
 
 @functools.cache
 def built_in_weather() -> SpaceWeather:
-    with resources.files(__package__).joinpath("space_weather.npz").open("rb") as file:
+    with resources.files(__package__).joinpath("tables", "space_weather.npz").open("rb") as file:
         table = np.load(file)
         first, last = table["days"].tolist()
         return SpaceWeather(first, last, table["ap"].astype(float), *(table["tenths_of_flux"] / 10))

@@ -1,19 +1,15 @@
 """Readers and writers of orbit, tracking and gravity files. Any of them may be gzipped."""
 
-from jaxfg.io._ephemeris import Ephemeris
 from jaxfg.io._gravity import read_gravity
-from jaxfg.io._oem import write_oem
 from jaxfg.io._read import read_ephemeris, read_states, read_tracking
-from jaxfg.io._states import States
-from jaxfg.io._stations import read_stations
-from jaxfg.io._text import FileError
-from jaxfg.io._track import Track
 from jaxfg.io._weather import read_space_weather
+from jaxfg.io.ccsds import write_oem
+from jaxfg.io.records import Ephemeris, Manoeuvre, States, Track, read_stations
+from jaxfg.io.text import FileError
 
 __all__ = [
     "Ephemeris",
-    "FileError",
-    "States",
+    "FileError", "Manoeuvre", "States",
     "Track",
     "read_ephemeris",
     "read_gravity",
@@ -26,7 +22,7 @@ __all__ = [
 
 # For the packages above this one. These are not public.
 from jaxfg.io import _results as results
-from jaxfg.io._read import read_observations, read_states_near
+from jaxfg.io._read import Orbits, read_observations, read_orbits, states_at, states_near
 from jaxfg.io._results import Chunk, Heading
-from jaxfg.io._text import Path
-from jaxfg.io._writing import one_line, whole_file
+from jaxfg.io.records import REFRACTIONS, ElementSet, julian_utc, latest_epoch
+from jaxfg.io.text import Path, cell, discard_unfinished, name_key, one_line, whole_file

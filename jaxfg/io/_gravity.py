@@ -8,8 +8,7 @@ import warnings
 import numpy as np
 
 from jaxfg.forces import KINDS, GravityField, Terms, VariableField
-from jaxfg.io._keywords import Keywords
-from jaxfg.io._text import LineError, Path, at_line, check_last_number, lines_of, number, reading
+from jaxfg.io.text import Keywords, LineError, Path, at_line, check_last_number, lines_of, number, reading
 
 _HIGHEST = 2190
 _MJD_ZERO = datetime.date(1858, 11, 17).toordinal()
@@ -46,7 +45,7 @@ def read_gravity(path: Path) -> GravityField:
         rows = [(line, words) for line, words in lines[end + 1 :] if not words[0].startswith("#")]
         steady, terms = _coefficients(rows, int(degree), unnormalised, has_intervals, lines[-1][0])
         if rows and len(rows[-1][1]) == 5:
-            check_last_number(text, rows[-1][0], [words[4] for _, words in rows[-3:]])
+            check_last_number(text, rows[-1][0], [words[4:] for _, words in rows[-3:]])
 
         body, shift = (
             header.word("body", "earth"),

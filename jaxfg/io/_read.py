@@ -1,63 +1,120 @@
 """The readers that tell a file's format from its content."""
 
 import dataclasses
+import os
+import warnings
 
 import numpy as np
 
 from jaxfg.frames import Epoch, checked_epoch
-from jaxfg.io import _ccsds, _elements, _oem, _sp3, _states, _tdm, _track
-from jaxfg.io._ephemeris import Ephemeris
-from jaxfg.io._states import States
-from jaxfg.io._text import FileError, LineError, Path, reading
-from jaxfg.io._track import Track
+from jaxfg.io import _sp3, _starlink, _tle
+from jaxfg.io.ccsds import kinds_of, oem, omm, opm, tdm
+from jaxfg.io.records import (
+    ElementSet,
+    Ephemeris,
+    States,
+    Track,
+    at_one_epoch,
+    latest_epoch,
+    read_states_table,
+    read_tracks_table,
+    with_one_spelling,
+)
+from jaxfg.io.text import FileError, LineError, Path, reading
+
+_EPHEMERIDES = "OEM", "SP3", "Starlink"
+
+Orbits = States | list[ElementSet] | dict[str, Ephemeris]
 
 
-def format_of(text: str) -> str:
-    """A CCSDS message's kind, or "SP3", "TLE", "JSON" or "table"."""
-    if kind := _ccsds.kind_of(text):
-        return kind
-    if text.lstrip()[0] in "[{" and not _elements.is_tle(text):
-        return "JSON"
-    return "SP3" if _sp3.is_sp3(text) else "TLE" if _elements.is_tle(text) else "table"
+def format_of(text: str, *wanted: str) -> str:
+    """A CCSDS message's kind, the first `wanted` one if there are several, or another format's name."""
+    if kinds := kinds_of(text):
+        return next((kind for kind in wanted if kind in kinds), kinds[0])
+    tests = {"SP3": _sp3.is_sp3, "TLE": _tle.is_tle, "JSON": omm.is_json, "Starlink": _starlink.is_starlink}
+    return next((name for name, test in tests.items() if test(text)), "table")
 
 
-def _ephemerides(text: str) -> dict[str, Ephemeris]:
-    kind = format_of(text)
-    if kind not in ("SP3", "OEM"):
+def _ephemerides(text: str, path: Path) -> dict[str, Ephemeris]:
+    kind = format_of(text, "OEM")
+    if kind not in _EPHEMERIDES:
         raise LineError(
             1, f"expected an SP3 or OEM header{'' if kind == 'table' else f', and this is {kind}'}"
         )
-    return _sp3.read(text) if kind == "SP3" else _oem.read(text)
+    if kind == "Starlink":
+        return _starlink.read(text, os.path.basename(path))
+    return _sp3.read(text) if kind == "SP3" else oem.read(text)
 
 
 def read_ephemeris(path: Path) -> dict[str, Ephemeris]:
-    """The ephemerides in an SP3 or OEM (KVN or XML) file, by object id."""
+    """The ephemerides in an SP3, OEM (KVN or XML) or Starlink file, by object id."""
     with reading(path) as text:
-        return _ephemerides(text)
+        return _ephemerides(text, path)
 
 
-def _tracks(text: str) -> list[Track]:
-    kind = format_of(text)
+def _tracks(text: str, whole_path: bool) -> list[Track]:
+    kind = format_of(text, "TDM")
     if kind not in ("TDM", "table"):
         raise LineError(1, f"expected a TDM or a table of tracking data, and this is {kind}")
-    return _tdm.read(text) if kind == "TDM" else _track.read_table(text)
+    return with_one_spelling((tdm.read if kind == "TDM" else read_tracks_table)(text, whole_path))
 
 
-def read_tracking(path: Path) -> list[Track]:
-    """The tracks in a TDM (KVN or XML) or a table."""
+def read_tracking(path: Path, *, whole_path: bool = False) -> list[Track]:
+    """The tracks in a TDM (KVN or XML) or a table.
+
+    A two-way range in km is taken as half the path of the signal, unless `whole_path` says that it is all of it.
+    """
     with reading(path) as text:
-        return _tracks(text)
+        return _tracks(text, whole_path)
+
+
+def read_observations(
+    path: Path, whole_path: bool, has_stations: bool
+) -> tuple[dict[str, Ephemeris], list[Track]]:
+    """A file's ephemerides, or else its tracks. Of a file with both, the tracks if there are stations for them."""
+    with reading(path) as text:
+        if format_of(text, *(["TDM"] * has_stations), "OEM", "TDM") in _EPHEMERIDES:
+            return _ephemerides(text, path), []
+        return {}, _tracks(text, whole_path)
+
+
+def read_orbits(path: Path) -> Orbits:
+    """A file's orbits in the form that it has them in."""
+    with reading(path) as text:
+        kind = format_of(text, "OPM", "OMM", "OEM")
+        if kind == "OPM" and "OMM" in kinds_of(text):
+            warnings.warn(f"{path} has both OPMs and OMMs, and only its OPMs are read.", stacklevel=3)
+        if kind in _EPHEMERIDES:
+            return _ephemerides(text, path)
+        readers = {"TLE": _tle.read, "OMM": omm.read, "JSON": omm.read_json}
+        if kind in readers or (kind == "table" and omm.is_table(text)):
+            sets = readers.get(kind, omm.read_table)(text)
+            latest_epoch(sets)
+            return sets
+        if kind not in ("OPM", "table"):
+            raise LineError(1, f"a {kind} message holds no orbit that can be read")
+        return opm.read(text) if kind == "OPM" else read_states_table(text)
 
 
 def read_states(path: Path, epoch: Epoch | None = None) -> States:
     """All of a file's objects at one instant.
 
     Element sets (TLE, and OMM as CSV, JSON, KVN or XML) are brought by SGP4 to `epoch`, by default
-    the latest of theirs. An SP3 or OEM gives its states at `epoch`, by default its first. An OPM or
+    the latest of theirs. An ephemeris gives its states at `epoch`, by default its first. An OPM or
     a table of states has one instant, which `epoch` may supply but not contradict.
     """
-    epoch = None if epoch is None else checked_epoch(epoch)
-    found = read_states_near(path, epoch)
+    found = states_at(path, None if epoch is None else checked_epoch(epoch))
+    if found.manoeuvres:
+        warnings.warn(
+            f"{path} plans manoeuvres, which its states do not include. workflows.propagate_states flies them.",
+            stacklevel=2,
+        )
+    return found
+
+
+def states_at(path: Path, epoch: Epoch | None) -> States:
+    """`read_states`, for a caller that attends to the manoeuvres."""
+    found = states_near(read_orbits(path), epoch)
     if epoch and found.epoch and abs(epoch - found.epoch) > 1e-6:
         raise FileError(
             f"{path}: its states are at {found.epoch.isoformat()} UTC, not at the epoch that was asked for"
@@ -65,37 +122,20 @@ def read_states(path: Path, epoch: Epoch | None = None) -> States:
     return dataclasses.replace(found, epoch=found.epoch or epoch)
 
 
-def read_states_near(path: Path, epoch: Epoch | None) -> States:
-    """As `read_states`, but a file of one instant keeps its own."""
-    with reading(path) as text:
-        kind = format_of(text)
-        if kind in ("SP3", "OEM"):
-            return _from_ephemerides(_ephemerides(text), epoch)
-        readers = {"TLE": _elements.read_tle, "OMM": _elements.read_omm, "JSON": _elements.read_omm_json}
-        if kind == "table" and _elements.is_omm_table(text):
-            return _elements.at_one_epoch(_elements.read_omm_table(text), epoch)
-        if kind in readers:
-            return _elements.at_one_epoch(readers[kind](text), epoch)
-        if kind not in ("OPM", "table"):
-            raise LineError(1, f"a {kind} message holds no orbit that can be read")
-        return _states.read_opm(text) if kind == "OPM" else _states.read_table(text)
-
-
-def _from_ephemerides(ephemerides: dict[str, Ephemeris], epoch: Epoch | None) -> States:
-    epoch = epoch or min(one.epoch for one in ephemerides.values())
+def states_near(orbits: Orbits, epoch: Epoch | None) -> States:
+    """The states at `epoch`, unless they are of one instant, which they keep."""
+    if isinstance(orbits, States):
+        return orbits
+    if isinstance(orbits, list):
+        return at_one_epoch(orbits, epoch)
+    epoch = epoch or min(one.epoch for one in orbits.values())
     rows = []
-    for one in ephemerides.values():
+    for one in orbits.values():
         (exact,) = np.nonzero(abs(one.times - (epoch - one.epoch)) < 1e-9)
         rows.append(one.states()[exact[-1]] if len(exact) else one.at(epoch - one.epoch))
     problems = {
         i: "its ephemeris does not cover the epoch" for i, row in enumerate(rows) if np.isnan(row).any()
     }
     return States(
-        list(ephemerides), [one.name for one in ephemerides.values()], np.array(rows), epoch, "GCRF", problems
+        list(orbits), [one.name for one in orbits.values()], np.array(rows), epoch, "GCRF", problems
     )
-
-
-def read_observations(path: Path) -> tuple[dict[str, Ephemeris], list[Track]]:
-    """A file's ephemerides, or else its tracks."""
-    with reading(path) as text:
-        return (_ephemerides(text), []) if format_of(text) in ("SP3", "OEM") else ({}, _tracks(text))

@@ -1,17 +1,20 @@
 """Writing a propagation's results as they arrive, a few objects at a time."""
 
+import contextlib
 import itertools
+import os
+import shutil
+import tempfile
 import zipfile
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 
 from jaxfg.frames import Epoch
-from jaxfg.io import _oem
-from jaxfg.io._ephemeris import Ephemeris
-from jaxfg.io._text import Path
-from jaxfg.io._writing import cell, whole_file
+from jaxfg.io.ccsds import oem
+from jaxfg.io.records import Ephemeris
+from jaxfg.io.text import Path, cell, whole_file
 from jaxfg.propagation import Status
 
 FORMAT_VERSION = 1
@@ -27,6 +30,7 @@ class Heading(NamedTuple):
     frame: str
     frame_of_epoch: bool  # Whether the axes are held as they were at the epoch.
     model: str
+    has_geodetic: bool = False
 
     @property
     def stamp(self) -> str:
@@ -39,25 +43,44 @@ class Chunk(NamedTuple):
     states: np.ndarray
     status: np.ndarray
     t_stop: np.ndarray
+    geodetic: np.ndarray
+    """Latitude and longitude in degrees and height in km on the last axis, which is empty unless they are wanted."""
 
 
-def _objects(heading: Heading, chunks: Iterable[Chunk]) -> Iterator[tuple[str, str, np.ndarray, int]]:
-    rows = itertools.chain.from_iterable(zip(chunk.states, chunk.status, strict=True) for chunk in chunks)
-    for id_, name, (states, status) in zip(heading.ids, heading.names, rows, strict=True):
-        yield id_, name, states, status
+def _objects(
+    heading: Heading, chunks: Iterable[Chunk]
+) -> Iterator[tuple[str, str, np.ndarray, int, np.ndarray]]:
+    rows = itertools.chain.from_iterable(zip(c.states, c.status, c.geodetic, strict=True) for c in chunks)
+    for id_, name, row in zip(heading.ids, heading.names, rows, strict=True):
+        yield id_, name, *row
+
+
+@contextlib.contextmanager
+def _streamed(archive: zipfile.ZipFile, name: str, heading: Heading, width: int) -> Iterator[IO[bytes]]:
+    with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+        shape = (len(heading.ids), len(heading.times), width)
+        np.lib.format.write_array_header_1_0(entry, {"descr": "<f8", "fortran_order": False, "shape": shape})
+        yield entry
 
 
 def write_npz(path: Path, heading: Heading, chunks: Iterable[Chunk]) -> None:
-    with whole_file(path, binary=True) as file, zipfile.ZipFile(file, "w") as archive:
+    with (
+        whole_file(path, binary=True) as file,
+        zipfile.ZipFile(file, "w") as archive,
+        tempfile.TemporaryFile(
+            dir=os.path.dirname(file.name)
+        ) as waiting,  # An archive takes one entry at a time.
+    ):
         endings = []
-        with archive.open("states.npy", "w", force_zip64=True) as entry:
-            shape = (len(heading.ids), len(heading.times), 6)
-            np.lib.format.write_array_header_1_0(
-                entry, {"descr": "<f8", "fortran_order": False, "shape": shape}
-            )
+        with _streamed(archive, "states", heading, 6) as entry:
             for chunk in chunks:
                 entry.write(np.ascontiguousarray(chunk.states, "<f8").data.cast("B"))
-                endings.append(chunk[1:])
+                waiting.write(chunk.geodetic.astype("<f8").tobytes())
+                endings.append((chunk.status, chunk.t_stop))
+        if heading.has_geodetic:
+            with _streamed(archive, "geodetic", heading, 3) as entry:
+                waiting.seek(0)
+                shutil.copyfileobj(waiting, entry)
         status, t_stop = map(np.concatenate, zip(*endings, strict=True))
         others = heading._asdict() | {
             "epoch": heading.stamp,
@@ -65,6 +88,7 @@ def write_npz(path: Path, heading: Heading, chunks: Iterable[Chunk]) -> None:
             "status": status,
             "t_stop": t_stop,
         }
+        del others["has_geodetic"]
         for name, value in (others | {"format_version": FORMAT_VERSION}).items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
                 np.lib.format.write_array(entry, np.asarray(value), allow_pickle=False)
@@ -73,15 +97,16 @@ def write_npz(path: Path, heading: Heading, chunks: Iterable[Chunk]) -> None:
 def write_csv(path: Path, heading: Heading, chunks: Iterable[Chunk]) -> None:
     with whole_file(path) as file:
         file.write(
-            "id,name,time_s,x_km,y_km,z_km,vx_km_s,vy_km_s,vz_km_s,status,epoch_utc,frame,format_version\n"
+            "id,name,time_s,x_km,y_km,z_km,vx_km_s,vy_km_s,vz_km_s,status,epoch_utc,frame,format_version"
         )
-        for id_, name, states, status in _objects(heading, chunks):
-            before, after = (
-                f"{cell(id_)},{cell(name)}",
-                f"{Status(status).name},{heading.stamp},{heading.frame},{FORMAT_VERSION}",
-            )
-            for row in np.column_stack([heading.times, states]).tolist():
-                file.write(f"{before},{','.join(map(repr, row))},{after}\n")
+        file.write(",latitude_deg,longitude_deg,height_km\n" if heading.has_geodetic else "\n")
+        for id_, name, states, status, geodetic in _objects(heading, chunks):
+            before = f"{cell(id_)},{cell(name)}"
+            after = f"{Status(status).name},{heading.stamp},{heading.frame},{FORMAT_VERSION}"
+            for row, place in zip(
+                np.column_stack([heading.times, states]).tolist(), geodetic.tolist(), strict=True
+            ):
+                file.write(",".join([before, *map(repr, row), after, *map(repr, place)]) + "\n")
 
 
 def write_oem(path: Path, heading: Heading, chunks: Iterable[Chunk]) -> None:
@@ -90,7 +115,7 @@ def write_oem(path: Path, heading: Heading, chunks: Iterable[Chunk]) -> None:
     assert epoch is not None
 
     def ephemerides() -> Iterator[tuple[str, Ephemeris | None, str]]:
-        for id_, name, states, status in _objects(heading, chunks):
+        for id_, name, states, status, _ in _objects(heading, chunks):
             rows = order[np.isfinite(states[order, 0])]
             part = Ephemeris(
                 epoch, heading.times[rows], states[rows, :3], states[rows, 3:], heading.frame, name
@@ -102,4 +127,4 @@ def write_oem(path: Path, heading: Heading, chunks: Iterable[Chunk]) -> None:
             )
 
     with whole_file(path) as file:
-        _oem.write(file, ephemerides())
+        oem.write(file, ephemerides())

@@ -8,15 +8,17 @@ import warnings
 import numpy as np
 
 from jaxfg.frames import Epoch
-from jaxfg.io._ephemeris import Ephemeris
-from jaxfg.io._text import LineError, at_line, lines_of, number
+from jaxfg.io.records import Ephemeris, frame_named
+from jaxfg.io.text import Keywords, LineError, at_line, lines_of, number
 
 _FIRST_LINE = re.compile(r"^#[a-z ][PV ]\d{4} ", re.IGNORECASE | re.MULTILINE)
 # Each time system as one of ours, and the seconds by which it is behind that.
 _SCALES = {"GPS": ("GPS", 0), "CCC": ("GPS", 0), "GAL": ("GPS", 0), "QZS": ("GPS", 0), "BDT": ("GPS", 14)}
-_SCALES |= {"UTC": ("UTC", 0), "TAI": ("TAI", 0)}
-_EARTH_FIXED = re.compile(r"ITR|IT\d|IG[SBC]|WGS|SLR|ECF|ECEF|DPOD|PZ|GTRF|IERS|$")
-_INERTIAL = {"GCRF": "GCRF", "ICRF": "GCRF", "J2000": "EME2000", "EME00": "EME2000", "TEME": "TEME"}
+_SCALES |= {"IRN": ("GPS", 0), "UTC": ("UTC", 0), "GLO": ("UTC", 0), "TAI": ("TAI", 0)}
+_EARTH_FIXED = re.compile(r"ITR|IT\d|IG[SBC]|WGS|SLR|ECF|ECEF|DPOD|PZ|GTRF|IER|UNDEF|CGCS|BDCS|JGS|$")
+_COORDINATE = re.compile(r" *[-+]?\d*[.,](\d+)", re.ASCII)
+# What is done with each kind of line, by its first characters.
+_KEYWORDS = Keywords(honoured=r"#[A-D]? \+ %C \* P V EOF", harmless=r"## \+\+ %F %I /\* %/ EP EV")
 _VELOCITY_UNITS = (1e-4, 1e-3, 1.0)  # dm/s as the standard says, and m/s and km/s as some agencies write.
 
 Rows = dict[str, dict[int, list[float]]]  # By satellite and epoch.
@@ -33,9 +35,16 @@ def read(text: str) -> dict[str, Ephemeris]:
     if body is None:
         raise LineError(lines[-1][0], "the file ends before its first epoch")
     count, frame, scale, satellites = _header(lines[:body])
-    epochs, positions, velocities, closed = _records(lines[body:], scale, satellites)
-    if len(epochs) < count or (len(epochs) > count and not closed):
-        raise LineError(lines[-1][0], f"the header announces {count} epochs, and there are {len(epochs)}")
+    epochs, positions, velocities, manoeuvres, closed = _records(lines[body:], scale)
+    if len(epochs) != count:
+        mismatch = f"the header announces {count} epochs, and there are {len(epochs)}"
+        if not closed:
+            raise LineError(lines[-1][0], mismatch)
+        warnings.warn(f"In an SP3 file {mismatch}.", stacklevel=3)
+    if unlisted := [name for name in positions if name not in satellites]:
+        warnings.warn(
+            f"The SP3 header does not list {', '.join(unlisted)}, whose records are left out.", stacklevel=3
+        )
     for rows in () if closed else (positions, velocities):
         now, before = (sum(len(epochs) - back in row for row in rows.values()) for back in (1, 2))
         if now < (before if len(epochs) > 1 else len(satellites) * (rows is positions)):
@@ -51,7 +60,9 @@ def read(text: str) -> dict[str, Ephemeris]:
             )
             with at_line(lines[0][0]):
                 speeds = _in_km_per_s(name, times[known], r, np.array(v)) if all(map(any, v)) else None
-            result[name] = Ephemeris(epochs[0], times[known], r, speeds, frame)
+            cuts = sorted({0, len(known), *np.searchsorted(known, manoeuvres[name]).tolist()})
+            segments = tuple(map(slice, cuts, cuts[1:])) if len(cuts) > 2 else (slice(None),)
+            result[name] = Ephemeris(epochs[0], times[known], r, speeds, frame, segments=segments)
     if not result:
         raise LineError(lines[-1][0], "every position is marked as missing")
     if empty := [name for name in satellites if name not in result]:
@@ -70,20 +81,21 @@ def _header(lines: list[tuple[int, str]]) -> tuple[int, str, tuple[str, int], li
     if first[1].lower() not in " abcd":
         raise LineError(line, f"SP3 version {first[1]!r} is not supported, only a to d")
     system = first[46:51].strip().upper()
-    frame = "ITRF" if _EARTH_FIXED.match(system) else _INERTIAL.get(system)
-    if frame is None:
+    frame = "ITRF" if _EARTH_FIXED.match(system) else frame_named(system)
+    if frame not in ("ITRF", "GCRF", "EME2000", "TEME"):
         raise LineError(line, f"the frame {system} is not supported")
     count = int(number(first[32:39], "the number of epochs", line))
 
+    _KEYWORDS.check((content[:2].strip().upper(), n) for n, content in lines)
     lists = [(n, content) for n, content in lines if content.startswith("+") and not content.startswith("++")]
     if not lists:
         raise LineError(line, "the header lists no satellites")
     slots = [(content[i : i + 3], n) for n, content in lists for i in range(9, min(len(content), 60), 3)]
     satellites = [_satellite(*slot) for slot in slots if slot[0].strip(" 0")]
     if len(set(satellites)) != number(lists[0][1][1:6], "the number of satellites", lists[0][0]):
-        raise LineError(
-            lists[0][0],
-            f"the header announces {lists[0][1][1:6].strip()} satellites, and lists {len(set(satellites))}",
+        announced = lists[0][1][1:6].strip()
+        warnings.warn(
+            f"An SP3 header announces {announced} satellites, and lists {len(set(satellites))}.", stacklevel=3
         )
 
     line, content = next(((n, content) for n, content in lines if content[:2].lower() == "%c"), (line, ""))
@@ -112,8 +124,10 @@ def _epoch(content: str, scale: tuple[str, int], line: int) -> Epoch:
 
 
 def _records(
-    lines: list[tuple[int, str]], scale: tuple[str, int], satellites: list[str]
-) -> tuple[list[Epoch], Rows, Rows, bool]:
+    lines: list[tuple[int, str]], scale: tuple[str, int]
+) -> tuple[list[Epoch], Rows, Rows, dict[str, list[int]], bool]:
+    """The epochs, the positions, the velocities, the epochs that follow a manoeuvre, and whether there is an EOF."""
+    manoeuvres: dict[str, list[int]] = collections.defaultdict(list)
     epochs: list[Epoch] = []
     rows: dict[str, Rows] = {kind: collections.defaultdict(dict) for kind in "PV"}
     for line, content in lines:
@@ -124,22 +138,23 @@ def _records(
                 raise LineError(line, "this epoch is not after the last")
         elif kind in rows:
             name = _satellite(content[1:4], line)
-            if name not in satellites:
-                raise LineError(line, f"{name} is not in the header's list")
-            if len(content) < 46 or any(content[i - 7] not in ".," for i in (18, 32, 46)):
+            fields = [_COORDINATE.fullmatch(content[i : i + 14]) for i in (4, 18, 32)]
+            if len(content) < 46 or not all(fields):
                 raise LineError(line, "this record is cut short, or its columns are out of place")
             if len(epochs) - 1 in rows[kind][name]:
                 raise LineError(line, f"{name} has two records in one epoch")
+            if kind == "P" and content[78:79].upper() == "M":
+                manoeuvres[name].append(len(epochs) - 1)
             rows[kind][name][len(epochs) - 1] = [
                 number(content[i : i + 14], "a coordinate", line) for i in (4, 18, 32)
             ]
         elif content.upper() == "EOF":
             if extra := [n for n, after in lines if n > line and after[0] in "#*PV"]:
                 raise LineError(extra[0], "there is more after EOF: give joined files one by one")
-            return epochs, rows["P"], rows["V"], True
+            return epochs, rows["P"], rows["V"], manoeuvres, True
         elif not content.startswith(("EP", "EV", "/*", "%/*")):
             raise LineError(line, f"{content[:20]!r} is no SP3 record")
-    return epochs, rows["P"], rows["V"], False
+    return epochs, rows["P"], rows["V"], manoeuvres, False
 
 
 def _in_km_per_s(name: str, times: np.ndarray, r: np.ndarray, v: np.ndarray) -> np.ndarray:

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfg.forces import SpaceWeather
-from jaxfg.io._tables import Table
-from jaxfg.io._text import LineError, Path, at_line, instant, lines_of, number, reading
+from jaxfg.io.text import LineError, Path, Table, at_line, instant, lines_of, number, reading
 
 _MJD_ZERO = datetime.date(1858, 11, 17).toordinal()
 _USUAL_AP = 12.0  # About the mean since 1957. Monthly predictions have no ap.

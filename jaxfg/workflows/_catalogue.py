@@ -3,21 +3,24 @@
 import collections
 from collections.abc import Iterator
 from pathlib import PurePath
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
+from jaxfg import _checks
 from jaxfg.bodies import Elements, from_elements
-from jaxfg.frames import Epoch, checked_frame, transform
+from jaxfg.frames import Epoch, checked_frame, to_geodetic, transform
 from jaxfg.io import Chunk, Heading, Path, States, results
-from jaxfg.propagation import MAX_STEPS, propagate
+from jaxfg.propagation import MAX_STEPS, Burns, Solution, propagate
+from jaxfg.workflows._manoeuvres import as_burns
 from jaxfg.workflows._models import ModelChoice
 
 WRITERS = {".npz": results.write_npz, ".csv": results.write_csv, ".oem": results.write_oem}
 _CHUNK_STATES = 10**6  # Held in memory at once: 48 MB.
-_J2 = ModelChoice("j2")
+_TO_DEGREES = np.array([180 / np.pi, 180 / np.pi, 1])
+J2 = ModelChoice("j2")
 
 
 class Propagated(NamedTuple):
@@ -25,7 +28,7 @@ class Propagated(NamedTuple):
 
     Attributes:
         heading: The objects' `ids` and `names`, the `times`, the `epoch`, the `frame` and the `model`.
-        ends: Each object's last `states` `(N, 6)`, its `status` and its `t_stop`.
+        ends: Each object's last `states` `(N, 6)`, its `status`, its `t_stop` and its `geodetic` place.
         tracks: The first few objects' `(T, 6)` states in ITRF.
     """
 
@@ -47,34 +50,70 @@ def example_states(epoch: Epoch | None) -> States:
     return States(list(orbits), [""] * len(orbits), states, epoch or Epoch.parse("2025-01-01"), "GCRF")
 
 
-def _frames(given: States, is_full: bool, frame: str | None, kind: str, tracks: int) -> tuple[str, str, str]:
-    """The frames of the input, of the propagation and of the output."""
-    needs = {
-        "the full model": is_full,
-        "another frame": frame,
-        "a ground track": tracks,
-        "an OEM": kind == ".oem",
-        "ITRF input": given.frame == "ITRF",
-    }
-    need = next((name for name, wanted in needs.items() if wanted), None)
-    if need and not (given.frame and given.epoch):
-        raise ValueError(
-            f"{need} needs the states' {'frame (--input-frame)' if given.epoch else 'epoch (--epoch)'}"
+def progress(total: int, is_brief: bool) -> Any:
+    """A bar on standard error, which shows after two seconds. Off a terminal it does so only for long work."""
+    return tqdm(total=total, unit="object", delay=2, leave=False, disable=None if is_brief else False)
+
+
+class Flight:
+    """A file's objects under one model, at `(T,)` times. `need` names what needs their epoch and frame, if any does."""
+
+    def __init__(self, given: States, times: np.ndarray, model: ModelChoice, need: str | None) -> None:
+        self.given, self.times, self.is_full = given, times, model._body() is None
+        need = "the full model" if self.is_full else "ITRF input" if given.frame == "ITRF" else need
+        if need and not (given.frame and given.epoch):
+            missing = "frame (--input-frame)" if given.epoch else "epoch (--epoch)"
+            raise ValueError(f"{need} needs the states' {missing}")
+        self.frame = "GCRF" if self.is_full or given.frame == "ITRF" else given.frame or "unspecified"
+        self.span = np.array([times.min(initial=0), times.max(initial=0)])
+        self.model, self.description = model._built(given.epoch, self.span)
+        self.starts = given.states
+        if given.epoch and given.frame and given.frame != self.frame:
+            self.starts = np.asarray(transform(given.states, given.epoch, 0.0, given.frame, self.frame))
+
+    def converted(self, states: np.ndarray, frame: str) -> np.ndarray:
+        """States of the propagation, whose axes stay as they are at the epoch, in a frame of date."""
+        if frame == self.frame and frame != "TEME":
+            return states
+        epoch = self.given.epoch
+        assert epoch is not None
+        return np.asarray(
+            transform(transform(states, epoch, 0.0, self.frame, "GCRF"), epoch, self.times, "GCRF", frame)
         )
-    source = given.frame or "unspecified"
-    working = "GCRF" if is_full or source == "ITRF" else source
-    default = "GCRF" if kind == ".oem" and working == "TEME" else working
-    return source, working, checked_frame(frame) if frame else default
+
+    def _burns(self, index: int) -> Burns | None:
+        if index not in self.given.manoeuvres or self.given.epoch is None:
+            return None
+        turn = np.asarray(transform(np.eye(3, 6), self.given.epoch, 0.0, "GCRF", self.frame))[:, :3].T
+        return as_burns(self.given.manoeuvres[index], self.starts[index], self.model, turn, self.span)
+
+    def solutions(self) -> Iterator[tuple[int, Solution]]:
+        """The solution for the next few objects, and how many of its members are no padding."""
+        # Chunks of one size need one compilation, and short ones keep the progress bar moving.
+        count, most = len(self.starts), 1 if self.given.manoeuvres else 128 if self.is_full else 4096
+        most = max(1, min(_CHUNK_STATES // len(self.times), most))
+        size = -(-count // -(-count // most))
+        limit = min(2**30, max(MAX_STEPS, int(abs(self.span).max() / 30)))
+        with progress(count, count <= size) as bar:
+            for first in range(0, count, size):
+                real = min(size, count - first)
+                padded = np.pad(self.starts[first : first + real], ((0, size - real), (0, 0)), mode="edge")
+                yield (
+                    real,
+                    propagate(padded, self.times, self.model, max_steps=limit, burns=self._burns(first)),
+                )
+                bar.update(real)
 
 
 def propagate_states(
     given: States,
     times: ArrayLike,
-    model: ModelChoice = _J2,
+    model: ModelChoice = J2,
     *,
     frame: str | None = None,
     output: Path | None = None,
     tracks: int = 0,
+    geodetic: bool = False,
 ) -> Propagated:
     """Propagate what `io.read_states` gave, as `jaxfg propagate` does, and stream the states to a file.
 
@@ -83,52 +122,52 @@ def propagate_states(
         frame: Of the results. The default is that of the propagation.
         output: A `.npz`, `.csv` or `.oem` file.
         tracks: How many objects' ground tracks to keep.
+        geodetic: Whether to add latitude, longitude and height.
     """
-    times, epoch, count = np.asarray(times, float), given.epoch, len(given.ids)
-    kind = PurePath(output).suffix.lower() if output else ""
+    times, kind = (
+        np.atleast_1d(np.asarray(_checks.numbers_of("times", times))),
+        PurePath(output or "").suffix.lower(),
+    )
     if output and kind not in WRITERS:
         raise ValueError(f"{output}: the name must end with {' or '.join(WRITERS)}")
-    is_full = model._body() is None
-    source, working, target = _frames(given, is_full, frame, kind, tracks)
-    dynamics, description = model._built(epoch, times[-1])
+    if geodetic and kind == ".oem":
+        raise ValueError("an OEM cannot hold latitude, longitude and height. Write a .csv or a .npz")
+    needs = {"another frame": frame, "a ground track": tracks or geodetic, "an OEM": kind == ".oem"}
+    flight = Flight(given, times, model, next((name for name, wanted in needs.items() if wanted), None))
+    target = (
+        checked_frame(frame)
+        if frame
+        else "GCRF"
+        if kind == ".oem" and flight.frame == "TEME"
+        else flight.frame
+    )
     # A zonal model keeps TEME's axes as they are at the epoch, since they are nearest to the true pole.
-    held = working == "TEME" and target == "TEME" and not frame
-    heading = Heading(given.ids, given.names, times, epoch, target, held, description)
-
-    def converted(states: np.ndarray, frame: str) -> np.ndarray:
-        if frame == working and (held or frame != "TEME"):
-            return states
-        assert epoch is not None
-        return np.asarray(
-            transform(transform(states, epoch, 0.0, working, "GCRF"), epoch, times, "GCRF", frame)
-        )
-
-    starts = given.states
-    if epoch and source != working:
-        starts = np.asarray(transform(starts, epoch, 0.0, source, working))
+    is_held = flight.frame == target == "TEME" and not frame
+    heading = Heading(
+        given.ids, given.names, times, given.epoch, target, is_held, flight.description, geodetic
+    )
     endings: list[Chunk] = []
     kept: list[np.ndarray] = []
 
     def chunks() -> Iterator[Chunk]:
-        # Chunks of one size need one compilation, and short ones keep the progress bar moving.
-        most = max(1, min(_CHUNK_STATES // len(times), 128 if is_full else 4096))
-        size = -(-count // -(-count // most))
-        limit = min(2**30, max(MAX_STEPS, int(abs(times[-1]) / 30)))
-        with tqdm(
-            total=count, unit="object", delay=2, leave=False, disable=None if count <= size else False
-        ) as bar:
-            for first in range(0, count, size):
-                real = min(size, count - first)
-                padded = np.pad(starts[first : first + real], ((0, size - real), (0, 0)), mode="edge")
-                solution = propagate(padded, times, dynamics, max_steps=limit)
-                states = np.asarray(solution.states)
-                if len(kept) < tracks:
-                    kept.extend(converted(states[: min(real, tracks - len(kept))], "ITRF"))
-                found = converted(states, target), solution.status, solution.t_stop
-                chunk = Chunk(*(np.asarray(x)[:real] for x in found))
-                endings.append(chunk._replace(states=chunk.states[:, -1].copy()))
-                bar.update(real)
-                yield chunk
+        for real, solution in flight.solutions():
+            states = np.asarray(solution.states)
+            if len(kept) < tracks:
+                kept.extend(flight.converted(states[: min(real, tracks - len(kept))], "ITRF"))
+            places = states[..., :0]
+            if geodetic:
+                places = np.asarray(to_geodetic(flight.converted(states, "ITRF")[..., :3])) * _TO_DEGREES
+            found = (
+                states if is_held else flight.converted(states, target),
+                solution.status,
+                solution.t_stop,
+                places,
+            )
+            chunk = Chunk(*(np.asarray(x)[:real] for x in found))
+            endings.append(
+                chunk._replace(states=chunk.states[:, -1].copy(), geodetic=chunk.geodetic[:, -1].copy())
+            )
+            yield chunk
 
     if output:
         WRITERS[kind](output, heading, chunks())

@@ -12,25 +12,27 @@ import numpy as np
 
 from jaxfg.bodies import Elements, from_elements
 from jaxfg.estimation import Station
-from jaxfg.forces import full_earth
 from jaxfg.frames import Epoch
-from jaxfg.io import Ephemeris, Path, Track, read_observations, read_stations
+from jaxfg.io import REFRACTIONS, Ephemeris, Path, Track, name_key, read_observations, read_stations
 from jaxfg.propagation import propagate
 from jaxfg.workflows._fit_ephemerides import fit_ephemerides
-from jaxfg.workflows._fit_tracking import fit_tracking, station_key
+from jaxfg.workflows._fit_tracking import fit_tracking
 from jaxfg.workflows._fitted import Fitted
 from jaxfg.workflows._models import ModelChoice
 from jaxfg.workflows._options import SIGMAS, Options
 
 T = TypeVar("T")
 
-_FULL = ModelChoice()
+_PRECISE = ModelChoice()
 
 
-def _example(span: float) -> dict[str, list[Ephemeris]]:
+def _example(span: float, model: ModelChoice) -> dict[str, list[Ephemeris]]:
     epoch, times = Epoch.parse("2025-01-01"), np.append(np.arange(0, span, 900.0), span)
     state = from_elements(Elements(26560.0, 0.005, np.radians(55), 1.0, 0.0, 0.0))
-    truth = np.asarray(propagate(state, times, full_earth(epoch, 12, radiation=0.025, span=span)).states)
+    dynamics = ModelChoice("precise" if model.kind == "precise" else "full")._earth(
+        epoch, 12, span, radiation=0.025
+    )
+    truth = np.asarray(propagate(state, times, dynamics).states)
     noise = np.random.default_rng(0).normal(0, 5e-5, (len(times), 3))
     return {"simulated": [Ephemeris(epoch, times, truth[:, :3] + noise, None, "GCRF")]}
 
@@ -49,7 +51,8 @@ def _merged(tracks: list[Track]) -> list[Track]:
     """One track for each station and kind, so that its passes share a bias and a compilation."""
     groups = collections.defaultdict(list)
     for track in sorted(tracks, key=lambda track: track.epoch):
-        groups[station_key(track.station), track.kind, track.two_way].append(track)
+        details = track.two_way, track.count, track.at_transmission, track.refraction, track.aberration
+        groups[name_key(track.station), track.kind, details].append(track)
     return [
         dataclasses.replace(
             first,
@@ -62,7 +65,7 @@ def _merged(tracks: list[Track]) -> list[Track]:
 
 def fit_files(
     files: Path | Sequence[Path],
-    model: ModelChoice = _FULL,
+    model: ModelChoice = _PRECISE,
     *,
     satellites: Sequence[str] | None = None,
     arc: float = 86400.0,
@@ -71,6 +74,8 @@ def fit_files(
     initial: Path | None = None,
     sigmas: Mapping[str, float] | None = None,
     biases: bool = False,
+    whole_path: bool = False,
+    refraction: str | None = None,
 ) -> list[Fitted]:
     """Fit each satellite of SP3, OEM, TDM or tracking table `files`, and predict it, as `jaxfg fit` does.
 
@@ -83,9 +88,13 @@ def fit_files(
         initial: For tracking data: a file with a rough orbit. The default is found from the angles.
         sigmas: For tracking data: of "range" (km), "range_rate" (km/s), "azel" or "radec" (radians).
         biases: For tracking data: whether to fit a bias for each station and kind.
+        whole_path: For tracking data: as in `io.read_tracking`.
+        refraction: For tracking data: "radio", "optical" or "none", in place of each `Track`'s own.
     """
     if not (0 < arc < math.inf and 0 <= predict < math.inf):
         raise ValueError(f"arc must be positive and predict must not be negative, not {arc} and {predict}.")
+    if refraction not in (None, *REFRACTIONS):
+        raise ValueError(f"refraction must be one of {', '.join(REFRACTIONS)}, not {refraction!r}.")
     for kind, sigma in (sigmas or {}).items():
         if kind not in SIGMAS or not 0 < sigma < math.inf:
             raise ValueError(
@@ -94,22 +103,24 @@ def fit_files(
     ephemerides: dict[str, list[Ephemeris]] = collections.defaultdict(list)
     tracks: dict[str, list[Track]] = collections.defaultdict(list)
     for path in [files] if isinstance(files, str | os.PathLike) else files:
-        orbits, measured = read_observations(path)
+        orbits, measured = read_observations(path, whole_path, bool(stations))
         for name, ephemeris in orbits.items():
             ephemerides[name].append(ephemeris)
         for track in measured:
             tracks[track.object or "unnamed"].append(track)
     if tracks and ephemerides:
         raise ValueError("give ephemerides or tracking data, not both. A rough orbit goes in --initial")
-    if not tracks and (stations or initial or sigmas or biases):
-        raise ValueError("--stations, --initial, --sigma and --biases are only for tracking data")
+    if not tracks and (stations or initial or sigmas or biases or whole_path or refraction):
+        raise ValueError("--stations, --initial, --sigma, --biases and the like are only for tracking data")
 
     known = stations if isinstance(stations, Mapping) else read_stations(stations) if stations else {}
-    options = Options(model, arc, predict, known, initial, SIGMAS | dict(sigmas or {}), biases)
+    options = Options(
+        model, arc, predict, known, initial, SIGMAS | dict(sigmas or {}), biases, whole_path, refraction
+    )
     wanted = [satellites] if isinstance(satellites, str) else satellites
     if tracks:
         return [
             fit_tracking(name, _merged(some), options) for name, some in _selected(tracks, wanted).items()
         ]
-    chosen = _selected(ephemerides or _example(options.span), wanted)
+    chosen = _selected(ephemerides or _example(options.span, model), wanted)
     return sorted(fit_ephemerides(chosen, options), key=lambda result: list(chosen).index(result.id))

@@ -2,17 +2,19 @@
 
 import collections
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 from tqdm import tqdm
 
-from jaxfg.estimation import Fit, Measurements, fit, position
+from jaxfg._backend import lenient
+from jaxfg.estimation import Fit, Measurements, Prediction, fit, position
 from jaxfg.forces import ForceModel, sunlight
 from jaxfg.frames import Epoch, orbit_axes
 from jaxfg.io import Ephemeris
-from jaxfg.propagation import Model, propagate
+from jaxfg.propagation import Model
 from jaxfg.solvers import Verdict
 from jaxfg.workflows._fitted import Curve, Fitted
 from jaxfg.workflows._options import Options
@@ -26,7 +28,7 @@ _PANELS = ("Radial (m)", "Along-track (m)", "Cross-track (m)")
 class _Arc(NamedTuple):
     id: str
     times: np.ndarray  # From its first sample.
-    states: np.ndarray
+    states: np.ndarray  # (V, T, 6), for each way of turning the Earth that is tried.
     notes: list[str]
 
 
@@ -40,64 +42,70 @@ def _arc(name: str, parts: list[Ephemeris], options: Options) -> tuple[Epoch, _A
         wanted &= times < min(later)
         notes.append(f"only the first segment is used: the next starts after {min(later) / 3600:.2f} h")
     order = np.flatnonzero(wanted)[np.argsort(times[wanted], kind="stable")]
-    return epoch, _Arc(name, times[order], np.concatenate([part.states() for part in parts])[order], notes)
+    choice, is_fixed = options.model, any(part.frame == "ITRF" for part in parts)
+    # Producers differ in whether their Earth has the sub-daily terms, and their files do not say.
+    ways = (
+        [False, True]
+        if choice.kind == "precise" and choice.subdaily is None and is_fixed
+        else [bool(choice.subdaily)]
+    )
+    states = [np.concatenate([part.states(subdaily=way) for part in parts])[order] for way in ways]
+    return epoch, _Arc(name, times[order], np.array(states), notes)
 
 
 def fit_ephemerides(satellites: dict[str, list[Ephemeris]], options: Options) -> Iterator[Fitted]:
-    batches: dict[tuple[Epoch, Plan], list[_Arc]] = collections.defaultdict(list)
+    batches: dict[tuple[Epoch, Plan, int], list[_Arc]] = collections.defaultdict(list)
     for name, parts in satellites.items():
         epoch, arc = _arc(name, parts, options)
-        if np.sum(arc.times < options.arc) < 2 or not np.isfinite(arc.states[0]).all():
+        if np.sum(arc.times < options.arc) < 2 or not np.isfinite(arc.states[0, 0]).all():
             yield Fitted(name, epoch, Verdict.DEGENERATE, notes=[*arc.notes, "fewer than two samples to fit"])
         else:
-            batches[epoch, Plan.of(arc.states[0])].append(arc)
-    for (epoch, plan), arcs in tqdm(batches.items(), unit="batch", leave=False, disable=None):
+            batches[epoch, Plan.of(arc.states[0, 0]), len(arc.states)].append(arc)
+    for (epoch, plan, _), arcs in tqdm(batches.items(), unit="batch", leave=False, disable=None):
         yield from _batch(arcs, epoch, setup(options.model, plan, epoch, (0.0, options.span)), options.arc)
 
 
 def _batch(arcs: list[_Arc], epoch: Epoch, chosen: Setup, length: float) -> Iterator[Fitted]:
     longest = max(len(arc.times) for arc in arcs)
     times = np.array([np.pad(arc.times, (0, longest - len(arc.times))) for arc in arcs])
-    values = np.array([np.pad(arc.states[:, :3], ((0, longest - len(arc.times)), (0, 0))) for arc in arcs])
+    values = np.stack(
+        [np.pad(arc.states[..., :3], ((0, 0), (0, longest - len(arc.times)), (0, 0))) for arc in arcs], 1
+    )
     fitted = (times < length) & (np.arange(longest) < np.array([len(arc.times) for arc in arcs])[:, None])
     count = fitted.sum(axis=1).max()
 
-    def one(
-        model: Model, guess: jax.Array, times: jax.Array, values: jax.Array, fitted: jax.Array
-    ) -> tuple[Fit, jax.Array]:
+    def one(model: Model, guess: Array, times: Array, values: Array, fitted: Array) -> tuple[Fit, Prediction]:
         sigma = jax.numpy.where(fitted[:count, None], _SIGMA, np.inf)
         data = Measurements(position, (times * fitted)[:count], values[:count], sigma)
         result = fit(guess, data, model, parameters=chosen.parameters, prior=chosen.prior(), max_rms=np.inf)
-        return result, propagate(result.state, times, result.model).states
+        return result, result.predict(times)
 
-    inputs = np.array([arc.states[0] for arc in arcs]), times, values, fitted
-    if len(arcs) > 1:
-        together = jax.jit(jax.vmap(one, (None, 0, 0, 0, 0)))(chosen.model, *inputs)
-    else:  # A batch of one would only take longer to compile.
-        alone = jax.jit(one)(chosen.model, *(x[0] for x in inputs))
-        together = jax.tree.map(lambda x: np.asarray(x)[None], alone)
-    results, paths = jax.device_get(together)
+    def alone(model: Model, *inputs: Array) -> Any:  # A batch of one would only take longer to compile.
+        return jax.tree.map(lambda x: x[None], one(model, *(x[0] for x in inputs)))
+
+    chosen.check_span(times.max())
+    program = jax.jit(jax.vmap(one, (None, 0, 0, 0, 0)) if len(arcs) > 1 else alone)
+    guesses = np.array([arc.states[0, 0] for arc in arcs])
+    tries = [jax.device_get(program(chosen.model, guesses, times, way, fitted)) for way in values]
+    # One producer made them all, so the whole batch decides.
+    way = int(np.argmin([np.median(np.nan_to_num(results.rms, nan=np.inf)) for results, _ in tries]))
     for i, arc in enumerate(arcs):
-        result = jax.tree.map(lambda x, i=i: x[i], results)
+        result, (path, covariances) = jax.tree.map(lambda x, i=i: x[i], tries[way])
         report = Fitted(
             arc.id, epoch, Verdict(result.status), notes=arc.notes, iterations=int(result.iterations)
         )
         if report.status == Verdict.OK:
-            report.model, report.description, report.parameters = (
-                result.model,
-                chosen.description,
-                chosen.estimates(result),
-            )
-            report.state, report.covariance, report.used = (
-                result.state,
-                result.covariance[:6, :6],
+            report._take(result, chosen, covariances[times[i] >= min(length, arc.times[-1])])
+            report.used, report.description = (
                 3 * int(fitted[i].sum()),
+                chosen.description + ", sub-daily orientation" * way,
             )
-            _judge(report, arc, paths[i, : len(arc.times)], length)
+            _judge(report, arc._replace(states=arc.states[way]), path[: len(arc.times)], length)
         yield report
 
 
 @jax.jit
+@lenient
 def _in_shadow(model: ForceModel, times: jax.Array, states: jax.Array) -> jax.Array:
     return jax.vmap(lambda t, y: sunlight(model._surroundings(t[None]).sun[0], model.body.radius, y[:3]) < 1)(
         times, states

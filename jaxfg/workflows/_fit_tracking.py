@@ -1,21 +1,24 @@
 """Fitting an orbit to stations' measurements."""
 
+import dataclasses
 import math
-import unicodedata
+import warnings
 from collections.abc import Mapping
 
 import erfa
+import jax
 import numpy as np
 
-from jaxfg.estimation import Measurements, Station, fit, gauss
+from jaxfg.estimation import Fit, Measurements, Prediction, Station, fit, gauss
 from jaxfg.frames import Epoch, transform
-from jaxfg.io import Path, Track, read_states_near
-from jaxfg.propagation import propagate
+from jaxfg.io import Path, Track, name_key, read_orbits, states_near
+from jaxfg.propagation import Model, propagate
 from jaxfg.solvers import Verdict
 from jaxfg.workflows._fitted import Curve, Fitted
 from jaxfg.workflows._options import Options
 from jaxfg.workflows._plans import Plan, setup
 
+_CHECKED_TIMES = 481  # At which the sigma of the prediction is found.
 # The name of each number of a kind, and the factor to its unit.
 _PANELS = {
     "range": (["Range (m)"], 1e3),
@@ -25,23 +28,18 @@ _PANELS = {
 }
 
 
-def station_key(name: str) -> str:
-    """The same for all the ways in which one name can be typed."""
-    return unicodedata.normalize("NFKC", name).casefold()
-
-
 def _stations(tracks: list[Track], stations: Mapping[str, Station]) -> list[Station]:
-    known = {station_key(name): station for name, station in stations.items()}
-    if missing := sorted({track.station for track in tracks if station_key(track.station) not in known}):
+    known = {name_key(name): station for name, station in stations.items()}
+    if missing := sorted({track.station for track in tracks if name_key(track.station) not in known}):
         raise ValueError(
             f"no coordinates for {', '.join(missing)}: "
             "give --stations a CSV of name, latitude_deg, longitude_deg, height_m"
         )
-    return [known[station_key(track.station)] for track in tracks]
+    return [known[name_key(track.station)] for track in tracks]
 
 
 def _given_orbit(path: Path, name: str, epoch: Epoch) -> np.ndarray:
-    given = read_states_near(path, epoch)
+    given = states_near(read_orbits(path), epoch)
     matches = [
         i
         for i, pair in enumerate(zip(given.ids, given.names, strict=True))
@@ -51,6 +49,10 @@ def _given_orbit(path: Path, name: str, epoch: Epoch) -> np.ndarray:
         raise ValueError(
             f"{path}: --initial needs one object, or one named {name!r}, with an epoch and a frame"
         )
+    if matches[0] in given.problems:
+        raise ValueError(f"{path}: {given.problems[matches[0]]}")
+    if matches[0] in given.manoeuvres:
+        warnings.warn(f"The manoeuvres in {path} are not part of the fit.", stacklevel=2)
     state = transform(given.states[matches[0]], given.epoch, 0.0, given.frame, "GCRF")
     return np.asarray(propagate(state, epoch - given.epoch).states if epoch != given.epoch else state)
 
@@ -90,25 +92,33 @@ def fit_tracking(name: str, tracks: list[Track], options: Options) -> Fitted:
     sets = []
     for track, station in zip(tracks, _stations(tracks, options.stations), strict=True):
         inside = track.times + (track.epoch - epoch) < end
-        part = Track(
-            name,
-            track.station,
-            track.kind,
-            track.two_way,
-            track.epoch,
-            track.times[inside],
-            track.values[inside],
+        part = dataclasses.replace(
+            track,
+            times=track.times[inside],
+            values=track.values[inside],
+            refraction=options.refraction or track.refraction,
         )
-        sets.append(part.measurements(station, sigmas[track.kind], epoch, fit_bias=options.biases))
+        subdaily = bool(options.model.subdaily)
+        sets.append(
+            part.measurements(station, sigmas[track.kind], epoch, subdaily=subdaily, fit_bias=options.biases)
+        )
     guess = _given_orbit(options.initial, name, epoch) if options.initial else _from_angles(tracks, sets)
     if not np.isfinite(guess).all():
         raise ValueError(f"{options.initial}: this orbit does not reach {epoch.isoformat()} UTC")
 
     chosen = setup(options.model, Plan.of(guess), epoch, (0.0, options.span))
     prior = chosen.prior(options.biases * sum(one.values.shape[1] for one in sets))
-    result = fit(
-        guess, sets, chosen.model, parameters=chosen.parameters, prior=prior, reject=6.0, max_iterations=60
-    )
+    times = np.linspace(0, options.span, _CHECKED_TIMES)
+
+    @jax.jit
+    def fitted(guess: jax.Array, sets: list[Measurements], model: Model) -> tuple[Fit, Prediction]:
+        result = fit(
+            guess, sets, model, parameters=chosen.parameters, prior=prior, reject=6.0, max_iterations=60
+        )
+        return result, result.predict(times)
+
+    chosen.check_span(options.span)
+    result, prediction = jax.device_get(fitted(guess, sets, chosen.model))
     report = Fitted(name, epoch, Verdict(int(result.status)), iterations=int(result.iterations))
     if left := total - sum(one.values.size for one in sets):
         report.notes.append(f"{left:,} values after --arc were not used")
@@ -116,14 +126,11 @@ def fit_tracking(name: str, tracks: list[Track], options: Options) -> Fitted:
         report.notes.append(
             f"the residuals were {float(result.rms):.3g} sigmas RMS. See --initial, --biases and --sigma"
         )
+        if not options.whole_path and any(track.kind == "range" and track.two_way for track in tracks):
+            report.notes.append("if the two-way ranges are the whole path, up and down, add --whole-path")
         return report
 
-    report.model, report.description, report.parameters = (
-        result.model,
-        chosen.description,
-        chosen.estimates(result),
-    )
-    report.state, report.covariance = np.asarray(result.state), np.asarray(result.covariance[:6, :6])
+    report._take(result, chosen, prediction.covariances[times >= min(options.arc, options.span)])
     report.used = int(sum(np.sum(used) for used in result.used))
     report.rejected = total - left - report.used
     bias_sigmas = iter(np.sqrt(np.diag(result.covariance))[6 + len(chosen.priors) :].tolist())

@@ -6,10 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxfg import _hints, _tables
+from jaxfg.estimation import Fit
 from jaxfg.frames import Epoch
 from jaxfg.io import Ephemeris
 from jaxfg.propagation import propagate
 from jaxfg.solvers import Verdict
+from jaxfg.workflows._plans import Setup
 
 
 class Curve(NamedTuple):
@@ -21,7 +24,7 @@ class Curve(NamedTuple):
     values: np.ndarray
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(repr=False)
 class Fitted:
     """One satellite's fit and prediction. What could not be found is None.
 
@@ -31,6 +34,9 @@ class Fitted:
         model: With the fitted `parameters`, which are given by name, each with its sigma.
         fit_rms_m: For an ephemeris, the 3-D RMS over the arc; `predict_max_m` is the largest error after it.
         residual_rms: For tracking data, by kind.
+        predict_sigma_m: The largest formal 3-D sigma of the predicted position. It knows of no error in the model.
+        weak: As in `Fit`.
+        fit: The `Fit` itself, whose `predict` gives covariances.
         notes: What a reader of the result should know.
     """
 
@@ -52,6 +58,55 @@ class Fitted:
     curves: list[Curve] = dataclasses.field(default_factory=list)
     residual_rms: dict[str, float] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
+
+    predict_sigma_m: float | None = None
+    weak: bool = False
+    fit: Fit | None = None
+
+    def _take(self, result: Fit, chosen: Setup, predicted: np.ndarray) -> None:
+        """Fill in a fit that converged, and the `(T, 6, 6)` covariances of its prediction."""
+        self.fit, self.model, self.description = result, result.model, chosen.description
+        self.state, self.covariance = np.asarray(result.state), np.asarray(result.covariance[:6, :6])
+        self.parameters, self.weak = chosen.estimates(result), bool(result.weak)
+        sigmas = 1000 * np.sqrt(np.trace(predicted[:, :3, :3], axis1=1, axis2=2))
+        if np.isfinite(sigmas).any():
+            self.predict_sigma_m = float(np.nanmax(sigmas))
+        if self.weak:
+            reach = (
+                f": the prediction's sigma reaches {self.predict_sigma_m / 1000:,.0f} km"
+                if self.predict_sigma_m
+                else ""
+            )
+            self.notes.append(f"the data hardly determine this orbit{reach}")
+            _hints.warn(f"For {self.id} {self.notes[-1]}. Add data over a longer time.")
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """A row for each residual, for `pandas.DataFrame`."""
+        curves = self.curves or [Curve("", "", np.zeros(0), np.zeros(0))]
+        rows = [[np.broadcast_to(part, curve.times.shape) for part in curve] for curve in curves]
+        return dict(
+            zip(
+                ("kind", "station", "time_s", "residual"),
+                map(np.concatenate, zip(*rows, strict=True)),
+                strict=True,
+            )
+        )
+
+    def __repr__(self) -> str:
+        figures = {
+            "fit RMS": self.fit_rms_m,
+            "largest error after the arc": self.predict_max_m,
+            "predicted sigma": self.predict_sigma_m,
+        }
+        lines = {"status": self.status.name, "epoch": repr(self.epoch)}
+        lines |= (
+            {} if self.state is None else {"state": _tables.state_text(self.state), "model": self.description}
+        )
+        lines |= {name: f"{value:.3f} m" for name, value in figures.items() if value is not None}
+        lines |= {f"RMS of {name}": f"{value:.4g}" for name, value in self.residual_rms.items()}
+        return _tables.summary(
+            f"Fitted {self.id}", lines | ({"notes": "; ".join(self.notes)} if self.notes else {})
+        )
 
     def ephemeris(self, times: ArrayLike) -> Ephemeris:
         """The fitted orbit in GCRF at `(T,)` seconds from `epoch`, as far as it stays above the ground."""

@@ -1,14 +1,15 @@
 """Choosing a model by name."""
 
 import dataclasses
+from typing import Any
 
-from jaxfg.bodies import Body, earth
-from jaxfg.forces import GravityField, full_earth
-from jaxfg.frames import Epoch
+from jaxfg.bodies import Body, earth, egm2008
+from jaxfg.forces import ForceModel, GravityField, SpaceWeather, full_earth, precise_earth
+from jaxfg.frames import Epoch, Source
 from jaxfg.propagation import Model
 
 _ZONAL_DEGREES = {"two-body": 0, "j2": 2, "zonal": 6}
-_HIGHEST_BY_DEFAULT = 70
+_HIGHEST_BY_DEFAULT = {"full": 70, "precise": egm2008.DEGREE}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -16,40 +17,58 @@ class ModelChoice:
     """Which model to use. What is None gets its default.
 
     Attributes:
-        kind: "two-body", "j2", "zonal" or "full".
-        degree: Of the zonal or the full model's gravity.
-        field: The full model's, from `io.read_gravity`.
-        drag: The full model's Cd A / m in m^2/kg; `radiation` is its Cr A / m.
+        kind: "two-body", "j2", "zonal", "full" for `full_earth` or "precise" for `precise_earth`.
+        degree: Of the gravity field, but for the first two.
+        field: From `io.read_gravity`. This and the rest are for the last two.
+        drag: Cd A / m in m^2/kg; `radiation` is Cr A / m. In a fit they are first guesses.
+        weather: As in `precise_earth`; so is `ephemeris`.
+        subdaily: As in `precise_earth`. By default a fit to an ephemeris takes whichever fits better.
     """
 
-    kind: str = "full"
+    kind: str = "precise"
     degree: int | None = None
     field: GravityField | None = None
     drag: float | None = None
     radiation: float | None = None
+    weather: SpaceWeather | None = None
+    ephemeris: Source = None
+    subdaily: bool | None = None
 
     def __post_init__(self) -> None:
-        if self.kind not in (*_ZONAL_DEGREES, "full"):
-            raise ValueError(f"The model must be two-body, j2, zonal or full, not {self.kind!r}.")
+        if self.kind not in (*_ZONAL_DEGREES, *_HIGHEST_BY_DEFAULT):
+            raise ValueError(f"The model must be two-body, j2, zonal, full or precise, not {self.kind!r}.")
+        for name in "weather", "ephemeris", "subdaily":
+            if self.kind != "precise" and getattr(self, name):
+                raise ValueError(f"{name} needs the precise model")
+        if self.field and abs(self.field.mu / egm2008.MU - 1) > 0.01:
+            raise ValueError(
+                f"this gravity field is not the Earth's: its constant is {self.field.mu:g} km^3/s^2"
+            )
         only_full = [name for name in ("field", "drag", "radiation") if getattr(self, name) is not None]
         if self.kind in _ZONAL_DEGREES and only_full:
-            raise ValueError(f"{only_full[0]} needs the full model")
+            raise ValueError(f"{only_full[0]} needs the full or the precise model")
         if self.degree is not None and self.kind in ("two-body", "j2"):
             raise ValueError("degree needs the zonal or the full model")
 
     def _body(self) -> Body | None:
-        """The model, unless it is the full one."""
+        """The model, if it is a zonal one."""
         if self.kind not in _ZONAL_DEGREES:
             return None
         return earth(_ZONAL_DEGREES[self.kind] if self.degree is None else self.degree)
 
-    def _degree(self, wanted: int = _HIGHEST_BY_DEFAULT) -> int:
+    def _degree(self, wanted: int = 70) -> int:
         """The degree that was asked for, or else `wanted` as far as the field goes."""
         if self.degree is not None:
             return self.degree
-        return min(wanted, len(self.field.cosines) - 1 if self.field else _HIGHEST_BY_DEFAULT)
+        return min(wanted, len(self.field.cosines) - 1 if self.field else _HIGHEST_BY_DEFAULT[self.kind])
 
-    def _built(self, epoch: Epoch | None, span: float) -> tuple[Model, str]:
+    def _earth(self, epoch: Epoch, degree: int, span: Any, **areas: Any) -> ForceModel:
+        if self.kind == "full":
+            return full_earth(epoch, degree, field=self.field, span=span, **areas)
+        extras: Any = {"weather": self.weather, "ephemeris": self.ephemeris, "subdaily": bool(self.subdaily)}
+        return precise_earth(epoch, degree, field=self.field, span=span, **extras, **areas)
+
+    def _built(self, epoch: Epoch | None, span: Any) -> tuple[Model, str]:
         """The model and its description."""
         if (body := self._body()) is not None:
             return body, {0: "two-body", 1: "J2"}.get(len(body.zonals), f"J2 to J{len(body.zonals) + 1}")
@@ -58,4 +77,4 @@ class ModelChoice:
             name: getattr(self, name) for name in ("drag", "radiation") if getattr(self, name) is not None
         }
         degree = self._degree()
-        return full_earth(epoch, degree, field=self.field, span=span, **areas), f"full, {degree}x{degree}"
+        return self._earth(epoch, degree, span, **areas), f"{self.kind}, {degree}x{degree}"

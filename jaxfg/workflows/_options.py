@@ -22,6 +22,8 @@ class Options:
     initial: Path | None
     sigmas: Mapping[str, float]
     biases: bool
+    whole_path: bool
+    refraction: str | None
 
     @property
     def span(self) -> float:

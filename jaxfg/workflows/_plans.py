@@ -5,16 +5,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxfg import forces
-from jaxfg.bodies import earth, to_elements
+from jaxfg._pytrees import replaced
+from jaxfg.bodies import egm2008
 from jaxfg.estimation import Fit
-from jaxfg.forces import ForceModel
 from jaxfg.frames import Epoch
 from jaxfg.propagation import Model
 from jaxfg.workflows._models import ModelChoice
 
 _AREA = 0.02  # m^2/kg, the first guess.
 _NANO = 1e-12  # A nanometre per second squared, in km/s^2.
-_HELD = 1e-6 * _NANO  # A prior so tight that the term is not in effect estimated.
+_AREAS = {
+    forces.Drag: "drag_m2_kg",
+    forces.RadiationPressure: "radiation_m2_kg",
+    forces.EarthRadiation: "earth_radiation_m2_kg",
+}
+# The degree of the field, by the height of the perigee in km below which it is needed.
+_DEGREES = (700, 120), (1000, 100), (2000, 70), (4000, 30), (10000, 20), (np.inf, 12)
 
 
 class Plan(NamedTuple):
@@ -26,12 +32,12 @@ class Plan(NamedTuple):
 
     @classmethod
     def of(cls, state: np.ndarray) -> "Plan":
-        elements = to_elements(state)
-        height = float(elements.p / (1 + elements.e) - earth().radius)  # At perigee.
+        r, v = np.reshape(state, (2, 3))
+        momentum = np.cross(r, v)
+        e = np.linalg.norm(np.cross(v, momentum) / egm2008.MU - r / np.linalg.norm(r))
+        height = float(momentum @ momentum / egm2008.MU / (1 + e) - egm2008.RADIUS)
         return cls(
-            70 if height < 2000 else 30 if height < 4000 else 20 if height < 10000 else 12,
-            height < 2000,
-            height > 10000,
+            next((degree for top, degree in _DEGREES if height < top), 12), height < 2000, height > 10000
         )
 
 
@@ -41,51 +47,58 @@ class Setup(NamedTuple):
     priors: dict[str, float]  # By the parameter's name.
 
     def parameters(self, model: Any) -> Any:
-        """Everything about the forces that follow gravity's four."""
-        return model.forces[4:] if self.priors else ()
+        """The areas, and the empirical terms, which come last."""
+        if not self.priors:
+            return ()
+        return [force.area_to_mass for force in model.forces if type(force) in _AREAS], model.forces[
+            -1
+        ].values
+
+    def check_span(self, span: float) -> None:
+        """Give the warnings that a compiled fit cannot."""
+        if isinstance(self.model, forces.ForceModel):
+            self.model._check_times(np.array([0.0, span]))
 
     def prior(self, biases: int = 0) -> np.ndarray:
         return np.array([np.inf] * 6 + list(self.priors.values()) + [np.inf] * biases)
 
     def estimates(self, result: Fit) -> dict[str, tuple[float, float]]:
-        values, sigmas = (
-            np.asarray(result.estimate[6:]).tolist(),
-            np.sqrt(np.diag(result.covariance)[6:]).tolist(),
+        sigmas = np.sqrt(np.diag(result.covariance)[6:]).tolist()
+        return dict(
+            zip(self.priors, zip(np.asarray(result.estimate)[6:].tolist(), sigmas, strict=True), strict=False)
         )
-        rows = zip(self.priors.items(), values, sigmas, strict=False)
-        return {name: (value, sigma) for (name, prior), value, sigma in rows if prior > _HELD}
 
 
-def _empirical(axes: str, *sigmas: tuple[float, float, float]) -> dict[str, float]:
-    terms = zip(("constant", "cosine", "sine"), sigmas, strict=True)
-    return {
-        f"{axis}_{term}_km_s2": max(s * _NANO, _HELD)
-        for term, row in terms
-        for axis, s in zip(axes, row, strict=True)
-    }
+def _empirical(axes: str, *sigmas: tuple[float, float, float]) -> tuple[Any, dict[str, float]]:
+    """The terms that have a sigma, which is in nm/s^2, and their priors."""
+    names = [f"{axis}_{term}_km_s2" for term in ("constant", "cosine", "sine") for axis in axes]
+    (places,) = np.nonzero(np.ravel(sigmas))
+    priors = {names[i]: float(np.ravel(sigmas)[i]) * _NANO for i in places}
+    return forces.ChosenEmpirical(np.zeros(len(places)), tuple(places.tolist()), axes), priors
 
 
 def setup(choice: ModelChoice, plan: Plan, epoch: Epoch, span: tuple[float, float]) -> Setup:
     """The model, and loose priors that only matter where the data say little."""
     if (body := choice._body()) is not None:
         return Setup(body, f"{choice.kind}, state only", {})
-    field, degree = choice.field, choice._degree(plan.degree)
-    chosen: list[Any] = [
-        forces.Geopotential(degree, field=field),
-        forces.Sun(),
-        forces.Moon(),
-        forces.SolidTides(),
-    ]
-    chosen += [forces.Drag(_AREA)] * plan.drag + [forces.RadiationPressure(_AREA)]
-    priors = {"drag_m2_kg": 5 * _AREA} if plan.drag else {}
-    priors["radiation_m2_kg"] = 5 * _AREA
-    if plan.high:  # Sunlight on panels is the largest unknown, and it is steady in the Sun's axes.
-        chosen.append(forces.Empirical(axes="DYB"))
-        priors |= _empirical("DYB", (0, 1, 1), (0, 0, 1), (0, 0, 1))
-    else:
-        chosen.append(forces.Empirical())
-        priors |= _empirical("RTN", (0, 1, 0), (0, 1, 3), (0, 1, 3))
-    parts = (
-        f"{degree}x{degree} gravity, Sun, Moon, solid tides, {'drag, ' * plan.drag}sunlight, empirical terms"
+    degree, is_full = (
+        choice._degree(min(plan.degree, 70) if choice.kind == "full" else plan.degree),
+        choice.kind == "full",
     )
-    return Setup(ForceModel(epoch, chosen, span=span), parts, priors)
+    drag = (choice.drag or _AREA) if plan.drag or is_full else None
+    model = choice._earth(epoch, degree, span, drag=drag, radiation=choice.radiation or _AREA)
+    model = replaced(
+        model, forces=tuple(force for force in model.forces if plan.drag or type(force) is not forces.Drag)
+    )
+    priors = {_AREAS[type(force)]: 5 * _AREA for force in model.forces if type(force) in _AREAS}
+    if plan.high:  # Sunlight on panels is the largest unknown, and it is steady in the Sun's axes.
+        empirical, more = _empirical("DYB", (0, 1, 1), (0, 0, 1), (0, 0, 1))
+    else:
+        empirical, more = _empirical("RTN", (0, 1, 0), (0, 1, 3), (0, 1, 3))
+    tides, light = (
+        ("solid tides", "sunlight")
+        if is_full
+        else ("all tides, relativity", "the Sun's and the Earth's light")
+    )
+    parts = f"{degree}x{degree} gravity, Sun, Moon, {tides}, {'drag, ' * plan.drag}{light}, empirical terms"
+    return Setup(model.plus(empirical), parts, priors | more)

@@ -1,16 +1,20 @@
 """Pictures. Only these need matplotlib."""
 
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import erfa
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jaxfg.estimation import Fit
 from jaxfg.frames import EQUATORIAL_RADIUS, FLATTENING
 from jaxfg.io import one_line, whole_file
 from jaxfg.workflows._catalogue import Propagated
-from jaxfg.workflows._fitted import Fitted
+from jaxfg.workflows._fitted import Curve, Fitted
+from jaxfg.workflows._passes import Passes
 
 
 def _figure(rows: int, height: float, **options: Any) -> tuple[Any, Any]:
@@ -29,55 +33,126 @@ def save(figure: Any, path: str) -> None:
         figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=120)
 
 
-def plot_ground_tracks(result: Propagated) -> Any:
-    """A matplotlib figure of the ground tracks that `result` kept, and of their heights."""
-    heading, _, tracks = result
-    figure, (world, heights) = _figure(2, 7.5, height_ratios=[3, 2])
-    for id_, name, states in zip(heading.ids, heading.names, tracks, strict=False):
-        valid = np.isfinite(states[:, 0])
-        lon, lat, height = erfa.gc2gde(EQUATORIAL_RADIUS, FLATTENING, states[valid, :3])
-        wraps = np.flatnonzero(abs(np.diff(lon)) > np.pi) + 1
-        track = np.insert(np.degrees([lon, lat]), wraps, np.nan, axis=1)
-        world.plot(
-            *track,
-            linewidth=0.8,
-            marker="o",
-            markersize=4,
-            markevery=max(track.shape[1], 1),
-            label=_label(name or id_),
-        )
-        heights.plot(heading.times[valid] / 3600, height, linewidth=0.8)
-    shown = (
-        f"the first {len(tracks)} of {len(heading.ids):,} objects"
-        if len(tracks) < len(heading.ids)
-        else "dots at the start"
-    )
-    world.set(xlim=(-180, 180), ylim=(-90, 90), xticks=range(-180, 181, 60), yticks=range(-90, 91, 30))
-    world.set(xlabel="Longitude (deg)", ylabel="Latitude (deg)", title=f"Ground tracks ({shown})")
-    heights.set(xlabel=f"Hours from {heading.stamp[:19]} UTC", ylabel="Height above WGS 84 (km)")
-    if heights.dataLim.y1 > 10 * heights.dataLim.y0 > 0:
-        heights.set_yscale("log")
-    world.grid(alpha=0.3), heights.grid(alpha=0.3)
-    figure.legend(loc="outside lower center", ncols=5)
-    return figure
+def _geodetic(states: np.ndarray) -> np.ndarray:
+    """`(3, T)` longitudes, latitudes and heights, with NaN for NaN."""
+    known, places = np.isfinite(states[:, 0]), np.full((3, len(states)), np.nan)
+    places[:, known] = erfa.gc2gde(EQUATORIAL_RADIUS, FLATTENING, states[known, :3])
+    return places
 
 
-def plot_residuals(results: Sequence[Fitted], arc: float, title: str = "Data less the fitted orbit") -> Any:
-    """A matplotlib figure with a panel for each kind of residual, shaded after `arc` seconds."""
-    panels = list(dict.fromkeys(curve.panel for result in results for curve in result.curves)) or [
-        "No fit converged"
-    ]
-    figure, axes = _figure(len(panels), 1 + 2 * len(panels), sharex=True)
-    colours: dict[str, str] = {}
-    for result in results:
-        for curve in result.curves:
-            name = _label(f"{result.id} {curve.source}")
-            label = None if name in colours else name
-            colour = colours.setdefault(name, f"C{len(colours) % 10}")
-            axes[panels.index(curve.panel)].plot(
-                curve.times / 3600, curve.values, ".", markersize=2.5, color=colour, label=label
+def plot_ground_tracks(result: Propagated | ArrayLike, *, ax: Any = None) -> Any:
+    """Ground tracks, with a dot at each start. Returns the matplotlib figure.
+
+    Args:
+        result: From `propagate_states`, with `tracks`; or ITRF positions or states, `(T, 3)` to `(N, T, 6)`.
+        ax: An axis to draw on. Without it the figure is new, and shows the heights of a `Propagated` too.
+    """
+    heading, title = None, "Ground tracks"
+    if isinstance(result, Propagated):
+        heading, _, tracks = result
+        labels = [_label(name or id_) for id_, name in zip(heading.ids, heading.names, strict=True)]
+        title += f" (the first {len(tracks)} of {len(labels):,} objects)" * (len(tracks) < len(labels))
+    else:
+        array = np.asarray(result, float)
+        if array.ndim < 2 or array.shape[-1] not in (3, 6):
+            raise ValueError(
+                f"A ground track needs (..., T, 3) ITRF positions or (..., T, 6) states, not {array.shape}."
             )
-    end = max((curve.times.max() for result in results for curve in result.curves), default=0)
+        tracks, labels = list(array.reshape(-1, *array.shape[-2:])), []
+    world, *others = (
+        [ax] if ax else _figure(2, 7.5, height_ratios=[3, 2])[1] if heading else _figure(1, 4.8)[1]
+    )
+    for states, label in zip(tracks, itertools.chain(labels, itertools.repeat(None)), strict=False):
+        lon, lat, height = _geodetic(states)
+        track = np.insert(
+            np.degrees([lon, lat]), np.flatnonzero(abs(np.diff(lon)) > np.pi) + 1, np.nan, axis=1
+        )
+        world.plot(
+            *track, linewidth=0.8, marker="o", markersize=4, markevery=max(track.shape[1], 1), label=label
+        )
+        if heading and others:
+            others[0].plot(heading.times / 3600, height, linewidth=0.8)
+    world.set(xlim=(-180, 180), ylim=(-90, 90), xticks=range(-180, 181, 60), yticks=range(-90, 91, 30))
+    world.set(xlabel="Longitude (deg)", ylabel="Latitude (deg)", title=title)
+    world.grid(alpha=0.3)
+    if heading and others:
+        heights = others[0]
+        heights.set(xlabel=f"Hours from {heading.stamp[:19]} UTC", ylabel="Height above WGS 84 (km)")
+        heights.set_yscale("log" if heights.dataLim.y1 > 10 * heights.dataLim.y0 > 0 else "linear")
+        heights.grid(alpha=0.3)
+        world.figure.legend(loc="outside lower center", ncols=5)
+    return world.figure
+
+
+def plot_sky(passes: Passes, *, ax: Any = None) -> Any:
+    """The tracks that `passes` kept, on a map of the sky with north up. Returns the matplotlib figure.
+
+    A dot marks where each begins, and visible passes are solid. `ax` is an axis to draw on, polar or not.
+    """
+    axis = ax or _figure(1, 6.5, subplot_kw={"projection": "polar"})[1][0]
+    is_polar, rises = axis.name == "polar", passes.columns()["rise"] if passes.tracks else []
+    for i, (azimuth, elevation) in enumerate(track.T for track in passes.tracks):
+        when = rises[i][5:16].replace("T", " ") if rises[i] else "already up"
+        wraps = np.flatnonzero(abs(np.diff(azimuth)) > np.pi) + 1
+        flat = np.insert(np.degrees([azimuth, elevation]), wraps, np.nan, axis=1)
+        points = (np.unwrap(azimuth), 90 - np.degrees(elevation)) if is_polar else flat
+        label = _label(f"{passes.names[i] or passes.ids[i]}, {when}")
+        axis.plot(
+            *points, "-" if passes.visible[i] else "--", marker="o", markevery=[0], markersize=4, label=label
+        )
+    if is_polar:
+        axis.set(theta_zero_location="N", theta_direction=-1, ylim=(0, 90))
+        axis.set_thetagrids([0, 90, 180, 270], list("NESW"))
+        axis.set_rgrids([30, 60], ["60\N{DEGREE SIGN}", "30\N{DEGREE SIGN}"])
+    else:
+        axis.set(xlim=(0, 360), ylim=(0, 90), xlabel="Azimuth (deg)", ylabel="Elevation (deg)")
+    axis.set_title(f"{len(passes.tracks)} of {len(passes):,} passes (UTC); solid if visible")
+    if passes.tracks and not ax:
+        axis.figure.legend(loc="outside right center", fontsize="small")
+    return axis.figure
+
+
+def _curves_of(result: Fit | Fitted) -> list[tuple[str, Curve]]:
+    if isinstance(result, Fitted):
+        return [(f"{result.id} {curve.source}", curve) for curve in result.curves]
+    table = result.columns()
+    groups = {
+        (i, k): table["used"] & (table["set"] == i) & (table["component"] == k)
+        for i, k in {*zip(table["set"], table["component"], strict=True)}
+    }
+    return [
+        (f"component {k}", Curve(f"Set {i}", "", table["time_s"][rows], table["residual"][rows]))
+        for (i, k), rows in sorted(groups.items())
+        if rows.any()
+    ]
+
+
+def plot_residuals(
+    results: Fit | Fitted | Sequence[Fitted],
+    arc: float = np.inf,
+    title: str = "Data less the fitted orbit",
+    *,
+    ax: Any = None,
+) -> Any:
+    """Residuals against time, shaded after `arc` seconds. Returns the matplotlib figure.
+
+    A new figure has a panel for each kind of residual. With an axis `ax`, all are drawn on that.
+    """
+    named = [
+        pair for one in (results if isinstance(results, Sequence) else [results]) for pair in _curves_of(one)
+    ]
+    if ax:
+        named = [(f"{name}, {curve.panel}", curve._replace(panel="Residual")) for name, curve in named]
+    panels = list(dict.fromkeys(curve.panel for _, curve in named)) or ["No fit converged"]
+    figure, axes = (ax.figure, [ax]) if ax else _figure(len(panels), 1 + 2 * len(panels), sharex=True)
+    colours: dict[str, str] = {}
+    for name, curve in named:
+        label = None if name in colours else _label(name)
+        colour = colours.setdefault(name, f"C{len(colours) % 10}")
+        axes[panels.index(curve.panel)].plot(
+            curve.times / 3600, curve.values, ".", markersize=2.5, color=colour, label=label
+        )
+    end = max((curve.times.max() for _, curve in named), default=0)
     for panel, axis in zip(panels, axes, strict=True):
         if end > arc:
             axis.axvspan(
@@ -86,7 +161,9 @@ def plot_residuals(results: Sequence[Fitted], arc: float, title: str = "Data les
         axis.set_ylabel(panel)
         axis.grid(alpha=0.3)
     axes[0].set_title(title)
-    axes[-1].set_xlabel("Hours from the first sample")
-    if 0 < len(colours) <= 12:
+    axes[-1].set_xlabel("Hours from the epoch")
+    if 0 < len(colours) <= 12 and ax:
+        ax.legend(markerscale=4)
+    elif 0 < len(colours) <= 12:
         figure.legend(loc="outside lower center", ncols=5, markerscale=4)
     return figure

@@ -9,7 +9,7 @@ from sgp4.api import Satrec
 
 import jaxfg
 from jaxfg import io
-from jaxfg.io import _text
+from jaxfg.io.text import _text
 from tests.io.samples import ALL, START, circle, contents, sp3, tle
 
 

@@ -5,8 +5,11 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 from xml.parsers import expat
 
+import numpy as np
+
 from jaxfg.frames import SCALES, Epoch
-from jaxfg.io._text import LineError, instant, lines_of, number
+from jaxfg.io.records import FRAMES, frame_named, in_usual_frame
+from jaxfg.io.text import LineError, instant, lines_of, number
 
 DEEPEST = 32  # Nested XML elements.
 STATE_KEYS = ("X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT")
@@ -14,8 +17,13 @@ STATE_KEYS = ("X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT")
 _MARKER = re.compile(r"(META|DATA|COVARIANCE)_(START|STOP)")
 _VERSION = re.compile(r"CCSDS_([A-Z]{3})_VERS")
 _XML_BLOCKS = {"METADATA": "META", "DATA": "DATA", "COVARIANCEMATRIX": "COVARIANCE"}
-_XML_MESSAGES = ("OEM", "OPM", "OMM", "TDM", "CDM", "OCM", "AEM", "APM")
-_FRAMES = {"GCRF": "GCRF", "ICRF": "GCRF", "EME2000": "EME2000", "J2000": "EME2000", "TEME": "TEME"}
+_XML_MESSAGES = ("OEM", "OPM", "OMM", "TDM", "CDM", "OCM", "AEM", "APM", "ACM", "RDM")
+
+# Keywords that several messages share, for their tables.
+HEADER = r"CCSDS_..._VERS CLASSIFICATION CREATION_DATE ORIGINATOR MESSAGE_ID (META|DATA|STATE|COVARIANCE)_(START|STOP)"
+METADATA = "OBJECT_NAME OBJECT_ID CENTER_NAME REF_FRAME REF_FRAME_EPOCH TIME_SYSTEM"
+COVARIANCE = "COV_REF_FRAME C[XYZ](_DOT)?_[XYZ](_DOT)?"
+SPACECRAFT = "MASS (SOLAR_RAD|DRAG)_(AREA|COEFF)"
 
 
 class Record(NamedTuple):
@@ -26,19 +34,16 @@ class Record(NamedTuple):
     line: int
 
 
-def kind_of(text: str) -> str | None:
-    """ "OEM", "TDM" and so on, or None if this is no CCSDS message."""
-    head = text[:20000]
-    pattern = (
-        rf"<(?:\w+:)?({'|'.join(_XML_MESSAGES)})[\s>]"
-        if is_xml(head)
-        else r"^[ \t]*CCSDS_([A-Z]{3})_VERS[ \t]*="
-    )
-    match = re.search(pattern, head, re.IGNORECASE | re.MULTILINE)
-    if is_xml(head) and not match:
+def kinds_of(text: str) -> list[str]:
+    """Those of the CCSDS messages in `text`, such as "OEM" and "TDM", each once and in order."""
+    if not is_xml(text[:20000]):
+        if "CCSDS_" not in text[:20000].upper():
+            return []
+        found = re.findall(r"^[ \t]*CCSDS_([A-Z]{3})_VERS[ \t]*=", text, re.IGNORECASE | re.MULTILINE)
+    elif not (found := re.findall(rf"<(?:\w+:)?({'|'.join(_XML_MESSAGES)})[\s>]", text, re.IGNORECASE)):
         _xml(text)
         raise LineError(1, "this XML holds no CCSDS message")
-    return match[1].upper() if match else None
+    return list(dict.fromkeys(kind.upper() for kind in found))
 
 
 def is_xml(text: str) -> bool:
@@ -46,16 +51,24 @@ def is_xml(text: str) -> bool:
 
 
 def messages(text: str, kind: str) -> list[list[Record]]:
-    """The records of each message, starting with its version."""
+    """The records of each message of one kind, starting with its version."""
     found: list[list[Record]] = []
+    current: list[Record] = []  # Anything before the first message is a title.
     for record in _xml(text) if is_xml(text) else _kvn(text):
         if version := _VERSION.fullmatch(record.key):
-            if version[1] != kind:
-                raise LineError(record.line, f"this {version[1]} message follows one of another kind, {kind}")
-            found.append([])
-        if found:  # Anything before the first message is a title.
-            found[-1].append(record)
+            current = []
+            if version[1] == kind:
+                found.append(current)
+        if not record.key.startswith("USER_DEFINED"):
+            current.append(record)
+    if not found:
+        raise LineError(1, f"there is no {kind} message")
     return found
+
+
+def keywords_of(messages: Iterable[list[Record]]) -> Iterator[tuple[str, int]]:
+    """Those that have a value, with their lines."""
+    return ((record.key, record.line) for records in messages for record in records if record.value)
 
 
 def _kvn(text: str) -> Iterator[Record]:
@@ -168,18 +181,20 @@ class Fields:
     def epoch(self, key: str, scale: str) -> Epoch:
         return instant(self.text(key), scale, self.line_of(key))
 
-    def frame(self) -> str:
-        """The frame of states about the Earth."""
-        self.choice("CENTER_NAME", ["EARTH"])
-        if re.fullmatch(r"ITRF[-_ ]?\d*", self.text("REF_FRAME").upper()):
-            return "ITRF"
-        frame = _FRAMES[self.choice("REF_FRAME", [*_FRAMES, "ITRF"])]
-        if frame == "TEME" and "REF_FRAME_EPOCH" in self:
+    def frame(self, key: str = "REF_FRAME") -> str:
+        if (frame := frame_named(self.text(key))) is None:
             raise LineError(
-                self.line_of("REF_FRAME_EPOCH"),
-                "TEME with a REF_FRAME_EPOCH is not supported, only TEME of date",
+                self.line_of(key), f"{key} = {self.text(key)[:40]} is not supported, only {', '.join(FRAMES)}"
             )
         return frame
+
+    def converted(self, states: np.ndarray, epoch: Epoch, times: np.ndarray) -> tuple[np.ndarray, str]:
+        """States about the Earth in this metadata's frame, as states in one of the usual frames, and its name."""
+        self.choice("CENTER_NAME", ["EARTH"])
+        frame, held = self.frame(), None
+        if "REF_FRAME_EPOCH" in self and frame in ("TEME", "TOD", "MOD"):
+            held = self.epoch("REF_FRAME_EPOCH", self.scale())
+        return in_usual_frame(states, frame, epoch, times, held)
 
     def state(self) -> list[float]:
         return [self.number(key, "km/s" if "DOT" in key else "km") for key in STATE_KEYS]

@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Iterable, Mapping
 
-from jaxfg.io._text import LineError
+from jaxfg.io.text._text import LineError
 
 
 class Keywords:

@@ -7,7 +7,16 @@ import uuid
 from collections.abc import Iterator
 from typing import IO, Any
 
-from jaxfg.io._text import Path
+from jaxfg.io.text._text import Path
+
+_unfinished: set[str] = set()
+
+
+def discard_unfinished() -> None:
+    """Remove the files that are being written, for a process that is about to be ended."""
+    for partial in list(_unfinished):
+        with contextlib.suppress(OSError):
+            os.remove(partial)
 
 
 @contextlib.contextmanager
@@ -17,8 +26,11 @@ def whole_file(path: Path, binary: bool = False) -> Iterator[IO[Any]]:
     if os.path.exists(target) and not stat.S_ISREG(os.stat(target).st_mode):
         raise ValueError(f"{os.fspath(path)} is not a regular file, so it cannot be replaced")
     partial = os.path.join(os.path.dirname(target), f".{uuid.uuid4().hex}.part")
+    _unfinished.add(partial)
     try:
         with open(partial, "xb") if binary else open(partial, "x", encoding="utf-8", newline="") as file:
+            if os.path.exists(target):
+                os.chmod(partial, stat.S_IMODE(os.stat(target).st_mode))
             yield file
         os.replace(partial, target)
     except OSError as error:
@@ -28,6 +40,7 @@ def whole_file(path: Path, binary: bool = False) -> Iterator[IO[Any]]:
     finally:
         with contextlib.suppress(OSError):
             os.remove(partial)
+        _unfinished.discard(partial)
 
 
 def cell(text: str) -> str:

@@ -3,8 +3,7 @@
 import math
 
 from jaxfg.estimation import Station
-from jaxfg.io._tables import Table
-from jaxfg.io._text import LineError, Path, at_line, reading
+from jaxfg.io.text import LineError, Path, Table, at_line, name_key, reading
 
 DEGREES = {"deg": 1.0, "degrees": 1.0, "rad": math.degrees(1)}
 
@@ -25,10 +24,18 @@ def read_stations(path: Path) -> dict[str, Station]:
         if name is None or len(found) < 3:
             raise LineError(table.line, f"a table of stations needs {wanted}")
         to_km, stations = 1.0 if table.keys[found[2].index].endswith("km") else 1e-3, {}
+        seen: set[str] = set()
         for line, cells in table.rows:
             lat, lon, height = (scale * table.number(cells[i], table.keys[i], line) for i, scale in found)
-            if abs(lat) > 90 or abs(lon) > 360 or cells[name.index] in stations:
-                raise LineError(line, "this station's angles are out of range, or its name is used twice")
+            if not cells[name.index]:
+                raise LineError(
+                    line, f"the cell of the column {table.keys[name.index]} is blank: a station needs a name"
+                )
+            if name_key(cells[name.index]) in seen:
+                raise LineError(line, f"the name {cells[name.index][:40]!r} is used twice")
+            if abs(lat) > 90 or abs(lon) > 360:
+                raise LineError(line, "this station's angles are out of range")
+            seen.add(name_key(cells[name.index]))
             with at_line(line):
                 stations[cells[name.index]] = Station(math.radians(lat), math.radians(lon), height * to_km)
         return stations

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxfg import _checks, _tables
 from jaxfg.forces import ForceModel, Geopotential
 from jaxfg.frames import Epoch, checked_frame, transform
 from jaxfg.propagation import Model, fill_gaps
@@ -13,7 +14,7 @@ from jaxfg.propagation import Model, fill_gaps
 _STENCIL = 9
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Ephemeris:
     """Samples of an orbit. Those that a file marks as missing are left out.
 
@@ -46,22 +47,42 @@ class Ephemeris:
                 f"An ephemeris needs (T,) times and (T, 3) vectors, not {self.times.shape} and {shapes}."
             )
 
-    def states(self, frame: str = "GCRF") -> np.ndarray:
-        """The `(T, 6)` states. Missing velocities are the slopes of polynomials through nine samples."""
+    def columns(self) -> dict[str, np.ndarray]:
+        """A row for each sample, in the ephemeris's own frame, for `pandas.DataFrame`."""
+        segment = np.zeros(len(self.times), int)
+        for number, rows in enumerate(self.segments):
+            segment[rows] = number
+        return {"time_s": self.times, **_tables.state_columns(self.states(self.frame)), "segment": segment}
+
+    def __repr__(self) -> str:
+        lines = {
+            "epoch": repr(self.epoch),
+            "samples": f"{len(self.times):,}"
+            + (f", at {_tables.extent(self.times)} s" if len(self.times) else ""),
+            "vectors": f"km{'' if self.velocities is None else ' and km/s'} in {self.frame}",
+            "segments": len(self.segments),
+        }
+        return _tables.summary(f"Ephemeris {self.name}".strip(), lines)
+
+    def states(self, frame: str = "GCRF", *, subdaily: bool = False) -> np.ndarray:
+        """The `(T, 6)` states. Missing velocities are the slopes of polynomials through nine samples.
+
+        `subdaily` is as in `jaxfg.transform`.
+        """
         velocities = self.velocities
         if velocities is None:
             velocities = np.concatenate([_slopes(self.times[s], self.positions[s]) for s in self.segments])
         states = np.hstack([self.positions, velocities])
         if checked_frame(frame) == self.frame:
             return states
-        return np.asarray(transform(states, self.epoch, self.times, self.frame, frame))
+        return np.asarray(transform(states, self.epoch, self.times, self.frame, frame, subdaily=subdaily))
 
     def at(self, times: ArrayLike, model: Model | None = None) -> np.ndarray:
         """GCRF states at seconds from `epoch`, by `jaxfg.fill_gaps`. Outside the segments they are NaN.
 
         A `model` must have the ephemeris's epoch. The default is the Earth's field to degree 20.
         """
-        wanted, states = np.asarray(times, float), self.states()
+        wanted, states = np.asarray(_checks.numbers_of("times", times), float), self.states()
         if model is None:
             model = ForceModel(self.epoch, [Geopotential(20)], span=(self.times.min(), self.times.max()))
         result = np.full((*wanted.shape, 6), np.nan)

@@ -3,13 +3,18 @@
 import codecs
 import contextlib
 import gzip
+import io
 import math
 import os
 import re
+import sys
+import unicodedata
 import warnings
 import zlib
 from collections.abc import Iterator
 from typing import Any
+
+import ncompress
 
 from jaxfg.frames import Epoch
 
@@ -22,7 +27,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_ARCHIVES = {b"\x1f\x9d": "compress (.Z)", b"PK": "zip (or a spreadsheet)", b"BZ": "bzip2", b"\xfd7": "xz"}
+_ARCHIVES = {b"PK": "zip (or a spreadsheet)", b"BZ": "bzip2", b"\xfd7": "xz"}
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?", re.IGNORECASE | re.ASCII)
 _PLAIN = str.maketrans("dD,", "ee.")
 # What word processors and web pages put in place of spaces and minus signs.
@@ -53,7 +58,7 @@ def at_line(line: int) -> Iterator[None]:
 
 @contextlib.contextmanager
 def reading(path: Path) -> Iterator[str]:
-    """The file's text, with line feeds as line ends. Any `ValueError` becomes a `FileError`."""
+    """The file's text, or standard input's for "-", with line feeds. Any `ValueError` becomes a `FileError`."""
     try:
         yield _decode(_bytes(path))
     except FileError:
@@ -62,11 +67,31 @@ def reading(path: Path) -> Iterator[str]:
         raise FileError(f"{os.fspath(path)}{',' if isinstance(error, LineError) else ':'} {error}") from None
 
 
+class _Bounded(io.BytesIO):
+    def write(self, data: Any) -> int:
+        if self.tell() > LARGEST:
+            raise OverflowError
+        return super().write(data)
+
+
+def _uncompressed(file: Any) -> bytes:
+    """The content of Unix compress (.Z) data, or enough of it to show that it is too large."""
+    content = _Bounded()
+    try:
+        ncompress.decompress(io.BytesIO(file.read(LARGEST + 1)), content)
+    except OverflowError:
+        pass
+    except ValueError as error:
+        raise ValueError(f"the compress (.Z) data is corrupt ({error})") from None
+    return content.getvalue()
+
+
 def _bytes(path: Path) -> bytes:
-    with open(path, "rb") as file:
-        source: Any = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+    with open(sys.stdin.fileno(), "rb", closefd=False) if path == "-" else open(path, "rb") as file:
+        magic = file.peek(2)[:2]
+        source: Any = gzip.GzipFile(fileobj=file) if magic == b"\x1f\x8b" else file
         try:
-            content = source.read(LARGEST + 1)
+            content = _uncompressed(file) if magic == b"\x1f\x9d" else source.read(LARGEST + 1)
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
             raise ValueError(f"the gzip data is cut short or corrupt ({error})") from None
     if len(content) > LARGEST:
@@ -134,8 +159,24 @@ def instant(text: str, scale: str, line: int) -> Epoch:
         return Epoch.parse(text, scale)
 
 
-def check_last_number(text: str, line: int, column: list[str]) -> None:
-    """Raise if the file stops inside the last entry of `column`: the others all have more digits."""
-    digits = [sum(map(str.isdigit, entry)) for entry in column]
-    if len(column) > 2 and text.endswith(column[-1]) and digits[-1] < min(digits[:-1]):
+def is_blank(cell: str) -> bool:
+    """Whether a cell is empty, or says that it has no value."""
+    return cell.strip().lower() in ("", "nan", "-nan", "n/a", "na", "#n/a", "null", "none", "-", "--")
+
+
+def name_key(name: str) -> str:
+    """The same for all the ways in which one name can be typed."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def check_last_number(text: str, line: int, rows: list[list[str]]) -> None:
+    """Raise if the file stops inside the last number of `rows`: the others of its column all have more digits.
+
+    Where the writer drops trailing zeros, as other numbers show, it may have up to two fewer.
+    """
+    if len(rows) < 3 or not text.endswith(rows[-1][-1]):
+        return
+    digits = [sum(map(str.isdigit, row[-1])) for row in rows]
+    decimals = ({len(word.partition(".")[2]) for word in column} for column in zip(*rows[:-1], strict=False))
+    if digits[-1] < min(digits[:-1]) - 2 * any(len(counts) > 1 for counts in decimals):
         raise LineError(line, "the file ends in the middle of a number. If it is whole, end the line")

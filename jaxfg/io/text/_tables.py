@@ -1,20 +1,21 @@
 """Tables as spreadsheets and people save them."""
 
+import contextlib
 import csv
 import functools
 import io
 import itertools
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxfg.frames import SCALES, Epoch
-from jaxfg.io._text import LineError, at_line, number
+from jaxfg.io.text._text import LineError, at_line, number
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _HEADER_WITHIN = 40  # Lines of title allowed above the header.
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d?\d?(?:[{mark}]\d\d\d)+") for mark in ",. '"}
-_UNIT = re.compile(r"|k?m(_s|s|ps)?|s|deg|degrees|rad|utc|tai|tt|gps|ut1")
+_UNIT = re.compile(r"|k?m(_s|s|ps)?|s|deg|degrees|rad|utc|tai|tt|gps|ut1|tdb")
 
 Units = Mapping[str, float]
 
@@ -32,13 +33,21 @@ class Column(NamedTuple):
 class Table:
     """The rows under the first line that `is_header` accepts, given its headings' keys.
 
-    `implied` is the header of a table that has none.
+    `implied` is the header of a table that has none. With `keeps_bad_rows`, a row's own fault is noted in
+    `faults`, by its line, unless it shows that the file is cut short.
     """
 
     def __init__(
-        self, text: str, is_header: Callable[[list[str]], bool], wanted: str, implied: str | None = None
+        self,
+        text: str,
+        is_header: Callable[[list[str]], bool],
+        wanted: str,
+        implied: str | None = None,
+        keeps_bad_rows: bool = False,
     ) -> None:
         lines = text.split("\n")
+        self.faults: dict[int, LineError] = {}
+        self._keeps_bad_rows, self._unended_line = keeps_bad_rows, len(lines) * bool(lines[-1].strip())
         for skipped, line in [(-1, implied)] if implied else enumerate(lines[:_HEADER_WITHIN]):
             for delimiter in _DELIMITERS:
                 first = next(_rows(line, delimiter, skipped), None)
@@ -61,12 +70,30 @@ class Table:
             if is_comment or (key(cells[0]) == self.keys[0] and [key(cell) for cell in cells] == self.keys):
                 continue
             if len(cells) < width or any(cells[len(self.keys) :]):
-                raise LineError(line, f"this row has {len(cells)} cells, and the header has {width}")
+                with self.row_at_fault(line):
+                    raise LineError(line, f"this row has {len(cells)} cells, and the header has {width}")
+                cells = cells + [""] * (width - len(cells))
             if key(cells[0]) in ("total", "grand_total"):
                 raise LineError(
                     line, "this looks like a spreadsheet's row of totals. Remove it, or rename it"
                 )
             yield line, cells
+
+    @contextlib.contextmanager
+    def row_at_fault(self, line: int) -> Iterator[None]:
+        """A fault in this block is that of one row."""
+        try:
+            yield
+        except LineError as fault:
+            is_cut = line == self._unended_line and re.search("cells|no value", str(fault))
+            if is_cut or not self._keeps_bad_rows:
+                raise
+            self.faults.setdefault(line, fault)
+
+    def texts(self, *names: str) -> list[str] | None:
+        """The cells of the column with one of these names."""
+        column = self.column(names)
+        return None if column is None else [cells[column.index] for _, cells in self.rows]
 
     def _take_units(self) -> None:
         """Join a row of units under the header to the headings."""
@@ -87,16 +114,16 @@ class Table:
         index = min(found, key=lambda i: list(headings).index(self.keys[i]), default=None)
         return None if index is None else Column(index, headings[self.keys[index]])
 
-    def times(self, *names: str) -> list[Epoch] | None:
+    def times(self, *names: str) -> list[Any] | None:
         """The instants in a column of dates. They are in UTC unless its name ends with another scale."""
         for scale in SCALES:
             plain = [*names, "utc"] if scale == "UTC" else []
             if column := self.column([f"{name}_{scale.lower()}" for name in names] + plain):
                 parse = functools.cache(functools.partial(Epoch.parse, scale=scale))
-                epochs = []
-                for line, cells in self.rows:
-                    with at_line(line):
-                        epochs.append(parse(cells[column.index]))
+                epochs: list[Epoch | None] = [None] * len(self.rows)
+                for i, (line, cells) in enumerate(self.rows):
+                    with self.row_at_fault(line), at_line(line):
+                        epochs[i] = parse(cells[column.index])
                 return epochs
         return None
 

@@ -1,0 +1,80 @@
+"""CCSDS orbit parameter messages."""
+
+import numpy as np
+
+from jaxfg.frames import BIAS, Epoch
+from jaxfg.io.ccsds import _syntax
+from jaxfg.io.ccsds._syntax import Fields, Record
+from jaxfg.io.records import Manoeuvre, States, check_kilometres, check_shared, from_gcrf
+from jaxfg.io.text import Keywords, LineError
+
+_KEYWORDS = Keywords(
+    honoured=f"{_syntax.METADATA} EPOCH [XYZ](_DOT)? MAN_(EPOCH_IGNITION|DURATION|REF_FRAME|DV_[123])",
+    harmless=f"{_syntax.HEADER} {_syntax.COVARIANCE} {_syntax.SPACECRAFT} MAN_DELTA_MASS SEMI_MAJOR_AXIS ECCENTRICITY "
+    "INCLINATION RA_OF_ASC_NODE ARG_OF_PERICENTER (TRUE|MEAN)_ANOMALY GM",
+    refused={"MAN_.*": "it is no keyword of an OPM's manoeuvre"},
+)
+_LOCAL_AXES = {name: "RTN" for name in ("RTN", "RSW", "QSW", "RIC", "UVW")}
+_LOCAL_AXES |= {"TNW": "TNW", "NTW": "NTW", "VNC": "VNC", "VNB": "VNC", "LVLH": "LVLH"}
+
+
+def read(text: str) -> States:
+    messages = _syntax.messages(text, "OPM")
+    _KEYWORDS.check(_syntax.keywords_of(messages))
+    objects = [
+        Fields((r for r in records if not r.key.startswith("MAN_")), records[-1].line) for records in messages
+    ]
+    epochs, states, frames = [], [], []
+    for fields in objects:
+        fields.choice("CENTER_NAME", ["EARTH"])
+        check_kilometres(fields.state(), fields.line_of("X"))
+        epochs.append(fields.epoch("EPOCH", fields.scale()))
+        state, frame = fields.converted(np.array([fields.state()]), epochs[-1], np.zeros(1))
+        states.append(state[0])
+        frames.append(frame)
+    check_shared(
+        list(zip(epochs, frames, strict=True)), [f.line_of("EPOCH") for f in objects], "epoch or frame"
+    )
+    burns = [_manoeuvres(records, f.scale(), epochs[0]) for records, f in zip(messages, objects, strict=True)]
+    return States(
+        [fields.text("OBJECT_ID", "") or fields.text("OBJECT_NAME") for fields in objects],
+        [fields.text("OBJECT_NAME", "") for fields in objects],
+        np.array(states),
+        epochs[0],
+        frames[0],
+        manoeuvres={i: some for i, some in enumerate(burns) if some},
+    )
+
+
+def _manoeuvres(records: list[Record], scale: str, epoch: Epoch) -> list[Manoeuvre]:
+    blocks: list[dict[str, Record]] = []
+    for record in records:
+        if record.key.startswith("MAN_"):
+            if not blocks or record.key in blocks[-1]:
+                blocks.append({})
+            blocks[-1][record.key] = record
+    return [
+        _manoeuvre(Fields(block.values(), max(r.line for r in block.values())), scale, epoch)
+        for block in blocks
+    ]
+
+
+def _manoeuvre(fields: Fields, scale: str, epoch: Epoch) -> Manoeuvre:
+    start, duration = fields.epoch("MAN_EPOCH_IGNITION", scale) - epoch, fields.number("MAN_DURATION", "s")
+    delta_v = np.array([fields.number(f"MAN_DV_{axis}", "km/s") for axis in "123"])
+    if duration < 0 or np.linalg.norm(delta_v) > 20:
+        raise LineError(
+            fields.line, "a manoeuvre's duration must not be negative, and its MAN_DV must be in km/s"
+        )
+    name = fields.text("MAN_REF_FRAME").upper().removesuffix("_ROTATING")
+    name = name if duration else name.removesuffix("_INERTIAL")
+    if name in _LOCAL_AXES:
+        return Manoeuvre(start, duration, delta_v, _LOCAL_AXES[name])
+    frame = fields.frame("MAN_REF_FRAME")
+    if frame == "ITRF" and duration:
+        raise LineError(
+            fields.line_of("MAN_REF_FRAME"), "MAN_REF_FRAME = ITRF is supported only for an impulse"
+        )
+    if frame != "GCRF":
+        delta_v = delta_v @ (BIAS if frame == "EME2000" else from_gcrf(frame, epoch, np.array([start]))[0])
+    return Manoeuvre(start, duration, delta_v, "GCRF")

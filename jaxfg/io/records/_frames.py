@@ -1,0 +1,45 @@
+"""The frames that files name, and states in those that only files use."""
+
+import re
+
+import numpy as np
+
+from jaxfg.frames import Epoch, host_rotation, true_or_mean_of_date
+
+_NAMES = {
+    "GCRF": r"[GI]CRF\d?",
+    "EME2000": "EME2000|J2000|EME2K|EME00",
+    "ITRF": r"ITRF[-_ ]?\d*",
+    "TEME": "TEME(OFDATE)?",
+    "TOD": "TOD(_EARTH)?",
+    "MOD": "MOD(_EARTH)?",
+}
+FRAMES = tuple(_NAMES)
+
+
+def frame_named(name: str) -> str | None:
+    return next((frame for frame, pattern in _NAMES.items() if re.fullmatch(pattern, name.upper())), None)
+
+
+def from_gcrf(frame: str, epoch: Epoch, times: np.ndarray) -> np.ndarray:
+    """`(T, 3, 3)` matrices to a frame that turns: any but GCRF and EME2000."""
+    return (
+        true_or_mean_of_date(frame, epoch, times)
+        if frame in ("TOD", "MOD")
+        else host_rotation(epoch, times, frame)
+    )
+
+
+def in_usual_frame(
+    states: np.ndarray, frame: str, epoch: Epoch, times: np.ndarray, held: Epoch | None = None
+) -> tuple[np.ndarray, str]:
+    """`(T, 6)` states and their frame. TOD, MOD and axes that are `held` at one instant become GCRF."""
+    if held is None and frame not in ("TOD", "MOD"):
+        return states, frame
+    if held is None:
+        before, turn, after = (from_gcrf(frame, epoch, times + offset) for offset in (-60, 0, 60))
+        rate = (after - before) / 120
+    else:
+        turn, rate = from_gcrf(frame, held, np.zeros(1)), np.zeros((1, 3, 3))
+    r, v = states[:, None, :3], states[:, None, 3:]
+    return np.concatenate([r @ turn, v @ turn + r @ rate], axis=-1)[:, 0], "GCRF"

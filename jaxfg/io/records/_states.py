@@ -1,0 +1,165 @@
+"""Cartesian states at one instant, and the table that holds them."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfg import _tables
+from jaxfg.frames import Epoch
+from jaxfg.io.records._frames import FRAMES, frame_named, in_usual_frame
+from jaxfg.io.text import LineError, Table, is_blank, lines_of
+
+_LENGTHS = {"km": 1.0, "m": 1e-3}
+_SPEEDS = {
+    f"{unit}{per}": scale for unit, scale in _LENGTHS.items() for per in ("_s", "s", "ps", "_per_s", "_sec")
+}
+_COLUMNS = [([a, f"r{a}", f"r_{a}", f"pos_{a}"], _LENGTHS) for a in "xyz"]
+_COLUMNS += [([f"v{a}", f"v_{a}", f"{a}_dot", f"{a}dot", f"vel_{a}"], _SPEEDS) for a in "xyz"]
+
+
+class Manoeuvre(NamedTuple):
+    """A planned burn.
+
+    Attributes:
+        start: Seconds from the states' epoch; `duration` is 0 for an impulse.
+        delta_v: `(3,)` km/s.
+        axes: "GCRF", or axes that turn with the orbit: "RTN", "TNW", "NTW", "VNC" or "LVLH".
+    """
+
+    start: float
+    duration: float
+    delta_v: np.ndarray
+    axes: str
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class States:
+    """`N` objects at one instant.
+
+    Attributes:
+        ids: Catalogue numbers, other identifiers, or row numbers from 1.
+        names: Their names, which may be empty.
+        states: `(N, 6)` km and km/s. An object that has no state keeps a row of NaN.
+        epoch: The instant, or None if a table does not say.
+        frame: "GCRF", "EME2000", "TEME" or "ITRF", or None if a table does not say.
+        problems: Why a row is NaN, by its index.
+        manoeuvres: An OPM's, by the row's index. `workflows.propagate_states` flies them.
+    """
+
+    ids: list[str]
+    names: list[str]
+    states: np.ndarray
+    epoch: Epoch | None
+    frame: str | None
+    problems: dict[int, str] = dataclasses.field(default_factory=dict)
+    manoeuvres: dict[int, list[Manoeuvre]] = dataclasses.field(default_factory=dict)
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """A row for each object, for `pandas.DataFrame`."""
+        problems = [self.problems.get(i, "") for i in range(len(self.ids))]
+        labels = {"id": np.array(self.ids, object), "name": np.array(self.names, object)}
+        return labels | _tables.state_columns(self.states) | {"problem": np.array(problems, object)}
+
+    def __repr__(self) -> str:
+        lines = {
+            "objects": f"{len(self.ids):,}: {', '.join(self.ids[:4])}" + ", ..." * (len(self.ids) > 4),
+            "states": f"{np.shape(self.states)} in km and km/s, in {self.frame or 'an unspecified frame'}",
+            "epoch": repr(self.epoch),
+            "problems": len(self.problems),
+        }
+        return _tables.summary("States", lines)
+
+
+def check_kilometres(state: Sequence[float] | np.ndarray, line: int) -> None:
+    """Raise if a state about the Earth is plainly in metres."""
+    r, v = math.hypot(*state[:3]), math.hypot(*state[3:])
+    if r > 6e6 or v > 200:
+        raise LineError(
+            line,
+            f"a radius of {r:.6g} and a speed of {v:.6g} look like metres. States must be in km and km/s",
+        )
+
+
+def check_shared(values: Sequence[object], lines: Sequence[int], what: str) -> None:
+    for value, line in zip(values, lines, strict=True):
+        if value != values[0]:
+            raise LineError(line, f"this {what} differs from the first. States in one file must share theirs")
+
+
+def _is_header(keys: list[str]) -> bool:
+    return sum(any(re.match(rf"({'|'.join(names)})(_|$)", key) for key in keys) for names, _ in _COLUMNS) >= 4
+
+
+def _bare_header(text: str) -> str | None:
+    """The header to put over a table of nothing but six numbers a row."""
+    first = next((content.strip() for _, content in lines_of(text) if not content.startswith("#")), "")
+    for delimiter in ";\t, ":
+        cells = first.split(None if delimiter == " " else delimiter)
+        if len(cells) == 6 and all(
+            re.fullmatch(r"\s*([-+.,\d]+([edED][-+]?\d+)?|nan)\s*", cell) for cell in cells
+        ):
+            return delimiter.join(names[0] for names, _ in _COLUMNS)
+    return None
+
+
+def read_states_table(text: str) -> States:
+    wanted = "the columns x, y, z, vx, vy and vz, and this is no TLE, OMM, OPM, OEM or SP3 file"
+    table = Table(text, _is_header, wanted, _bare_header(text), keeps_bad_rows=True)
+    columns = []
+    for names, units in _COLUMNS:
+        if (column := table.column(names, units)) is None:
+            raise LineError(
+                table.line,
+                f"there is no column {names[0]}, in {'km/s or m/s' if units is _SPEEDS else 'km or m'}",
+            )
+        columns.append((names[0], column))
+
+    states = np.full((len(table.rows), 6), np.nan)
+    for state, (line, cells) in zip(states, table.rows, strict=True):
+        with table.row_at_fault(line):
+            numbers = [scale * table.number(cells[index], name, line) for name, (index, scale) in columns]
+            check_kilometres(numbers, line)
+            state[:] = numbers
+    epoch, frame = _epoch_and_frame(table)
+    problems = {i: str(table.faults[line]) for i, (line, _) in enumerate(table.rows) if line in table.faults}
+    states[list(problems)] = np.nan
+    if frame in ("TOD", "MOD"):
+        if epoch is None:
+            raise LineError(table.line, f"states in {frame} need a column epoch")
+        states, frame = in_usual_frame(states, frame, epoch, np.zeros(1))
+
+    blank = [""] * len(states)
+    labels = table.texts("name", "object_name", "object", "satellite", "sat") or blank
+    given = zip(table.texts("id", "object_id", "norad_cat_id", "norad_id") or blank, labels, strict=True)
+    ids = [own or label or str(i) for i, (own, label) in enumerate(given, 1)]
+    return States(ids, labels, states, epoch, frame, problems)
+
+
+def _epoch_and_frame(table: Table) -> tuple[Epoch | None, str | None]:
+    """Those that the sound rows share. If there is no sound row, the first fault is raised."""
+    lines, dated = [line for line, _ in table.rows], table.times("epoch", "time", "date", "datetime")
+    frames, offsets = table.texts("frame", "ref_frame"), table.texts("time_s", "t", "t_s")
+    for line, name in zip(lines, frames or (), strict=False):
+        if is_blank(name):
+            table.faults.setdefault(line, LineError(line, "the frame has no value"))
+    sound = [i for i, line in enumerate(lines) if line not in table.faults]
+    if not sound and not all("nan" in map(str.lower, cells) for _, cells in table.rows):
+        raise table.faults[lines[0]]
+    for i in sound if offsets else ():
+        if offsets and table.number(offsets[i], "the time", lines[i]):
+            raise LineError(
+                lines[i], "this row has a time of its own. Give one row for each object, at time 0"
+            )
+
+    def shared(values: list | None, what: str) -> Any:
+        check_shared([values[i] for i in sound] if values else [], [lines[i] for i in sound if values], what)
+        return values[sound[0] if sound else 0] if values else None
+
+    frame = shared(frames and [frame_named(name) or name for name in frames], "frame")
+    if frame not in (None, *FRAMES):
+        raise LineError(lines[0], f"the frame {frame[:40]!r} is not supported, only {', '.join(FRAMES)}")
+    return shared(dated, "epoch"), frame

@@ -1,0 +1,61 @@
+"""From an OPM's manoeuvres to impulses in the frame of a propagation."""
+
+import math
+
+import numpy as np
+
+from jaxfg.io import Manoeuvre
+from jaxfg.propagation import Burns, Model, propagate, shifted
+
+_SLICE = 5.0  # s. A longer burn is flown as an impulse in the middle of each slice.
+_MOST_SLICES = 2000
+
+
+def _axes(name: str, state: np.ndarray) -> np.ndarray:
+    """The three unit vectors of a frame that turns with the orbit, as rows."""
+    radial, ahead, normal = (
+        x / np.linalg.norm(x) for x in (state[:3], state[3:], np.cross(state[:3], state[3:]))
+    )
+    level, outward = np.cross(normal, radial), np.cross(ahead, normal)
+    rows = {
+        "RTN": (radial, level, normal),
+        "TNW": (ahead, -outward, normal),
+        "NTW": (outward, ahead, normal),
+        "VNC": (ahead, normal, outward),
+        "LVLH": (level, -normal, -radial),
+    }
+    return np.array(rows[name])
+
+
+def _impulses(manoeuvres: list[Manoeuvre]) -> list[Manoeuvre]:
+    """Slices of the burns, in time order. Each keeps its own duration."""
+    slices = []
+    for start, duration, delta_v, axes in manoeuvres:
+        count = min(max(math.ceil(duration / _SLICE), 1), _MOST_SLICES)
+        middles = start + duration * (np.arange(count) + 0.5) / count
+        slices += [Manoeuvre(t, duration / count, delta_v / count, axes) for t in middles]
+    return sorted(slices, key=lambda one: one.start)
+
+
+def as_burns(
+    manoeuvres: list[Manoeuvre], state: np.ndarray, model: Model, from_gcrf: np.ndarray, span: np.ndarray
+) -> Burns | None:
+    """The burns within `span` of the object that has `state`. `from_gcrf` turns a vector to the model's frame."""
+    impulses = [one for one in _impulses(manoeuvres) if span[0] <= one.start <= span[1]]
+    kicks = []
+    for direction in 1, -1:
+        now, flown = 0.0, state
+        for when, duration, delta_v, axes in [
+            one for one in impulses[::direction] if (one.start >= 0) == (direction > 0)
+        ]:
+            kick = from_gcrf @ delta_v
+            now, flown = when, np.asarray(propagate(flown, when - now, shifted(model, np.array(now))).states)
+            if not np.isfinite(flown).all():
+                break
+            # The axes are those before an impulse, and those in the middle of a slice.
+            share = (0.5 if duration else 0.0) - (direction < 0)
+            for _ in range(0 if axes == "GCRF" else 20):
+                kick = delta_v @ _axes(axes, flown + share * np.pad(kick, (3, 0)))
+            flown = flown + direction * np.pad(kick, (3, 0))
+            kicks.append((when, kick))
+    return Burns(*map(np.array, zip(*kicks, strict=True))) if kicks else None

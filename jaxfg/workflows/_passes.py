@@ -1,0 +1,266 @@
+"""When a file's objects are above a site's horizon."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from sgp4.api import SatrecArray
+
+from jaxfg import _checks, _hints, _tables
+from jaxfg.estimation import Station
+from jaxfg.frames import (
+    DAY,
+    SPIN,
+    Epoch,
+    checked_epoch,
+    checked_frame,
+    host_rotation,
+    place_and_axes,
+    sun_and_moon,
+)
+from jaxfg.io import ElementSet, Ephemeris, Orbits, Path, States, julian_utc, latest_epoch, read_orbits
+from jaxfg.propagation import Status
+from jaxfg.workflows._catalogue import J2, Flight, progress
+from jaxfg.workflows._models import ModelChoice
+from jaxfg.workflows._sightings import LONGEST_GAP, Lookout, Sightings, Sky
+
+_DUSK = math.radians(-6)  # The Sun's elevation at the end of civil twilight.
+_CHUNK_STATES = 100_000
+_LONGEST, _MOST_OBJECT_DAYS = 366 * DAY, 500_000
+_TRACK_POINTS = 60
+_TEN_DEGREES = math.radians(10)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Passes:
+    """`P` passes over one site, in the order in which they begin.
+
+    Attributes:
+        epoch: The start of the span.
+        ids: `(P,)`, of the objects; so are `names`.
+        rise: `(P,)` seconds from `epoch`, and NaN outside the span; so are `culmination` and `set`.
+        max_elevation: `(P,)` radians, within the span. Like the mask it is geometric, with no refraction.
+        rise_azimuth: `(P,)` radians from north through east; so is `set_azimuth`.
+        visible: `(P,)`, whether at some time the object is sunlit while the Sun is 6 degrees below the horizon.
+        problems: By id, why an object's orbit is not known for all of the span.
+        tracks: For the first few passes, `(M, 2)` azimuths and elevations.
+    """
+
+    epoch: Epoch
+    ids: np.ndarray
+    names: np.ndarray
+    rise: np.ndarray
+    culmination: np.ndarray
+    set: np.ndarray
+    max_elevation: np.ndarray
+    rise_azimuth: np.ndarray
+    set_azimuth: np.ndarray
+    visible: np.ndarray
+    problems: dict[str, str]
+    tracks: list[np.ndarray]
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """A row for each pass, for `pandas.DataFrame`, with ISO times in UTC or None, and angles in degrees."""
+        times = {name: _stamps(self.epoch, getattr(self, name)) for name in ("rise", "culmination", "set")}
+        angles = {
+            f"{name}_deg": np.degrees(getattr(self, name))
+            for name in ("max_elevation", "rise_azimuth", "set_azimuth")
+        }
+        return {"id": self.ids, "name": self.names, **times, **angles, "visible": self.visible}
+
+    def __repr__(self) -> str:
+        counts = f"{len(self):,} of {len(set(self.ids)):,} objects, {self.visible.sum():,} visible"
+        return _tables.summary(
+            "Passes", {"passes": counts, "from": repr(self.epoch), "problems": len(self.problems)}
+        )
+
+
+def _stamps(epoch: Epoch, times: np.ndarray) -> np.ndarray:
+    """ISO times in UTC to the millisecond, with None for NaN."""
+    known, stamps = np.isfinite(times), np.full(len(times), None, object)
+    span = round(float(times[known].max(initial=0)))
+    start, end = ((epoch + t).isoformat() for t in (0, span))
+    if (
+        ":60." not in start + end
+        and abs((np.datetime64(end) - np.datetime64(start)).item().total_seconds() - span) < 1e-4
+    ):
+        stamps[known] = np.datetime_as_string(
+            np.datetime64(start) + (times[known] * 1e6 + 500).astype("m8[us]"), "ms"
+        )
+    else:  # NumPy knows no leap second.
+        stamps[known] = [(epoch + t).isoformat(digits=3) for t in times[known]]
+    return stamps
+
+
+def _lookout(station: Station, mask: float, epoch: Epoch, times: np.ndarray) -> Lookout:
+    """At these times, and just inside each dusk and dawn."""
+    place, axes = place_and_axes(*(np.array(float(x)) for x in station.tree_flatten()[0]))
+
+    def darkness(sun: np.ndarray) -> np.ndarray:
+        return math.sin(_DUSK) - sun @ axes[2] / np.linalg.norm(sun, axis=1)
+
+    depth = darkness(sun_and_moon(epoch, times)[0])
+    (i,) = np.nonzero(np.diff(depth > 0))
+    twilights = (
+        times[i] + np.diff(times)[i] * depth[i] / (depth[i] - depth[i + 1]) + np.where(depth[i] > 0, -2, 2)
+    )
+    times = np.union1d(times, twilights[(times[i] < twilights) & (twilights < times[i + 1])])
+    sun = sun_and_moon(epoch, times)[0]
+    return Lookout(place, axes, mask, times, sun, darkness(sun) > 0)
+
+
+def _even(first: float, last: float) -> np.ndarray:
+    return np.linspace(first, last, math.ceil((last - first) / LONGEST_GAP) + 1)
+
+
+def _to_itrf(turns: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """`(N, T, 6)` inertial states, by `(T, 3, 3)` matrices."""
+    spin = SPIN * np.array([[0, 1, 0], [-1, 0, 0], [0, 0, 0]])
+    return (states.swapaxes(0, 1) @ np.block([[turns, 0 * turns], [spin @ turns, turns]]).mT).swapaxes(0, 1)
+
+
+class _Survey:
+    """Each method gives the `Sky` of a few objects at a time, in order, and notes their `problems`."""
+
+    def __init__(self, epoch: Epoch, duration: float, lookout: Callable[[np.ndarray], Lookout]) -> None:
+        self.epoch, self.duration, self.lookout = epoch, duration, lookout
+        self.problems: dict[str, str] = {}
+
+    def of_element_sets(self, sets: list[ElementSet]) -> Iterator[Sky]:
+        lookout, (day, fraction) = self.lookout(_even(0, self.duration)), julian_utc(self.epoch)
+        times, size = lookout.times, max(1, _CHUNK_STATES // len(lookout.times))
+        turns = host_rotation(self.epoch, times) @ host_rotation(self.epoch, times, "TEME").mT
+        with progress(len(sets), len(sets) <= size) as bar:
+            for first in range(0, len(sets), size):
+                some = sets[first : first + size]
+                reasons = [one.at((day, fraction))[1] for one in some]
+                sound = [i for i, reason in enumerate(reasons) if not reason]
+                states = np.full((len(some), len(times), 6), np.nan)
+                if sound:
+                    satellites = SatrecArray([some[i].satellite for i in sound])
+                    errors, states[sound, :, :3], states[sound, :, 3:] = satellites.sgp4(
+                        0 * times + day, fraction + times / DAY
+                    )
+                    for row in np.flatnonzero(errors.any(axis=1)):
+                        end = np.argmax(errors[row] != 0)
+                        states[sound[row], end:] = np.nan
+                        reasons[sound[row]] = f"SGP4 says that it decays after {times[end] / 3600:.1f} h"
+                self.problems |= {one.id: reason for one, reason in zip(some, reasons, strict=True) if reason}
+                yield Sky(lookout, _to_itrf(turns, states))
+                bar.update(len(some))
+
+    def of_ephemerides(self, ephemerides: dict[str, Ephemeris]) -> Iterator[Sky]:
+        with progress(len(ephemerides), True) as bar:
+            for id_, ephemeris in ephemerides.items():
+                offset = self.epoch - ephemeris.epoch
+                ends = np.clip(
+                    [ephemeris.times[rows][[0, -1]] - offset for rows in ephemeris.segments], 0, self.duration
+                )
+                # A sample on each side of every segment's end keeps a manoeuvre, or a gap, out of the polynomials.
+                edges = np.ravel(ends[..., None] + [-1e-3, 1e-3]).clip(0, self.duration)
+                lookout = self.lookout(np.union1d(_even(0, self.duration), edges))
+                states = ephemeris.at(lookout.times + offset)
+                if np.isnan(states[1:-1]).any():
+                    self.problems[id_] = "its ephemeris does not cover all of the span"
+                yield Sky(lookout, _to_itrf(host_rotation(self.epoch, lookout.times), states[None]))
+                bar.update()
+
+    def of_states(self, given: States, model: ModelChoice) -> Iterator[Sky]:
+        lookout, first = self.lookout(_even(0, self.duration)), 0
+        flight = Flight(given, lookout.times + (self.epoch - (given.epoch or self.epoch)), model, "a pass")
+        for real, solution in flight.solutions():
+            for i, status in enumerate(np.asarray(solution.status)[:real], first):
+                if status != Status.OK:
+                    self.problems[given.ids[i]] = given.problems.get(
+                        i, f"its propagation ends with {Status(status).name}"
+                    )
+            yield Sky(lookout, flight.converted(np.asarray(solution.states), "ITRF")[:real])
+            first += real
+
+
+def _own_epoch(orbits: Orbits) -> Epoch:
+    if isinstance(orbits, list):
+        return latest_epoch(orbits)
+    if isinstance(orbits, dict):
+        return min(one.epoch for one in orbits.values())
+    if orbits.epoch is None:
+        raise ValueError("a pass needs the states' epoch (--start)")
+    return orbits.epoch
+
+
+def _tracks(sky: Sky, found: Sightings, count: int) -> list[np.ndarray | None]:
+    tracks: list[np.ndarray | None] = [None] * len(found.member)
+    for i in np.argsort(found.first, kind="stable")[:count]:
+        times = np.linspace(found.first[i] + 1e-6, found.last[i], _TRACK_POINTS)
+        tracks[i] = sky.directions(np.full(_TRACK_POINTS, found.member[i]), times)
+    return tracks
+
+
+def find_passes(
+    source: Path | States | dict[str, Ephemeris],
+    station: Station,
+    model: ModelChoice = J2,
+    *,
+    start: Epoch | None = None,
+    duration: float = DAY,
+    mask: float = _TEN_DEGREES,
+    frame: str | None = None,
+    tracks: int = 12,
+) -> Passes:
+    """The passes of a file's objects over a station, as `jaxfg passes` finds them.
+
+    Element sets follow SGP4, ephemerides are interpolated, and states are propagated under `model`.
+
+    Args:
+        source: A file that `io.read_states` takes, or what that or `io.read_ephemeris` gave.
+        start: By default the file's own epoch. It is also that of states that have none.
+        duration: Seconds, up to a year.
+        mask: The least elevation, in radians.
+        frame: That of states that name none.
+        tracks: For how many passes to keep the track across the sky.
+    """
+    duration, mask = (
+        float(_checks.scalar("duration", duration, positive=True)),
+        float(_checks.scalar("mask", mask)),
+    )
+    if not isinstance(station, Station):
+        raise TypeError(f"station must be a jaxfg.estimation.Station, not {station!r}.")
+    _hints.check_angle("The mask", mask, math.pi / 2)
+    orbits = source if isinstance(source, States | dict) else read_orbits(source)
+    epoch = _own_epoch(orbits) if start is None else checked_epoch(start)
+    survey = _Survey(epoch, duration, lambda times: _lookout(station, mask, epoch, times))
+    if isinstance(orbits, States):
+        if frame and orbits.frame and checked_frame(frame) != orbits.frame:
+            raise ValueError(f"the states' frame is {orbits.frame}, not {frame}")
+        given = dataclasses.replace(
+            orbits, epoch=orbits.epoch or epoch, frame=checked_frame(frame) if frame else orbits.frame
+        )
+        labels, skies = list(zip(given.ids, given.names, strict=True)), survey.of_states(given, model)
+    elif model != J2:
+        raise ValueError(
+            "a model is only for states: element sets follow SGP4, and ephemerides are interpolated"
+        )
+    elif isinstance(orbits, dict):
+        labels, skies = [(id_, one.name) for id_, one in orbits.items()], survey.of_ephemerides(orbits)
+    else:
+        labels, skies = [(one.id, one.name) for one in orbits], survey.of_element_sets(orbits)
+    if duration > _LONGEST or len(labels) * duration > _MOST_OBJECT_DAYS * DAY:
+        raise ValueError(
+            f"the span may be a year at most, and {_MOST_OBJECT_DAYS:,} days for all objects together"
+        )
+
+    parts, paths, count = [], [], 0
+    for sky in skies:
+        found = sky.passes()
+        parts.append(found._replace(member=found.member + count))
+        paths += _tracks(sky, found, tracks)
+        count += len(sky.states)
+    columns = Sightings(*map(np.concatenate, zip(*parts, strict=True)))
+    order = np.argsort(columns.first, kind="stable")
+    ids, names = np.array(labels, object)[columns.member[order]].T
+    kept = [path for i in order[:tracks] if (path := paths[i]) is not None]
+    return Passes(epoch, ids, names, *(column[order] for column in columns[3:]), survey.problems, kept)  # type: ignore[call-arg, arg-type]

@@ -6,9 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
 
+from jaxfg._backend import lenient
 from jaxfg.forces._radiation import shadow_edges
 
 
+@lenient
 def _slope_and_edges(model, t, state):
     sun = model._surroundings(t[None]).sun[0]
     edges = jnp.stack(shadow_edges(sun, model.body.radius, state[:3]))

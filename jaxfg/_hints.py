@@ -50,7 +50,7 @@ def check_state(state: Any, mu: Any, radius: Any) -> None:
     state, mu, radius = known(state), known(mu), known(radius)
     if state is None or mu is None or radius is None or not (state.size and radius > 0 and mu > 0):
         return
-    rows = abs(state.reshape(-1, 6))
+    rows = np.nan_to_num(abs(state.reshape(-1, 6)), posinf=0)
     is_fast = (rows[:, 3:] > _TOO_FAST * (2 * float(mu) / float(radius)) ** 0.5).any()
     is_far = (rows[:, :3] > _TOO_FAR * 0.58 * float(radius)).any() and is_earth(mu)
     if is_fast or is_far:

@@ -100,6 +100,6 @@ class _Elevation(eqx.Module):
     @lenient
     def __call__(self, t: Array, state: Array) -> Array:
         tables, t = frozen(self.sky), jnp.asarray(t, float)
-        place, axes = place_and_axes(*self.coordinates, xp=jnp)
+        place, axes = place_and_axes(self.coordinates, jnp)
         line = rotate(tables(t[None]).to_itrf[0], jnp.asarray(state)[:3]) - place
         return jnp.where(tables.covers(t), jnp.sum(unit(line) * axes[2]) - jnp.sin(self.mask), jnp.nan)

@@ -35,7 +35,9 @@ def even_cuts(block: Graph, most: int) -> list[int]:
 
 def cuts_by_inputs(block: Graph, most: int) -> list[int]:
     """The ends of the longest parts that read at most `most` arrays each."""
-    cuts, read, made = [0], set(), set()
+    cuts = [0]
+    read: set[int] = set()
+    made: set[int] = set()
     for index, equation in enumerate(block.equations):
         used = {x.key for x in equation.inputs if x.constant is None}
         if len(read) + len(used - made - read) > most:
@@ -133,7 +135,7 @@ class BlockWalker(_lanes.Walker):
         axes = (*axes, len(shape)) if place == LAST else tuple(axes)
         shape = (*shape, self.size) if to == LAST else shape
         if list(axes) != sorted(axes):
-            array, axes = jnp.transpose(array, np.argsort(axes)), sorted(axes)
+            array, axes = jnp.transpose(array, np.argsort(axes).tolist()), sorted(axes)
         return array if len(axes) == len(shape) else lax.broadcast_in_dim(array, shape, axes)
 
     def _schedule(self, nodes: list[Node], outputs: list[Node]) -> None:

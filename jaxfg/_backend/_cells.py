@@ -225,7 +225,7 @@ class Splitter:
             return Cell(self.node((step.name, *inputs), shape, result.dtype, place, inputs, step), joint)
 
         def cell_at(index: tuple[int, ...]) -> Cell:
-            terms = list(cells[(*index, ...)].flat)
+            terms = list(cells[(*index, ...)].flat)  # type: ignore[arg-type]
             if all(term.node.equation for term in terms) or len(terms) <= _SHORT:
                 return functools.reduce(pair, terms)
             return self._combined(
@@ -329,7 +329,7 @@ class Splitter:
             return None
         inner = self._written_out(grid, padded).cells
         lengths = tuple(shape[axis] if axis in padded else n for axis, n in enumerate(inner.shape))
-        cells = filled(lengths, lambda _: filler.cells[()])
+        cells = filled(lengths, lambda _: filler.cells[()])  # type: ignore[arg-type, return-value]
         cells[tuple(slice(low, low + n) for (low, _, _), n in zip(config, inner.shape, strict=True))] = inner
         return [Grid(shape, cells)]
 

@@ -34,7 +34,7 @@ UNAWARE = frozenset(
     "stack unstack".split()
 )
 
-any_member = Primitive(
+any_member: Primitive = Primitive(
     "jaxfg_any_member",
     types=lambda flag: [flag],
     lower=lambda platform, flag: [flag],
@@ -197,7 +197,7 @@ class Walker:
         if places[:1] == [LAST] and (results := self._members_last(equation, args)):
             return results
         axes = [_AXES[arg.place] for arg in args], [_AXES[place] for place in places]
-        return jax.vmap(equation, *axes)(*(arg.array for arg in args))
+        return jax.vmap(equation.__call__, *axes)(*(arg.array for arg in args))
 
     def _members_last(self, equation: Equation, args: list[Lanes]) -> list[Array] | None:
         """The common operations, which `jax.vmap` would surround with transpositions."""
@@ -262,7 +262,7 @@ def vmap(
 
 @_internals.self_test
 def _loops_are_as_we_expect() -> None:
-    def member(x: Array) -> Array:
+    def member(x: Array) -> Any:
         y, rows = lax.scan(lambda y, row: (lax.mul(y, row), x), x, lax.broadcast(x, (3,)))
         return lax.while_loop(lambda y: any_member(lax.gt(y, x))[0], lambda y: lax.sub(y, x), y), rows
 

@@ -1,5 +1,6 @@
 """Batch least squares."""
 
+import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,11 +11,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxfg import _checks, _hints
+from jaxfg import _checks, _hints, _pytrees
 from jaxfg._backend import lenient
 from jaxfg._config import working_dtype
 from jaxfg.estimation._measurements import Measurements, checked_sets
-from jaxfg.estimation._result import Fit
+from jaxfg.estimation._result import Fit, predicted
 from jaxfg.estimation._unknowns import Scene, Unknowns, covariance_root, places_of
 from jaxfg.propagation import EARTH, EXACT, Burns, Method, Model, Perturbed, body_of, checked_model, propagate
 from jaxfg.solvers import LOSSES, Estimate, Rows, Solver, Verdict, if_ok
@@ -36,6 +37,7 @@ class _Plan(NamedTuple):
 class _Data(NamedTuple):
     scene: Scene
     method: Method
+    ahead: Array  # The times to predict.
     whitening: Array  # From the distance to the first guess, to units of the prior's sigma.
 
 
@@ -56,6 +58,7 @@ def fit(
     loss: str = "squares",
     consider: Callable[[Any], Any] | None = None,
     consider_sigma: ArrayLike | None = None,
+    predict: ArrayLike | None = None,
 ) -> Fit:
     """Fit an orbit by damped least squares. For many fits, use `jax.vmap`.
 
@@ -75,13 +78,17 @@ def fit(
         loss: "squares", or "huber" or "cauchy", which give values less weight the further off they are.
         consider: Picks leaves that are not fitted, but whose uncertainty widens the covariance.
         consider_sigma: Their `(C,)` standard deviations, or their `(C, C)` covariance.
+        predict: Times for `Fit.prediction`. It equals `Fit.predict`, and saves compiling that.
     """
     dtype, (model, fingerprint) = working_dtype(), checked_model(model)
     sets, fingerprints = checked_sets(measurements)
     state = _checks.vector("state", state, 6)
     _hints.check_state(state, body_of(model).mu, body_of(model).radius)
-    for one in sets if isinstance(model, Perturbed) else ():
-        model._check_guesses(one.times)  # type: ignore[union-attr]
+    ahead = _checks.numbers_of("predict", () if predict is None else predict)
+    if isinstance(model, Perturbed):
+        model._check_times(ahead)
+        for one in sets:
+            model._check_guesses(one.times)
     if loss not in LOSSES:
         raise ValueError(f"loss must be one of {', '.join(LOSSES)}, not {loss!r}.")
     if fit_burns and burns is None:
@@ -93,12 +100,16 @@ def fit(
     )
     if set(considered) & set(unknowns.places):
         raise ValueError("A parameter is either fitted or considered, not both.")
-    data = _Data(scene, method, _whitening(prior, unknowns.size(scene)))
+    data = _Data(scene, method, ahead, _whitening(prior, unknowns.size(scene)))
     doubt = _considered_root(consider_sigma, Unknowns(considered).size(scene._replace(sets=())) - 6)
-    limits = [_checks.numbers_of(name, x) for name, x in (("reject", reject), ("max_rms", max_rms))]
+    reject, max_rms = _checks.numbers_of("reject", reject), _checks.numbers_of("max_rms", max_rms)
     iterations = _checks.whole("max_iterations", max_iterations, 1)
     result = _fit(
-        data, doubt, *limits, _Plan(unknowns, considered, loss, iterations, (fingerprint, fingerprints))
+        data,
+        doubt,
+        reject,
+        max_rms,
+        _Plan(unknowns, considered, loss, iterations, (fingerprint, fingerprints)),
     )
     if _hints.known(result.weak):
         _hints.warn(
@@ -140,16 +151,16 @@ def _considered_root(sigma: Any, size: int) -> Any:
     return np.eye(size) * sigma
 
 
-def _residuals(scene: Scene, method: Method) -> tuple[Array, Array]:
-    """The measurements' residuals in units of sigma, and the orbit's places in units of their radii."""
+def _residuals(scene: Scene, method: Method, ahead: Array) -> tuple[Array, Array, Array]:
+    """The residuals in units of sigma, the measured places in units of their radii, and the states `ahead`."""
     state, model, sets, burns = scene
-    states = propagate(
-        state, jnp.concatenate([one.times for one in sets]), model, method=method, burns=burns
-    ).states
-    parts = jnp.split(states, np.cumsum([len(one.times) for one in sets])[:-1])
+    times = jnp.concatenate([*(one.times for one in sets), ahead.ravel()])
+    states = propagate(state, times, model, method=method, burns=burns).states
+    *parts, later = jnp.split(states, np.cumsum([len(one.times) for one in sets]))
     weighted = [one._weighted(part).ravel() for one, part in zip(sets, parts, strict=True)]
-    radii = lax.stop_gradient(jnp.linalg.norm(states[:, :3], axis=1, keepdims=True))
-    return jnp.concatenate(weighted), states[:, :3] / radii
+    places = states[: len(times) - ahead.size, :3]
+    places /= lax.stop_gradient(jnp.linalg.norm(places, axis=1, keepdims=True))
+    return jnp.concatenate(weighted), places, later.reshape(*ahead.shape, 6)
 
 
 def _rows(sets: tuple[Measurements, ...], whitening: Array) -> Rows:
@@ -177,9 +188,9 @@ def _advanced(mu: Array, x: Array, step: Array) -> Array:
 def _solved(data: _Data, reject: Array, plan: _Plan) -> Estimate:
     unknowns, scene = plan.unknowns, data.scene
 
-    def function(x: Array, data: _Data) -> tuple[Array, Array]:
-        residuals, places = _residuals(unknowns.put(x, data.scene), data.method)
-        return jnp.concatenate([residuals, data.whitening @ (x - unknowns.of(data.scene))]), places
+    def function(x: Array, data: _Data) -> tuple[Array, Array, Array]:
+        residuals, places, later = _residuals(unknowns.put(x, data.scene), data.method, data.ahead)
+        return jnp.concatenate([residuals, data.whitening @ (x - unknowns.of(data.scene))]), places, later
 
     start, mu = unknowns.of(scene), lax.stop_gradient(body_of(scene.model).mu)
     radius = jnp.linalg.norm(scene.state[:3])
@@ -190,7 +201,13 @@ def _solved(data: _Data, reject: Array, plan: _Plan) -> Estimate:
     )
     rows = _rows(scene.sets, data.whitening)
     solver = Solver(
-        function, rows, plan.iterations, reject, plan.loss, lambda x, step: _advanced(mu, x, step)
+        function,
+        rows,
+        plan.iterations,
+        reject,
+        plan.loss,
+        functools.partial(_advanced, mu),
+        (*data.ahead.shape, 6),
     )
     return solver.solve(start, data, _GUESS_ERROR * lengths)
 
@@ -205,7 +222,7 @@ def _joint_spread(
 
     def residuals(values: Array) -> Array:
         model = considered.put(jnp.concatenate([scene.state, values]), bare).model
-        return _residuals(scene._replace(model=model), method)[0]
+        return _residuals(scene._replace(model=model), method, jnp.zeros(0))[0]
 
     slopes = jax.jacfwd(residuals)(considered.of(bare)[6:])
     shares = found.gain[:, : len(slopes)] @ jnp.where(found.used[: len(slopes), None], slopes, 0) @ doubt
@@ -245,7 +262,7 @@ def _fit(data: _Data, doubt: Array, reject: Array, max_rms: Array, plan: _Plan) 
         jnp.where(one.sigma == jnp.inf, jnp.nan, r * jnp.where(one.sigma == jnp.inf, 1, one.sigma))
         for r, one in zip(by_set(found.residuals), sets, strict=True)
     )
-    return Fit(
+    result = Fit(
         state,
         model,
         tuple(one.bias for one in fitted),
@@ -264,3 +281,12 @@ def _fit(data: _Data, doubt: Array, reject: Array, max_rms: Array, plan: _Plan) 
         _moving=moving,
         _spread=spread[order],
     )
+    if not data.ahead.size:
+        return result
+    # The considered parameters have no columns in the fit's own propagation.
+    ahead = (
+        result.predict(data.ahead)
+        if plan.considered
+        else predicted(if_ok(status, found.extra), found.extra_slopes @ spread)
+    )
+    return _pytrees.replaced(result, prediction=ahead)

@@ -25,6 +25,11 @@ class Prediction(NamedTuple):
     covariances: Array
 
 
+def predicted(states: Array, spread: Array) -> Prediction:
+    """From states, and roots of their covariances."""
+    return Prediction(states, jnp.where(jnp.isnan(states)[..., None], jnp.nan, spread @ spread.mT))
+
+
 class Fit(eqx.Module):
     """An estimate of `N` numbers: the state, the chosen parameters, the fitted biases and the fitted burns.
 
@@ -46,6 +51,7 @@ class Fit(eqx.Module):
         burns: Those that were given, with the fitted `delta_v` if they were fitted.
         weak: Whether the data hardly determine the orbit: the sigma of its position or of its
             velocity is over a thousandth of that vector's length.
+        prediction: At the times that `fit` was given as `predict`, if any.
     """
 
     state: Array
@@ -62,6 +68,7 @@ class Fit(eqx.Module):
     times: tuple[Array, ...] = ()
     burns: Burns | None = None
     weak: Any = False
+    prediction: Any = None
     _method: Method = EXACT
     _moving: Unknowns = eqx.field(
         static=True, default=Unknowns()
@@ -136,5 +143,4 @@ def _predict(fit: Fit, times: Array, fingerprint: Hashable) -> Prediction:
         return (propagate(state, times, model, method=fit._method, burns=burns).states,) * 2
 
     slopes, states = jax.jacfwd(states_of, has_aux=True)(fit._moving.of(scene))
-    spread = slopes @ fit._spread
-    return Prediction(states, jnp.where(jnp.isnan(states)[..., None], jnp.nan, spread @ spread.mT))
+    return predicted(states, slopes @ fit._spread)

@@ -88,7 +88,7 @@ class Station:
             )
         epoch, t = checked_epoch(epoch), np.atleast_1d(np.asarray(_checks.numbers_of("times", times), float))
         xp: Any = jnp if _checks.is_traced(self) else np
-        place, axes = place_and_axes(*(xp.asarray(x, float) for x in self.tree_flatten()[0]), xp=xp)
+        place, axes = place_and_axes(self.tree_flatten()[0], xp)
         around = np.ravel(np.where(np.isfinite(t), t, 0) + _OFFSETS[:, None])
         turns = host_rotation(epoch, around, subdaily=subdaily)
         if tides:
@@ -97,9 +97,10 @@ class Station:
             )
         path = xp.sum(turns * place[..., None], axis=-2).reshape(len(_OFFSETS), -1, 3)
         state = xp.hstack([path[0], xp.tensordot(_SLOPES, path, 1)]) + 0 * t[:, None]
-        return Site(
+        fields: Any = (
             state,
             axes @ turns[: len(t)],
             earth_velocity(epoch, around[: len(t)]),
             xp.full(len(t), 1.0 * self.height),
-        )  # type: ignore[arg-type]
+        )
+        return Site(*fields)

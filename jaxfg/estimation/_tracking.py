@@ -93,7 +93,9 @@ class RangeRate(eqx.Module):
             rate = (rate + leg(_uplink(satellite, down, site)[0], satellite) * (1 - rate / LIGHT)) / 2
         if self.troposphere:
             (line, line_rate), up = (satellite - site.state).reshape(2, 3), site.axes[2]
-            rate += jax.jvp(lambda *a: _troposphere(*a, site.height), (line, up), (line_rate, _spun(up)))[1]
+            rate += jax.jvp(
+                lambda line, up: _troposphere(line, up, site.height), (line, up), (line_rate, _spun(up))
+            )[1]
         return rate[None]
 
 

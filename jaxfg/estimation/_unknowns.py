@@ -84,7 +84,7 @@ def covariance_root(name: str, covariance: Any, may_be_singular: bool = False) -
     floor = 1e-13 * may_be_singular
     is_known = (known := _hints.known(covariance)) is not None and bool(np.isfinite(known).all())
     xp: Any = np if is_known else jnp
-    matrix = known if is_known else jnp.asarray(covariance)
+    matrix: Any = known if is_known else jnp.asarray(covariance)
     variances = xp.diag(matrix)
     scale = xp.sqrt(xp.where(variances > 0, variances, 1))
     correlation = matrix / scale / scale[:, None]

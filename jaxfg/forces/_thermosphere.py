@@ -77,12 +77,13 @@ class Thermosphere(Dated):
     ) -> None:
         if not isinstance(weather, SpaceWeather | None):
             raise TypeError(f"weather must come from jaxfg.io.read_space_weather, not {weather!r}.")
-        super().__init__(checked_epoch(epoch), checked_span(span))
+        first, last = checked_span(span)
+        super().__init__(checked_epoch(epoch), (first, last))
         weather = weather or built_in_weather()
         day, seconds = epoch._calendar("UTC" if epoch._day > 41317 else "TAI")
         # The rows lie between the instants at which the indices change.
         shift = _SPACING / 2 - seconds % _SPACING
-        times = even_times(*np.asarray(self.span), _SPACING) + shift
+        times = even_times(first, last, _SPACING) + shift
         turns = [((day - _J2000) * DAY + seconds) / _YEAR % 1, seconds / DAY]
         self._start, self._phases = times[0], math.tau * np.array(turns)  # type: ignore[assignment]
         self._activity = drivers(weather, day + (seconds + times) / DAY)  # type: ignore[assignment]

@@ -56,11 +56,12 @@ def from_geodetic(coordinates: ArrayLike) -> Array:
 
 @jax.jit
 def _from_geodetic(coordinates: Array) -> Array:
-    return place_and_axes(*jnp.moveaxis(coordinates, -1, 0), xp=jnp)[0]
+    return place_and_axes(coordinates, jnp)[0]
 
 
-def place_and_axes(latitude: Any, longitude: Any, height: Any, xp: Any = np) -> tuple[Any, Any]:
+def place_and_axes(coordinates: Any, xp: Any = np) -> tuple[Any, Any]:
     """The ITRF position `(..., 3)`, and east, north and up as the rows of `(..., 3, 3)`, in NumPy or JAX."""
+    latitude, longitude, height = xp.moveaxis(xp.asarray(coordinates, float), -1, 0)
     sin_lat, cos_lat, sin_lon, cos_lon = (
         xp.sin(latitude),
         xp.cos(latitude),

@@ -55,7 +55,7 @@ def transform(
     if "ITRF" in (source, target):
         check_orientation(epoch, np.clip([0.0], *span) if _checks.is_traced(times) else np.array(span))
     return _transform(
-        states, orientation_table(epoch, *span, subdaily), times, np.array(span), source, target
+        states, orientation_table(epoch, span[0], span[1], subdaily), times, np.array(span), source, target
     )
 
 

@@ -12,24 +12,22 @@ from jaxfg import _pytrees
 from jaxfg._backend import lenient
 from jaxfg.solvers._linear import Point
 
-Solved = tuple[Array, Array, Array]  # The unknowns, the residuals and their Jacobian.
-
 
 def differentiable(
     evaluate: Callable[[Array, Any], Point],
     shaped: Callable[[Point], Point],
     data: Any,
-    solved: Solved,
+    solved: Point,
     used: Array,
     spread: Array,
-) -> Solved:
+) -> Point:
     """`solved`, with its derivatives by `data`. Only taking one costs a further evaluation.
 
     `shaped` applies the loss, and `spread` is a root of the covariance. If no row is `used`, nothing moves.
     """
     arrays, skeleton = _pytrees.split(data)
 
-    def followed(arrays: list[Array], x: Array, used: Array, spread: Array) -> Solved:
+    def followed(arrays: list[Array], x: Array, used: Array, spread: Array) -> Point:
         data, is_solved = skeleton.fill(arrays), jnp.any(used)
 
         def gradient(x: Array) -> Array:
@@ -42,10 +40,10 @@ def differentiable(
             basis = jnp.where(is_solved, spread, jnp.eye(len(x)))
             return basis @ jnp.linalg.solve(jax.vmap(linear)(basis.T) @ basis, y @ basis)
 
-        return evaluate(lax.custom_root(gradient, x, lambda _, found: found, divide), data)[:3]
+        return evaluate(lax.custom_root(gradient, x, lambda _, found: found, divide), data)
 
     @jax.custom_jvp
-    def given(arrays: list[Array], solved: Solved, used: Array, spread: Array) -> Solved:
+    def given(arrays: list[Array], solved: Point, used: Array, spread: Array) -> Point:
         return solved
 
     @lenient
@@ -54,7 +52,7 @@ def differentiable(
         moved = {i: t for i, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero)}
         moved = {i: t for i, t in moved.items() if t.dtype != jax.dtypes.float0}
 
-        def of_moved(values: dict[int, Array]) -> Solved:
+        def of_moved(values: dict[int, Array]) -> Point:
             return followed([values.get(i, array) for i, array in enumerate(arrays)], x, used, spread)
 
         return given(*primals), jax.jvp(of_moved, ({i: arrays[i] for i in moved},), (moved,))[1]

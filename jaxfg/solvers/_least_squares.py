@@ -24,6 +24,8 @@ class Estimate(NamedTuple):
 
     x: Array
     residuals: Array
+    extra: Array
+    extra_slopes: Array
     used: Array
     spread: Array
     gain: Array
@@ -41,7 +43,7 @@ class _Progress(NamedTuple):
     damping: Array
     gain: Array
     """The square of the last full step, in standard deviations."""
-    count: Array
+    turns: Array
     is_finished: Array
 
 
@@ -51,6 +53,7 @@ class Solver(NamedTuple):
     Attributes:
         reject: Measured rows beyond this many times the robust scatter are left out.
         advance: Adds a step to the unknowns.
+        extra_shape: That of the function's last result.
     """
 
     function: Function
@@ -59,6 +62,7 @@ class Solver(NamedTuple):
     reject: Any = jnp.inf
     loss: str = "squares"
     advance: Callable[[Array, Array], Array] = operator.add
+    extra_shape: tuple[int, ...] = (0,)
 
     def solve(self, start: Array, data: Any, widths: Array | None = None) -> Estimate:
         """The solution from `start`. With the `widths` of a `Guess`, a search comes first if it is needed."""
@@ -74,29 +78,39 @@ class Solver(NamedTuple):
             (~end.is_finished, Verdict.NOT_CONVERGED),
         )
         ok = status == Verdict.OK
-        last = jnp.where(ok, linear.step(), 0)
-        solved = best.x + last, best.residuals + best.jacobian @ last, best.jacobian
+        solved = best.after(jnp.where(ok, linear.step(), 0))
         evaluate, shaped = functools.partial(Point.of, self.function), _shaping(self.loss, self.rows)
-        x, residuals, jacobian = differentiable(evaluate, shaped, data, solved, end.used & ok, linear.spread)
+        point = differentiable(evaluate, shaped, data, solved, end.used & ok, linear.spread)
 
         # The columns of `unit` are orthonormal. Saying so again gives the covariance its derivative.
         basis = jnp.where(ok, linear.spread, 0)
-        unit = jnp.where(end.used[:, None] & ok, shaped(Point(x, residuals, jacobian, x)).jacobian, 0) @ basis
-        root = jnp.linalg.inv(jnp.linalg.cholesky(jnp.where(ok, unit.T @ unit, jnp.eye(len(x))))).T
+        unit = jnp.where(end.used[:, None] & ok, shaped(point).jacobian, 0) @ basis
+        root = jnp.linalg.inv(jnp.linalg.cholesky(jnp.where(ok, unit.T @ unit, jnp.eye(len(start))))).T
+        spread = basis @ root
+        gain = -spread @ (unit @ root).T
         return Estimate(
-            x, residuals, end.used, basis @ root, -basis @ root @ (unit @ root).T, status, end.count
+            point.x,
+            point.residuals,
+            point.extra,
+            point.extra_slopes,
+            end.used,
+            spread,
+            gain,
+            status,
+            end.turns,
         )
 
     def _start(self, x: Array, is_searching: bool) -> _Progress:
         rows, size, times = len(self.rows.group), len(x), self.rows.time.max() + 1
-        nowhere = Point(x, jnp.full(rows, jnp.inf), jnp.zeros((rows, size)), jnp.zeros((times, 3, size)))
+        shapes = (rows, size), (times, 3, size), self.extra_shape, (*self.extra_shape, size)
+        nowhere = Point(x, jnp.full(rows, jnp.inf), *map(jnp.zeros, shapes))
         zeros, unit, zero = jnp.zeros(size), jnp.eye(size), jnp.zeros(())
         search = Search(zeros, jnp.zeros(times, bool), unit, jnp.ones(rows))
         flags = jnp.array(is_searching), zero, zero + jnp.inf, jnp.int32(0), jnp.array(False)
         return _Progress(nowhere, Linear(unit, zeros, zeros), zeros, self.rows.present, search, *flags)
 
     def _is_going(self, now: _Progress) -> Array:
-        return ~now.is_finished & (now.count < self.iterations)
+        return ~now.is_finished & (now.turns < self.iterations)
 
     def _cost(self, point: Point, used: Array) -> Array:
         cost = jnp.sum(jnp.where(used, point.under(self.loss, self.rows).residuals, 0) ** 2)
@@ -107,13 +121,13 @@ class Solver(NamedTuple):
         # The slack is for the noise of integration, which near the minimum exceeds the gain.
         is_lower = self._cost(point, now.used) < (self._cost(now.best, now.used) + 1e-3) * (1 + 1e-4)
         is_flyable = jnp.all(jnp.isfinite(point.motion[:, 0, 0]), where=now.search.trusted)
-        is_taken = jnp.where(now.is_searching, is_flyable, is_lower | (now.count == 0))
+        is_taken = jnp.where(now.is_searching, is_flyable, is_lower | (now.turns == 0))
         best = choose(is_taken, point, now.best)
         linear = Linear.at(best.under(self.loss, self.rows), now.used)
         damping = jnp.where(
             is_taken, now.damping / 10, jnp.maximum(now.damping * 10, linear.sizes[-1] ** 2 + 1e-16)
         )
-        descent = self._descend(now._replace(best=best, linear=linear, damping=damping, count=now.count + 1))
+        descent = self._descend(now._replace(best=best, linear=linear, damping=damping, turns=now.turns + 1))
         return descent if guess is None else self._search(now, descent, guess, is_taken)
 
     def _descend(self, now: _Progress) -> _Progress:
@@ -128,7 +142,7 @@ class Solver(NamedTuple):
         excused = jnp.where(now.used, 0, jnp.sum((best.jacobian @ linear.spread) ** 2, axis=1))
         kept = self._within_limit(left * lax.rsqrt(1 + excused))
         kept &= now.used | (
-            3 * now.count < 2 * self.iterations
+            3 * now.turns < 2 * self.iterations
         )  # So that the choice cannot go round for ever.
         kept = jnp.where(is_settled | (now.damping == 0), kept, now.used)
         is_edited = jnp.any(kept != now.used)
@@ -155,7 +169,7 @@ class Solver(NamedTuple):
         left = best.residuals + best.jacobian @ descent.step
         limit = self.reject if self.loss == "squares" else jnp.minimum(self.reject, 5.0)
         is_easy = jnp.all(best.moved(descent.step) < LINEAR) & jnp.all(abs(left) <= limit)
-        wanted = before.is_searching & ~(is_easy & (before.count == 0))
+        wanted = before.is_searching & ~(is_easy & (before.turns == 0))
 
         search, is_over = conclude(best, explore(best, self.rows, guess, before.search, wanted & is_taken))
         search = choose(is_taken, search, before.search._replace(step=before.step / 2))

@@ -15,9 +15,9 @@ NORMAL_MEDIAN = 0.6745  # The median size of a standard normal variable.
 HUBER, CAUCHY = 1.345, 2.385
 LOSSES = "squares", "huber", "cauchy"
 
-# From the unknowns and the data to the residuals in units of sigma, and the `(T, 3)` places of the orbit in
-# units of their radii.
-Function = Callable[[Array, Any], tuple[Array, Array]]
+# From the unknowns and the data to: the residuals in units of sigma, the `(T, 3)` places of the orbit in units
+# of their radii, and any array that is wanted at the solution.
+Function = Callable[[Array, Any], tuple[Array, Array, Array]]
 
 
 class Rows(NamedTuple):
@@ -44,11 +44,21 @@ class Point(NamedTuple):
     jacobian: Array
     motion: Array
     """`(T, 3, N)`, the places' derivatives."""
+    extra: Array
+    extra_slopes: Array
 
     @classmethod
     def of(cls, function: Function, x: Array, data: Any) -> "Point":
-        (jacobian, motion), (residuals, _) = jax.jacfwd(lambda x: (function(x, data),) * 2, has_aux=True)(x)
-        return cls(x, residuals, jacobian, motion)
+        slopes, values = jax.jacfwd(lambda x: (function(x, data),) * 2, has_aux=True)(x)
+        return cls(x, values[0], slopes[0], slopes[1], values[2], slopes[2])
+
+    def after(self, step: Array) -> "Point":
+        """The point a small step away, to first order."""
+        return self._replace(
+            x=self.x + step,
+            residuals=self.residuals + self.jacobian @ step,
+            extra=self.extra + self.extra_slopes @ step,
+        )
 
     def moved(self, step: Array) -> Array:
         """`(T,)`: how far a step moves each place."""

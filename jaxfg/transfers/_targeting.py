@@ -86,13 +86,13 @@ def _correct(
         level = unit(jnp.cross(across, up))
         return x[0] * up + x[1] * (jnp.cos(x[2]) * level + jnp.sin(x[2]) * jnp.cross(up, level))
 
-    def miss(x: Array, data: Any) -> tuple[Array, Array]:
+    def miss(x: Array, data: Any) -> tuple[Array, Array, Array]:
         start, across, aim, time, model, method = data
         state = jnp.concatenate([start, velocity_of(x, start, across)])
         # On the way to the answer, an arc may pass underground.
         end = propagate(state, time, model, method=method, min_radius=0.0, max_steps=10**5).states
         # At half a turn every plane may do. The last row then keeps that of the guess, and is else too weak to matter.
-        return jnp.append((end[:3] - aim) / _CLOSE, x[2] * _PLANE_WEIGHT), jnp.zeros((1, 3))
+        return jnp.append((end[:3] - aim) / _CLOSE, x[2] * _PLANE_WEIGHT), jnp.zeros((1, 3)), jnp.zeros(0)
 
     # A guess straight up or down has no plane of its own.
     spare = unit(jnp.cross(lax.stop_gradient(start), jnp.eye(3)[jnp.argmin(abs(start))]))

@@ -10,7 +10,8 @@ from jax import Array
 from tqdm import tqdm
 
 from jaxfg._backend import lenient
-from jaxfg.estimation import Fit, Measurements, Prediction, fit, position
+from jaxfg._cache import kept
+from jaxfg.estimation import Fit, Measurements, fit, position
 from jaxfg.forces import ForceModel, sunlight
 from jaxfg.frames import Epoch, orbit_axes
 from jaxfg.io import Ephemeris
@@ -74,23 +75,33 @@ def _batch(arcs: list[_Arc], epoch: Epoch, chosen: Setup, length: float) -> Iter
     fitted = (times < length) & (np.arange(longest) < np.array([len(arc.times) for arc in arcs])[:, None])
     count = fitted.sum(axis=1).max()
 
-    def one(model: Model, guess: Array, times: Array, values: Array, fitted: Array) -> tuple[Fit, Prediction]:
+    def one(model: Model, guess: Array, times: Array, values: Array, fitted: Array) -> Fit:
         sigma = jax.numpy.where(fitted[:count, None], _SIGMA, np.inf)
-        data = Measurements(position, (times * fitted)[:count], values[:count], sigma)
-        result = fit(guess, data, model, parameters=chosen.parameters, prior=chosen.prior(), max_rms=np.inf)
-        return result, result.predict(times)
+        data = Measurements(position, jax.numpy.where(fitted, times, 0)[:count], values[:count], sigma)
+        return fit(
+            guess,
+            data,
+            model,
+            parameters=chosen.parameters,
+            prior=chosen.prior(),
+            max_rms=np.inf,
+            predict=times,
+        )
 
     def alone(model: Model, *inputs: Array) -> Any:  # A batch of one would only take longer to compile.
         return jax.tree.map(lambda x: x[None], one(model, *(x[0] for x in inputs)))
 
     chosen.check_span(times.max())
-    program = jax.jit(jax.vmap(one, (None, 0, 0, 0, 0)) if len(arcs) > 1 else alone)
+    program = kept(
+        jax.vmap(one, (None, 0, 0, 0, 0)) if len(arcs) > 1 else alone, f"positions {count} {chosen.priors}"
+    )
     guesses = np.array([arc.states[0, 0] for arc in arcs])
     tries = [jax.device_get(program(chosen.model, guesses, times, way, fitted)) for way in values]
     # One producer made them all, so the whole batch decides.
-    way = int(np.argmin([np.median(np.nan_to_num(results.rms, nan=np.inf)) for results, _ in tries]))
+    way = int(np.argmin([np.median(np.nan_to_num(results.rms, nan=np.inf)) for results in tries]))
     for i, arc in enumerate(arcs):
-        result, (path, covariances) = jax.tree.map(lambda x, i=i: x[i], tries[way])
+        result = jax.tree.map(lambda x, i=i: x[i], tries[way])
+        path, covariances = result.prediction
         report = Fitted(
             arc.id, epoch, Verdict(result.status), notes=arc.notes, iterations=int(result.iterations)
         )

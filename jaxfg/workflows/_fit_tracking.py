@@ -9,7 +9,8 @@ import erfa
 import jax
 import numpy as np
 
-from jaxfg.estimation import Fit, Measurements, Prediction, Station, fit, gauss
+from jaxfg._cache import kept
+from jaxfg.estimation import Fit, Measurements, Station, fit, gauss
 from jaxfg.frames import Epoch, transform
 from jaxfg.io import Path, Track, name_key, read_orbits, states_near
 from jaxfg.propagation import Model, propagate
@@ -110,15 +111,20 @@ def fit_tracking(name: str, tracks: list[Track], options: Options) -> Fitted:
     prior = chosen.prior(options.biases * sum(one.values.shape[1] for one in sets))
     times = np.linspace(0, options.span, _CHECKED_TIMES)
 
-    @jax.jit
-    def fitted(guess: jax.Array, sets: list[Measurements], model: Model) -> tuple[Fit, Prediction]:
-        result = fit(
-            guess, sets, model, parameters=chosen.parameters, prior=prior, reject=6.0, max_iterations=60
+    def fitted(guess: jax.Array, sets: list[Measurements], model: Model, times: jax.Array) -> Fit:
+        return fit(
+            guess,
+            sets,
+            model,
+            parameters=chosen.parameters,
+            prior=prior,
+            reject=6.0,
+            max_iterations=60,
+            predict=times,
         )
-        return result, result.predict(times)
 
     chosen.check_span(options.span)
-    result, prediction = jax.device_get(fitted(guess, sets, chosen.model))
+    result = jax.device_get(kept(fitted, f"tracking {chosen.priors}")(guess, sets, chosen.model, times))
     report = Fitted(name, epoch, Verdict(int(result.status)), iterations=int(result.iterations))
     if left := total - sum(one.values.size for one in sets):
         report.notes.append(f"{left:,} values after --arc were not used")
@@ -130,7 +136,7 @@ def fit_tracking(name: str, tracks: list[Track], options: Options) -> Fitted:
             report.notes.append("if the two-way ranges are the whole path, up and down, add --whole-path")
         return report
 
-    report._take(result, chosen, prediction.covariances[times >= min(options.arc, options.span)])
+    report._take(result, chosen, result.prediction.covariances[times >= min(options.arc, options.span)])
     report.used = int(sum(np.sum(used) for used in result.used))
     report.rejected = total - left - report.used
     bias_sigmas = iter(np.sqrt(np.diag(result.covariance))[6 + len(chosen.priors) :].tolist())

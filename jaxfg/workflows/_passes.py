@@ -98,7 +98,7 @@ def _stamps(epoch: Epoch, times: np.ndarray) -> np.ndarray:
 
 def _lookout(station: Station, mask: float, epoch: Epoch, times: np.ndarray) -> Lookout:
     """At these times, and just inside each dusk and dawn."""
-    place, axes = place_and_axes(*(np.array(float(x)) for x in station.tree_flatten()[0]))
+    place, axes = place_and_axes(station.tree_flatten()[0])
 
     def darkness(sun: np.ndarray) -> np.ndarray:
         return math.sin(_DUSK) - sun @ axes[2] / np.linalg.norm(sun, axis=1)

@@ -14,7 +14,7 @@ from jaxfg.workflows._models import ModelChoice
 
 _AREA = 0.02  # m^2/kg, the first guess.
 _NANO = 1e-12  # A nanometre per second squared, in km/s^2.
-_AREAS = {
+_AREAS: dict[type, str] = {
     forces.Drag: "drag_m2_kg",
     forces.RadiationPressure: "radiation_m2_kg",
     forces.EarthRadiation: "earth_radiation_m2_kg",
@@ -74,7 +74,8 @@ def _empirical(axes: str, *sigmas: tuple[float, float, float]) -> tuple[Any, dic
     names = [f"{axis}_{term}_km_s2" for term in ("constant", "cosine", "sine") for axis in axes]
     (places,) = np.nonzero(np.ravel(sigmas))
     priors = {names[i]: float(np.ravel(sigmas)[i]) * _NANO for i in places}
-    return forces.ChosenEmpirical(np.zeros(len(places)), tuple(places.tolist()), axes), priors
+    zeros: Any = np.zeros(len(places))
+    return forces.ChosenEmpirical(zeros, tuple(places.tolist()), axes), priors
 
 
 def setup(choice: ModelChoice, plan: Plan, epoch: Epoch, span: tuple[float, float]) -> Setup:

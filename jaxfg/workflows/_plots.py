@@ -90,7 +90,7 @@ def plot_sky(passes: Passes, *, ax: Any = None) -> Any:
     A dot marks where each begins, and visible passes are solid. `ax` is an axis to draw on, polar or not.
     """
     axis = ax or _figure(1, 6.5, subplot_kw={"projection": "polar"})[1][0]
-    is_polar, rises = axis.name == "polar", passes.columns()["rise"] if passes.tracks else []
+    is_polar, rises = axis.name == "polar", passes.columns()["rise"]
     for i, (azimuth, elevation) in enumerate(track.T for track in passes.tracks):
         when = rises[i][5:16].replace("T", " ") if rises[i] else "already up"
         wraps = np.flatnonzero(abs(np.diff(azimuth)) > np.pi) + 1

@@ -12,7 +12,7 @@ from jaxfg.bodies import earth
 from jaxfg.frames import EQUATORIAL_RADIUS, SPIN
 
 LONGEST_GAP = 300.0  # s. The polynomials are then within metres of a low orbit.
-_HALVINGS = 12
+_HALVINGS = 9
 # From the positions, velocities and accelerations at 0 and 1 to the powers of the quintic through them.
 _QUINTIC = np.linalg.inv(
     [
@@ -184,8 +184,11 @@ class Sky:
             member[first],
             when[first],
             when[last],
-            *((when * is_real)[rows] for rows in (first, highest, last)),
+            (when * is_real)[first],
+            (when * is_real)[highest],
+            (when * is_real)[last],
             np.arcsin(np.minimum(sine[highest], 1)),
-            *((azimuth * is_real)[rows] for rows in (first, last)),
+            (azimuth * is_real)[first],
+            (azimuth * is_real)[last],
             np.bincount(number, is_seen, len(first)) > 0,
         )

@@ -1,9 +1,14 @@
 import csv
 import json
+import os
+import signal
 import subprocess
 import sys
+import time
 
+import erfa
 import numpy as np
+import pandas
 import pytest
 
 import jaxfg
@@ -86,6 +91,87 @@ def test_bad_input_gets_one_line(run, folder, line, words):
     assert not list(folder.glob("out.*"))
 
 
+def test_latitude_longitude_and_height(run):
+    for kind in "npz", "csv":
+        run(f"propagate states.csv {SHORT} --geodetic --frame ITRF -o out.{kind}")
+    with np.load("out.npz") as saved:
+        lon, lat, metres = erfa.gc2gd(1, saved["states"][..., :3] * 1000)
+        assert np.allclose(
+            saved["geodetic"], np.stack([np.degrees(lat), np.degrees(lon), metres / 1000], -1), 0, 1e-6
+        )
+    assert np.allclose(pandas.read_csv("out.csv").latitude_deg, np.degrees(lat).ravel())
+    assert "height km" in run(f"propagate states.csv {SHORT} --geodetic").out
+
+
+def test_passes_in_every_form(run, folder):
+    line = "passes elements.tle --site -33.9,-18.4,100 --mask 5 --duration 2d"
+    passes, table = json.loads(run(f"{line} --json --plot").out), run(line).out.splitlines()
+    run(f"{line} -o out.csv")
+    saved = pandas.read_csv("out.csv")
+    assert len(passes) == len(saved) == len(table) - 2 > 4
+    assert saved.max_elevation_deg.tolist() == [one["max_elevation_deg"] for one in passes]
+    assert passes[-1]["rise"][:19].replace("T", " ") in table[-1]
+    assert (folder / "passes.png").stat().st_size > 10000
+    assert json.loads(run(f"{line} --mask 90 --json").out) == []
+
+
+@pytest.mark.parametrize(
+    ("site", "words"),
+    [("95,0", "latitude"), ("10", "LAT,LON"), ("10,east", "longitude"), ("0,0,nan", "height")],
+)
+def test_a_bad_site_gets_one_line(capsys, site, words):
+    with pytest.raises(SystemExit):
+        main(["passes", "elements.tle", "--site", site])
+    (line,) = capsys.readouterr().err.splitlines()
+    assert words in line
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs file modes")
+def test_a_replaced_file_keeps_its_mode(run, folder):
+    (folder / "out.csv").touch(0o600)
+    run(f"propagate states.csv {SHORT} -o out.csv")
+    assert (folder / "out.csv").stat().st_mode & 0o777 == 0o600
+
+
+def test_standard_input_and_a_narrow_code_page():
+    command = [sys.executable, "-m", "jaxfg", "passes", "-", "--site", "0,0", "--no-cache"]
+    given, settings = (
+        ALL["elements.tle"].replace("ALPHA", "天宫").encode(),
+        os.environ | {"PYTHONIOENCODING": "cp1252"},
+    )
+    assert (
+        b"70001 ??"
+        in subprocess.run(command, input=given, env=settings, capture_output=True, check=True).stdout
+    )
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs signals")
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_leaves_nothing_behind(folder, number):
+    command = [
+        sys.executable,
+        "-m",
+        "jaxfg",
+        "propagate",
+        "--model",
+        "full",
+        "--duration",
+        "20d",
+        "-o",
+        "out.csv",
+    ]
+    earlier = signal.signal(
+        signal.SIGINT, signal.default_int_handler
+    )  # A background job would pass on ignoring it.
+    with subprocess.Popen(command, stderr=subprocess.PIPE) as process:
+        signal.signal(signal.SIGINT, earlier)
+        while not list(folder.glob(".*.part")) and process.poll() is None:
+            time.sleep(0.05)
+        process.send_signal(number)
+        assert (process.communicate()[1], process.returncode) == (b"", 128 + number)
+    assert not [*folder.glob(".*.part"), *folder.glob("out.*")]
+
+
 def test_series(run):
     assert "G(4) = 6 u p\n" in run("series --order 4").out
 
@@ -161,5 +247,5 @@ def test_a_real_fit(run, data):
     files = " ".join(map(str, data.glob("sp3-gnss/GRG*")))
     (found,) = json.loads(run(f"fit {files} --sat G05 --json").out)
     assert (found["id"], found["converged"]) == ("G05", True)
-    assert found["fit_rms_m"] < 0.2
-    assert found["predict_max_m"] < 2
+    assert found["fit_rms_m"] < 0.045
+    assert found["predict_max_m"] < 0.2

@@ -45,7 +45,9 @@ def test_a_thousand_fits_are_consistent(cases):
     guesses, values, _ = cases
     result = fits(guesses, values, np.full((1000, 10, 3), SIGMA), np.full((1000, 6), np.inf))
     assert result.converged.all()
-    assert mean_squared_error(result.state - TRUTH, result.covariance) == pytest.approx(6, abs=SAMPLING_ERROR)
+    assert mean_squared_error(np.asarray(result.state) - TRUTH, result.covariance) == pytest.approx(
+        6, abs=SAMPLING_ERROR
+    )
 
 
 def test_bad_fits_are_flagged_and_leave_the_rest_alone(cases):
@@ -83,9 +85,9 @@ def test_the_filter_is_consistent_and_agrees_with_the_batch(cases):
         return estimation.kalman_filter(guess, np.diag(SPREAD**2), halves, process_noise=noise, method=QUICK)
 
     run = filters(guesses, values, np.zeros(1000))
-    assert mean_squared_error(run.states[:, -1] - states[-1], run.covariances[:, -1]) == pytest.approx(
-        6, abs=SAMPLING_ERROR
-    )
+    assert mean_squared_error(
+        np.asarray(run.states[:, -1]) - states[-1], run.covariances[:, -1]
+    ) == pytest.approx(6, abs=SAMPLING_ERROR)
     assert np.mean(run.innovations) == pytest.approx(3, abs=0.1)
     batch = fits(guesses, values, np.full((1000, 10, 3), SIGMA), np.tile(SPREAD, (1000, 1)))
     smoothed, covariances = run.smoothed()

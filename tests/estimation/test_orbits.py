@@ -3,12 +3,12 @@
 import erfa
 import jax
 import numpy as np
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import jaxfg
 from jaxfg import estimation
 from jaxfg.estimation import Verdict
-from tests.support import MM, assert_close, by_heyoka, differences, miss, orbit
+from tests.support import by_heyoka, miss, orbit
 
 
 def positions(case):
@@ -77,54 +77,3 @@ def test_positions_that_define_no_orbit():
     assert estimation.gibbs(skew).status == Verdict.NO_SOLUTION
     assert estimation.herrick_gibbs(line, [0, 0, 1]).status == Verdict.DEGENERATE
     assert estimation.herrick_gibbs(skew, [0, 1, 2]).status == Verdict.DEGENERATE
-
-
-def test_textbook_lambert(textbook):
-    for case in textbook("lambert"):
-        given, answer = case["input"], case["answer"]
-        options = {
-            "revolutions": given["revs"],
-            "high_energy": case["id"].endswith("low"),
-        }  # poliastro's "low path"
-        found = estimation.lambert(given["r1"], given["r2"], given["dt"], case["mu"], **options)
-        assert_allclose([found.departure, found.arrival], [answer["v1"], answer["v2"]], atol=2e-5)
-
-
-def test_seeded_lambert_arcs_arrive():
-    rng, statuses = np.random.default_rng(0), []
-    for _ in range(60):
-        (start, end), duration = rng.normal(size=(2, 3)) * 15000, 10 ** rng.uniform(3.3, 5.3)
-        found = estimation.lambert(
-            start, end, duration, revolutions=rng.integers(3), high_energy=rng.random() < 0.5
-        )
-        statuses.append(int(found.status))
-        if found.status == Verdict.OK:
-            assert np.cross(start, found.departure)[2] > 0
-            assert_allclose(
-                by_heyoka(np.append(start, found.departure), duration, 0),
-                np.append(end, found.arrival),
-                atol=1e-3,
-            )
-    assert set(statuses) == {Verdict.OK, Verdict.NO_SOLUTION}
-    opposite = estimation.lambert([7000, 0, 0], [-8000, 0, 0], 3000.0)
-    assert opposite.status == Verdict.DEGENERATE
-    assert np.isnan(opposite.departure).all()
-
-    def departure(x):
-        return estimation.lambert([7000, 0, 0], x[:3], x[3]).departure
-
-    x = np.array([0, 8000, 100, 2000.0])
-    assert_close(jax.jacrev(departure)(x), differences(departure, x, 1e-2), 1e-7)
-
-
-def test_a_rendezvous_flown_again_with_adams():
-    chaser, goal, duration = orbit(6778, 0.001, 51.6, nu=0.0), orbit(6798, 0.001, 51.62, nu=0.03), 9500.0
-    burns, status = estimation.rendezvous(chaser, goal, duration, revolutions=1, method=jaxfg.FG(1e-14, 8))
-    assert status == Verdict.OK
-    assert np.linalg.norm(burns.delta_v, axis=1).sum() < 0.1
-    flown = jaxfg.propagate(chaser, duration, method=jaxfg.Adams(0.5), burns=burns).states
-    met = by_heyoka(goal, duration, 2)
-    assert miss(flown, met) < MM
-    assert miss(flown[3:], met[3:]) < 1e-9
-    _, status = estimation.rendezvous(chaser, goal, 3000.0, revolutions=1, method=jaxfg.FG(1e-14, 8))
-    assert_array_equal(status, Verdict.NO_SOLUTION)

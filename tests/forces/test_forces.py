@@ -11,14 +11,16 @@ from astropy.time import Time
 
 import jaxfg
 from jaxfg import forces
+from jaxfg._backend import lenient
 from jaxfg.forces._radiation import sunlight
 from tests.support import EPOCH, assert_close, differences, orbits
 
 POINT = jaxfg.earth(0)
-AROUND = jax.tree.map(lambda x: x[0], jaxfg.ForceModel(EPOCH)._surroundings(jnp.zeros(1)))
+AROUND = jax.tree.map(lambda x: x[0], lenient(jaxfg.ForceModel(EPOCH)._surroundings)(jnp.zeros(1)))
 SUN, MOON, TO_ITRF = map(np.asarray, (AROUND.sun, AROUND.moon, AROUND.to_itrf))
 
 
+@lenient
 def pull(force, state):
     return np.asarray(force._pull(AROUND, POINT, jnp.asarray(state), jnp.array([1.0, 0.0])))
 

@@ -1,16 +1,19 @@
 import dataclasses
 
 import numpy as np
+import pandas
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import jaxfg
 from jaxfg import io
 from jaxfg.bodies import _egm2008
+from jaxfg.forces._weather import built_in_weather
 from tests.support import miss
 
 REFUSED = {
-    "OEMExample1.txt": "MARS", "OEMExample2.txt": "TOD", "OEMExample3.xml": "MARS", "OPMExample3.txt": "TOD",
-    "OPMExample3.xml": "TOD", "TDMExample2.txt": "RECEIVE_FREQ", "TDMExample4.txt": "RU", "TDMExample6.txt": "PATH",
+    "OEMExample1.txt": "MARS", "OEMExample2.txt": "MRT", "OEMExample3.xml": "MARS",
+    "TDMExample2.txt": "RECEIVE_FREQ", "TDMExample4.txt": "RU", "TDMExample6.txt": "PATH",
     "TDMExample6.xml": "PATH", "TDMExample8.txt": "out of range",
 }  # fmt: skip
 
@@ -41,6 +44,9 @@ def test_the_ccsds_examples(data):
             readers[name[:3]](data / "ccsds-examples" / name)
     assert len(io.read_ephemeris(data / "ccsds-examples/OEMExample5.txt")["1998-067A"].times) == 49
     assert io.read_states(data / "ccsds-examples/OPMExample1.txt").frame == "ITRF"
+    assert_array_equal(
+        *(io.read_states(data / f"ccsds-examples/OPMExample3.{kind}").states for kind in ("txt", "xml"))
+    )
 
 
 def test_real_oems(data):
@@ -68,7 +74,31 @@ def test_real_element_sets(data):
 def test_real_gravity_files(data):
     egm, jgm = (io.read_gravity(data / "gravity" / name) for name in ("EGM2008_120.gfc.gz", "JGM3.gfc"))
     assert (egm.mu, egm.cosines.shape, jgm.cosines[2, 0]) == (_egm2008.MU, (121, 121), -0.484169548456e-03)
-    assert_array_equal(np.array(egm[2:])[:, :71, :71], _egm2008.coefficients())
+    assert_array_equal(egm[2:], _egm2008.coefficients())
+
+
+def test_real_fields_that_change(data):
+    first, second = (
+        io.read_gravity(data / "gravity" / name) for name in ("eigen-6s-truncated", "EIGEN-6S4-v2-truncated")
+    )
+    # A quarter of a year after 2005.0, by the formula and the rows of the file.
+    quarter = jaxfg.Epoch.parse("2005-01-01", "TAI") + 365.25 * 86400 / 4
+    expected = -4.84165299820e-04 - 1.26059939709e-11 / 4 + 5.32367408468e-11 - 3.33920225943e-11
+    assert first.at(quarter).cosines[2, 0] == pytest.approx(expected, abs=1e-17)
+    for year in range(2003, 2010):
+        when = jaxfg.Epoch.parse(f"{year}-07-01")
+        assert_allclose(second.at(when).cosines[2:], first.at(when).cosines[2:4, :4], rtol=0, atol=2e-10)
+    with pytest.raises(ValueError, match="holds from"):
+        second.at(jaxfg.Epoch.parse("2060-01-01", "TT"))
+
+
+def test_the_real_space_weather(data):
+    weather = io.read_space_weather(data / "space-weather/SW-All.csv.gz")
+    storm = pandas.DataFrame(weather.columns()).set_index("date").loc["2003-10-29"]
+    assert (storm.ap3, storm.f107_sfu) == (400, 291.7)
+    assert "to 2026-02-23" in repr(weather)
+    for ours, built_in in zip(weather, built_in_weather(), strict=True):
+        assert_allclose(ours, built_in, atol=0.051)
 
 
 def test_filling_a_thinned_real_orbit(data):

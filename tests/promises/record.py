@@ -48,7 +48,7 @@ def described(thing):
     ]
     calls = {name: signature_of(getattr(thing, name)) for name in methods if name not in fields}
     maker = signature_of(thing if issubclass(thing, tuple) else thing.__init__)
-    if not any(word.startswith("_") for word in maker):
+    if not any(word.startswith("_") and word.endswith("required") for word in maker):
         calls[""] = maker
     places = [f"a tuple of {len(fields)}"] if issubclass(thing, tuple) else []
     return {"calls": calls, "holds": names + places}

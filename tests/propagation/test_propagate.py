@@ -196,7 +196,7 @@ def test_empty_shapes():
         (lambda: jaxfg.FG(tol=0), "tol"),
         (lambda: jaxfg.Body(-1, 1), "mu"),
         (lambda: jaxfg.Body(1, 1, 1e-3), r"\(j2,\)"),
-        (lambda: jaxfg.earth(71), "degree"),
+        (lambda: jaxfg.earth(121), "degree"),
         (lambda: jaxfg.Burns([1.0, 2.0], [0, 0, 1]), "delta_v"),
     ],
 )

@@ -21,17 +21,17 @@ _BASE = 16
 _ATTEMPTS_A_STEP = 32  # At most.
 
 
-def _slots(node: Node, count: int) -> Node:
+def _slots(node: Any, count: int) -> Any:
     return jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), node)
 
 
-def _get(slots: Node, index: Array) -> Node:
+def _get(slots: Any, index: Array) -> Any:
     return jax.tree.map(
         lambda x: lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False), slots
     )
 
 
-def _set(slots: Node, index: Array, node: Node) -> Node:
+def _set(slots: Any, index: Array, node: Any) -> Any:
     def put(rows: Array, row: Array) -> Array:
         return lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
 
@@ -50,7 +50,7 @@ def _any(flag: Array) -> Array:
 class _Sums(NamedTuple):
     """The cotangents so far, and the place after the latest sample that is still to be added."""
 
-    node: Node
+    node: Any
     inputs: list[Array]
     times: Array
     cursor: Array
@@ -87,7 +87,7 @@ class _Sweep:
             slot, unit = choose(digit > 0, (level * _BASE + digit, _BASE**level), (slot, unit))
         return slot, unit
 
-    def _replay(self, node: Node, going: Array, ring: Any) -> tuple[Node, Array, Any, Array]:
+    def _replay(self, node: Any, going: Array, ring: Any) -> tuple[Any, Array, Any, Array]:
         """Fill the ring. Returns the last node, whether it goes on, the ring, and the attempts in it."""
 
         def forward(carry: Any) -> Any:
@@ -146,7 +146,7 @@ class _Sweep:
 
         return lax.while_loop(lambda carry: carry[0] > 0, backward, (count, sums))[1]
 
-    def run(self, start: Node, by_inputs: list[Array], by_times: Array) -> _Sums:
+    def run(self, start: Any, by_inputs: list[Array], by_times: Array) -> _Sums:
         def visit(carry: Any) -> Any:
             # Climbs to the `goal`, or to the last chunk, unwinds that, and goes back for the one before.
             chunk, goal, marks, ring, sums = carry

@@ -110,7 +110,7 @@ def body_of(model: Any) -> Body:
     return model.body if is_perturbed(model) else model
 
 
-def shifted(model: Model, seconds: Array) -> Model:
+def shifted(model: Model, seconds: Any) -> Model:
     return model.shifted(seconds) if isinstance(model, Perturbed) else model
 
 

@@ -64,7 +64,7 @@ def test_gradients_of_a_batch_with_failed_members():
     def loss(mu, states, times):
         def one(state, t):
             solution = jaxfg.propagate(state, t, jaxfg.Body(mu, 6378.137), method=QUICK)
-            return jnp.where(solution.status == 0, jnp.sum(solution.states**2 * jnp.arange(6)), 0)
+            return jnp.where(solution.status == 0, jnp.sum(solution.states**2 * jnp.arange(6.0)), 0)
 
         return jnp.sum(jax.vmap(one)(states, times))
 

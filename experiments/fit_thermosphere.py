@@ -62,7 +62,7 @@ def training_set(rng):
     rarity = (
         1
         + (WEATHER.ap[rows].max(1) / 50) ** 2
-        + ((WEATHER.flux - WEATHER.mean_flux)[rows - 1].clip(-99, 99) / 50) ** 2
+        + ((WEATHER.flux - WEATHER.mean_flux)[rows - 1].clip(-99, 250) / 35) ** 2
     )
     days = rng.choice(days, SAMPLES, p=rarity / rarity.sum())
     bands = np.array([[0, 150], [150, 1000], [1000, 3000]])[rng.choice(3, SAMPLES, p=[0.1, 0.82, 0.08])]

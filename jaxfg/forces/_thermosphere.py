@@ -16,7 +16,7 @@ from jaxfg.forces._weather import SpaceWeather, built_in_weather, drivers
 from jaxfg.frames import DAY, Dated, Epoch, checked_epoch, checked_span, even_times, geodetic_height, iso_date
 
 _YEAR = 365.25 * DAY
-_SPACING = 5400.0  # s, between the rows of the drivers.
+_SPACING = 2700.0  # s, between the rows of the drivers.
 _J2000 = 51544  # The modified Julian date of a first of January.
 # The profile's slope changes about these heights, over these widths, in km.
 _BENDS, _WIDTHS = np.array([[15.0, 60, 105, 150, 300, 700], [15, 25, 25, 70, 200, 500]])

@@ -20,7 +20,7 @@ _STILL = 0.002  # A step that moves it less has found what the trusted rows can 
 _LONGEST = 0.15
 _PARAMETER = 0.01  # A parameter is first supposed to be wrong by what would move the orbit this far.
 
-_ROUNDS = 24
+_ROUNDS = 16
 _FEWEST = 6  # Rows that give a group a scatter of its own.
 
 
@@ -101,11 +101,12 @@ def explore(point: Point, rows: Rows, guess: Guess, before: Search, wanted: Arra
         step = -spread @ triangle[:, size]
         change = jnp.linalg.norm(triangle[:, :size] @ ((step - search.step) / widths))
         found = Search(step, trusted, spread, scatter)
+        is_moving = (change > 1) | jnp.any(scatter < 0.7 * search.scatter)
         grows = jnp.any(~trusted & (_doubt(point, found) < LINEAR))
         return (
             found,
             rounds + 1,
-            (grows | (change > 0.3) | jnp.any(scatter != search.scatter)) & (rounds < _ROUNDS),
+            (grows | is_moving) & (rounds < _ROUNDS),
         )
 
     spread = choose(jnp.any(before.trusted), before.spread, jnp.diag(widths))

@@ -87,6 +87,21 @@ def _from_angles(tracks: list[Track], sets: list[Measurements]) -> np.ndarray:
 
 
 def fit_tracking(name: str, tracks: list[Track], options: Options) -> Fitted:
+    """Producers often take the troposphere out of Doppler data, and no file says so. The residuals decide."""
+    report, panel = _fitted(name, tracks, options), _PANELS["range_rate"][0][0]
+    if report.residual_rms.get(panel, 0) < 2000 * options.sigmas["range_rate"]:
+        return report
+    bare = [dataclasses.replace(track, troposphere=track.kind != "range_rate") for track in tracks]
+    other = _fitted(name, bare, options)
+    if other.residual_rms.get(panel, math.inf) > report.residual_rms[panel] / 2:
+        return report
+    other.notes.append(
+        "the range rates fit far better with no troposphere, so they are taken as corrected for it"
+    )
+    return other
+
+
+def _fitted(name: str, tracks: list[Track], options: Options) -> Fitted:
     epoch, sigmas = min(track.epoch for track in tracks), options.sigmas
     total, end = sum(track.values.size for track in tracks), options.arc
     tracks = [track for track in tracks if track.epoch - epoch < end]

@@ -11,7 +11,7 @@ import numpy as np
 from jaxfg.bodies import earth
 from jaxfg.frames import EQUATORIAL_RADIUS, SPIN
 
-LONGEST_GAP = 300.0  # s. The polynomials are then within metres of a low orbit.
+LONGEST_GAP = 450.0  # s. The polynomials are then within metres of a low orbit.
 _HALVINGS = 9
 # From the positions, velocities and accelerations at 0 and 1 to the powers of the quintic through them.
 _QUINTIC = np.linalg.inv(

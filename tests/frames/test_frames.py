@@ -88,7 +88,7 @@ def test_round_trips_under_jit():
 
 
 def test_past_the_table_warns_once():
-    late = Epoch.parse("2090-01-01")
+    late = Epoch.parse("2090-01-01", "TT")
     with pytest.warns(RuntimeWarning, match="held at the nearest"):
         jaxfg.transform(np.ones(6), late, 0.0)
     assert np.isfinite(jaxfg.transform(np.ones(6), late, 1.0)).all()  # A second warning would be an error.

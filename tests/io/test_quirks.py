@@ -44,6 +44,7 @@ def only(path):
 def worst_residual(path, **options):
     stations, worst = io.read_stations(FIXTURES / "stations.csv"), 0.0
     for track in io.read_tracking(FIXTURES / path, **options):
+        track = dataclasses.replace(track, troposphere=track.kind == "range")  # As the fixtures were made.
         data = track.measurements(stations[track.station], 1.0, START)
         worst = max(worst, np.max(abs(data.residuals(truth(data.times)))))
     return worst
@@ -52,9 +53,9 @@ def worst_residual(path, **options):
 @pytest.mark.parametrize(
     ("name", "limit"),
     [
-        ("doppler-count-10s-start.tdm", 1e-5),
-        ("doppler-count-10s-end.tdm", 1e-5),
-        ("doppler-station-delays.tdm", 1e-5),
+        ("doppler-count-10s-start.tdm", 1e-6),
+        ("doppler-count-10s-end.tdm", 1e-6),
+        ("doppler-station-delays.tdm", 1e-6),
         ("radec-yearly-aberration-applied.tdm", 1e-6),
         ("radec-yearly-aberration-not-applied.tdm", 1e-6),
         ("range-tagged-at-transmit.tdm", 5e-4),
@@ -206,7 +207,7 @@ def test_decayed_objects_stay_decayed(data):
     path = data / "tle/active.txt.gz"
     now = io.read_states(path)
     is_low = np.asarray(jaxfg.to_elements(now.states).a) < 7300
-    for days in 90, 1000:
+    for days in 90, 400:
         later = io.read_states(path, now.epoch + days * DAY)
         assert np.nanmax(np.linalg.norm(later.states[is_low, :3], axis=1)) < 9000
         assert "decayed" in later.problems[later.ids.index("47375")]

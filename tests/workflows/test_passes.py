@@ -90,11 +90,13 @@ def test_a_state_and_its_ephemeris_have_the_passes_of_the_event_function():
     ):
         passes = workflows.find_passes(source, station)
         assert_allclose(
-            np.column_stack([passes.rise, passes.set]).ravel(), crossings.times[: crossings.count], atol=0.01
+            np.column_stack([passes.rise, passes.set]).ravel(),
+            np.asarray(crossings.times)[: crossings.count],
+            atol=0.01,
         )
     short = workflows.find_passes(FIXTURES / "useable-times.oem", station)
     assert (len(short), list(short.problems)) == (1, ["2024-900A"])
-    assert short.set[0] == pytest.approx(crossings.times[1], abs=0.01)
+    assert short.set[0] == pytest.approx(float(crossings.times[1]), abs=0.01)
 
 
 def test_the_plots_draw_on_a_given_axis(found):

@@ -57,6 +57,7 @@ class Track:
         at_transmission: Whether the times tell when the signal was sent.
         refraction: Of elevations: "radio", "optical" or "none".
         aberration: Whether the angles still have their aberration in them.
+        troposphere: Whether a range or its rate still has the troposphere's delay in it.
     """
 
     object: str
@@ -70,6 +71,7 @@ class Track:
     at_transmission: bool = False
     refraction: str = "optical"
     aberration: bool = True
+    troposphere: bool = True
 
     def measurements(
         self,
@@ -84,8 +86,8 @@ class Track:
         if self.refraction not in REFRACTIONS:
             raise ValueError(f"refraction must be one of {', '.join(REFRACTIONS)}, not {self.refraction!r}.")
         model: Any = {
-            "range": Range(self.two_way),
-            "range_rate": Range(self.two_way) if self.count else RangeRate(self.two_way),
+            "range": Range(self.two_way, self.troposphere),
+            "range_rate": (Range if self.count else RangeRate)(self.two_way, self.troposphere),
             "azel": AzEl(self.refraction != "none", self.refraction == "radio", self.aberration),
             "radec": RaDec(self.aberration),
         }[self.kind]

@@ -37,7 +37,7 @@ def over_auto_axes(function: Callable[..., Any], args: Sequence[Array], mapped: 
     """
     mesh = _mesh(args)
     axes: list[Any] = []
-    size = next((len(a) for a, m in zip(args, mapped, strict=False) if m), 0)
+    size = next((a.shape[0] for a, m in zip(args, mapped, strict=False) if m), 0)
     for axis in mesh.auto_axes:
         if mesh.shape[axis] > 1 and size % math.prod(mesh.shape[a] for a in (*axes, axis)) == 0:
             axes.append(axis)

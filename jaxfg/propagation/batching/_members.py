@@ -57,7 +57,9 @@ def _pick(args: Sequence[Array], mapped: Sequence[bool], members: Array) -> list
 
 def _in_tiles(platform: str, job: _Job, mapped: Sequence[bool], *args: Array) -> list[Array]:
     layout, size = _backend.layout_for(platform, job.workload.quick), _size(args, mapped)
-    if not size or jax.export.is_symbolic_dim(size[0]):
+    if any(jax.export.is_symbolic_dim(length) for arg in args for length in arg.shape):
+        return _backend.PLAIN.run(job.run, args, mapped)
+    if not size:
         return layout.run(job.run, args, mapped)
     (count,) = size
     outputs = [jnp.zeros(size + r.shape, r.dtype) for r in job.results]

@@ -16,6 +16,8 @@ Units are km, km/s, seconds and radians. These are all the public names. `docs/m
 def shown(value):
     if isinstance(value, jaxfg.Body | jaxfg.FG):
         return "earth()" if isinstance(value, jaxfg.Body) else "FG()"
+    if isinstance(value, jaxfg.workflows.ModelChoice):
+        return f"ModelChoice({value.kind!r})"
     return getattr(value, "__name__", None) or repr(value.tolist() if hasattr(value, "tolist") else value)
 
 

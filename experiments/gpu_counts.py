@@ -21,6 +21,7 @@ from orbits import DAY, low_orbits
 
 import jaxfg
 from jaxfg._backend import Workload, layout_for
+from jaxfg._backend._gpu import _TURNS_A_FLAG
 from jaxfg.propagation.derivatives._members import expected_steps
 from jaxfg.propagation.stepping import Problem
 
@@ -58,18 +59,18 @@ def on_an_a100(function, count):
     return jax.jit(function).lower(jax.ShapeDtypeStruct((count, 6), float, sharding=whole)).compile()
 
 
-def one_step(compiled, count):
+def one_step(compiled, count, trips=None):
     """The kernels, the bytes and the operations for each member, and the steps for each flag."""
     program = Program(compiled.as_text())
-    kernels = list(program.kernels(program.step().called("body")))
+    kernels = list(program.kernels(program.step(trips).called("body")))
     traffic = sum(program.traffic(*kernel) for kernel in kernels)
     work = sum(program.arithmetic(kernel) for kernel, _ in kernels)
-    return len(kernels), traffic / count, work / count, program.step().trips
+    return len(kernels), traffic / count, work / count, program.step(trips).trips
 
 
 def counts(name):
     function, tile, cpu_tile = WORKLOADS[name]
-    kernels, traffic, work, trips = one_step(on_an_a100(function, tile), tile)
+    kernels, traffic, work, trips = one_step(on_an_a100(function, tile), tile, _TURNS_A_FLAG)
     cpu_work = one_step(jax.jit(function).lower(low_orbits(cpu_tile)).compile(), cpu_tile)[2]
     steps = float(WORKLOADS["W9" if name == "W9" else "W1"][0](low_orbits(64)).steps.mean())
     print(f"{name}: {kernels} kernels, {traffic:,.0f} bytes and {work:,.0f} operations a member", end="")

@@ -76,11 +76,11 @@ class Program:
             return sum(map(self.arithmetic, inside)) * (elements if instruction.opcode == "reduce" else 1)
         return elements if instruction.opcode in _ARITHMETIC and instruction.arrays[0][0] == "f64" else 0
 
-    def step(self):
-        """The loop whose turn is one step: that with the most arithmetic of its own."""
+    def step(self, trips=None):
+        """The loop whose turn is one step: of those with this trip count, the one with the most arithmetic."""
 
         def own(loop):
             body = self.computations[loop.called("body")].values()
             return sum(self.arithmetic(i) for i in body)
 
-        return max(self.loops(), key=lambda loop: own(loop) * (loop.trips or 1))
+        return max((loop for loop in self.loops() if loop.trips == trips), key=own)

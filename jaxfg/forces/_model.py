@@ -94,7 +94,9 @@ class ForceModel(Perturbed):
         self.body = body if body is not None else fields[0]._body() if fields else earth()
         first, last = checked_span(span)
         ends = min(first, 0.0), max(last, 0.0)
-        self._sky = sky(checked_epoch(epoch), *ends, subdaily, ephemeris and os.fspath(ephemeris))
+        self._sky = sky(
+            checked_epoch(epoch), ends[0], ends[1], subdaily, os.fspath(ephemeris) if ephemeris else None
+        )
         self._span, self._zero = _checks.numbers_of("span", ends), _checks.scalar("zero", 0.0)
         self._is_shifted = np.array(False)  # type: ignore[assignment]
         self._check_body(self.forces)

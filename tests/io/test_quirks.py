@@ -221,7 +221,7 @@ def test_bad_cells_cost_their_row(tmp_path):
         "c,n/a,0,0,0,7.5,0",
         "d,7000,0",
         "e,7e6,0,0,0,7500,0",
-        "f,8000,0,0,0,7,0",
+        "f,\uff18000,0,0,0,7,0",
     ]
     (tmp_path / "states.csv").write_text("\n".join(["id,x,y,z,vx,vy,vz", *rows]))
     found = io.read_states(tmp_path / "states.csv")

@@ -19,7 +19,7 @@ _KEYWORDS = Keywords(
     "ELEMENT_SET_NO REV_AT_EPOCH MEAN_MOTION_DD?OT",
 )
 _OTHER_THEORIES = {"3": "PPT3", "4": "SGP4-XP", "6": "special perturbations"}
-_COMMENT_LINE = re.compile(r"^[ \t]*(//|#).*", re.MULTILINE)
+_COMMENT_LINE = re.compile(r"^[ \t]*(//|#|```).*", re.MULTILINE)
 
 
 def is_table(text: str) -> bool:

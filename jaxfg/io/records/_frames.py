@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from jaxfg.frames import Epoch, host_rotation, true_or_mean_of_date
+from jaxfg.io.text import name_key
 
 _NAMES = {
     "GCRF": r"[GI]CRF\d?",
@@ -18,7 +19,9 @@ FRAMES = tuple(_NAMES)
 
 
 def frame_named(name: str) -> str | None:
-    return next((frame for frame, pattern in _NAMES.items() if re.fullmatch(pattern, name.upper())), None)
+    return next(
+        (frame for frame, pattern in _NAMES.items() if re.fullmatch(pattern, name_key(name).upper())), None
+    )
 
 
 def from_gcrf(frame: str, epoch: Epoch, times: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxfg import _tables
 from jaxfg.frames import Epoch
 from jaxfg.io.records._frames import FRAMES, frame_named, in_usual_frame
-from jaxfg.io.text import LineError, Table, is_blank, lines_of
+from jaxfg.io.text import LineError, Table, lines_of
 
 _LENGTHS = {"km": 1.0, "m": 1e-3}
 _SPEEDS = {
@@ -144,8 +144,9 @@ def _epoch_and_frame(table: Table) -> tuple[Epoch | None, str | None]:
     lines, dated = [line for line, _ in table.rows], table.times("epoch", "time", "date", "datetime")
     frames, offsets = table.texts("frame", "ref_frame"), table.texts("time_s", "t", "t_s")
     for line, name in zip(lines, frames or (), strict=False):
-        if is_blank(name):
-            table.faults.setdefault(line, LineError(line, "the frame has no value"))
+        if not frame_named(name):
+            cause = f"the frame {name[:40]!r} is not supported, only {', '.join(FRAMES)}"
+            table.faults.setdefault(line, LineError(line, cause))
     sound = [i for i, line in enumerate(lines) if line not in table.faults]
     if not sound and not all("nan" in map(str.lower, cells) for _, cells in table.rows):
         raise table.faults[lines[0]]
@@ -159,7 +160,4 @@ def _epoch_and_frame(table: Table) -> tuple[Epoch | None, str | None]:
         check_shared([values[i] for i in sound] if values else [], [lines[i] for i in sound if values], what)
         return values[sound[0] if sound else 0] if values else None
 
-    frame = shared(frames and [frame_named(name) or name for name in frames], "frame")
-    if frame not in (None, *FRAMES):
-        raise LineError(lines[0], f"the frame {frame[:40]!r} is not supported, only {', '.join(FRAMES)}")
-    return shared(dated, "epoch"), frame
+    return shared(dated, "epoch"), shared(frames and list(map(frame_named, frames)), "frame")

@@ -30,6 +30,9 @@ _MARKS = (
 _ARCHIVES = {b"PK": "zip (or a spreadsheet)", b"BZ": "bzip2", b"\xfd7": "xz"}
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?", re.IGNORECASE | re.ASCII)
 _PLAIN = str.maketrans("dD,", "ee.")
+_WIDE = {
+    code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)
+}  # Full-width forms, from East Asian keyboards.
 # What word processors and web pages put in place of spaces and minus signs.
 _TYPESET = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": None, "\u200b": None})
 
@@ -148,7 +151,7 @@ def lines_of(text: str) -> list[tuple[int, str]]:
 
 def number(text: str, name: str, line: int) -> float:
     """A finite number, which may have a `D` exponent or a decimal comma."""
-    text = text.strip()
+    text = (text if text.isascii() else text.translate(_WIDE)).strip()
     if len(text) < 100 and _NUMBER.fullmatch(text) and math.isfinite(value := float(text.translate(_PLAIN))):
         return value
     raise LineError(line, f"{name} must be a number, not {text[:40]!r}" if text else f"{name} has no value")

@@ -151,7 +151,8 @@ class _Sweep:
             # Climbs to the `goal`, or to the last chunk, unwinds that, and goes back for the one before.
             chunk, goal, marks, ring, sums = carry
             slot, unit = self._mark_of(chunk)
-            node, going, ring, count = self._replay(*_get(marks, slot), ring)
+            node, going = _get(marks, slot)
+            node, going, ring, count = self._replay(node, going, ring)
             climbing = _any(going) & (chunk < goal)
             marks = _set(marks, jnp.where(climbing, self._mark_of(chunk + 1)[0], _BASE), (node, going))
             sums = self._unwind(ring, jnp.where(climbing, 0, count), sums)

@@ -92,7 +92,6 @@ class BlockWalker(_lanes.Walker):
         grids = self._split(splitter, graph, [*map(given, graph.inputs, args)])
         outputs = [splitter.whole(grid) for grid in grids]
         self._schedule(_needed(splitter.nodes, outputs), outputs)
-        splitter.forget()
         return [Lanes(node.value, node.place) for node in outputs]
 
     def _split(self, splitter: Splitter, graph: Graph, inputs: list[Grid]) -> list[Grid]:

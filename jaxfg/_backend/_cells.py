@@ -118,10 +118,6 @@ class Splitter:
             self.nodes.append(self._known[key])
         return self._known[key]
 
-    def forget(self) -> None:
-        """Let go of the nodes. They refer back to this, and the cycle would keep their tracers alive."""
-        self.nodes, self._known = [], {}
-
     def constant(self, value: Any) -> Node:
         key = (value.dtype, value.shape, value.tobytes()) if isinstance(value, np.ndarray) else None
         return self.node(key, value.shape, value.dtype, SHARED, value=value)

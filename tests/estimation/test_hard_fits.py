@@ -41,6 +41,7 @@ def test_a_week_of_positions_from_a_poor_guess(speed):
     assert miss(result.state, TRUTH) < SIGMA
 
 
+@pytest.mark.slow
 def test_three_days_of_one_station_under_vmap():
     grid, station = np.arange(0, 3 * DAY, 60.0), estimation.Station(0.7, 0.2, 0.1)
     sites, states = station.at(EPOCH, grid), flown(TRUTH, grid)
@@ -95,6 +96,7 @@ def test_a_robust_loss_finds_scipys_minimum(loss):
     assert_allclose((result.state - TRUTH) / units, theirs.x, atol=0.1)
 
 
+@pytest.mark.slow
 def test_a_users_angles_wrap_and_a_changed_setting_is_seen():
     times, settings = np.linspace(0, 6000, 60), {"zero": 0.0}
 
@@ -110,6 +112,7 @@ def test_a_users_angles_wrap_and_a_changed_setting_is_seen():
         assert_allclose(estimation.fit(TRUTH, data, method=METHOD).residuals[0], settings["zero"], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_burn_is_fitted_and_predicted():
     burn = jaxfg.Burns(9000.0, [1e-3, -2e-3, 5e-4])
     times, values = noisy_positions(6 * 3600, burns=burn)
@@ -127,6 +130,7 @@ def test_a_burn_is_fitted_and_predicted():
         assert miss(prediction.states, flown(result.state, later, burns=result.burns)) < 1e-6
 
 
+@pytest.mark.slow
 def test_considered_parameters_match_their_effect():
     times, values = noisy_positions(6 * 3600)
     earth, doubt = jaxfg.earth(), 0.5

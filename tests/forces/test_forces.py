@@ -102,7 +102,7 @@ def test_empirical_and_burn_axes():
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda: forces.Geopotential(71), "field"),
+        (lambda: forces.Geopotential(121), "field"),
         (lambda: jaxfg.ForceModel("2024-01-01"), "Epoch.parse"),
         (lambda: jaxfg.ForceModel(EPOCH, [forces.Sun]), "instance"),
         (lambda: jaxfg.full_earth(EPOCH).plus(forces.Geopotential(4)), "twice"),

@@ -158,6 +158,7 @@ def model():
     return jaxfg.precise_earth(EPOCH, 8, span=DAY)
 
 
+@pytest.mark.slow
 def test_a_day_under_the_precise_model(model):
     assert miss(jaxfg.propagate(LOW, DAY, model).states, by_dop853(model, LOW, DAY)) < 1e-5
 

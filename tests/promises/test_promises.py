@@ -23,7 +23,7 @@ def test_every_released_package_imports():
 
 def breaks(old, new):
     """The parameters of the signature `new` that would break a call written for `old`."""
-    positional = [word for word in old if "KEYWORD_ONLY" not in word]
+    positional = [word for word in old if "POSITIONAL" in word]
     moved = [word for word, now in zip(positional, new, strict=False) if word != now]
     lost = [word for word in old if word not in new]
     demanded = [word for word in new if word not in old and word.endswith("required") and "VAR_" not in word]

@@ -41,6 +41,7 @@ def test_a_member_stops_at_its_first_zero():
     assert "status: EVENT" in repr(found)
 
 
+@pytest.mark.slow
 def test_the_stop_has_derivatives_in_a_batch():
     def ending(x):
         found = stop(x[0], x[1:])
@@ -86,6 +87,7 @@ def test_shadows_against_the_angles_that_de440_gives(path):
     kernel.close()
 
 
+@pytest.mark.slow
 def test_passes_against_skyfields_horizon_however_short(path):
     station, site = Station(0.8, 2.0, 0.5), wgs84.latlon(np.degrees(0.8), np.degrees(2.0), 500)
 

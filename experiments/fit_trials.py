@@ -82,14 +82,17 @@ def measurements(times, values, sites):
     return Measurements(observe, times, values, SIGMA, sites, periodic=[1])
 
 
-@jax.jit
-@jax.vmap
+def in_batches(function):
+    """`vmap` over 50 trials at a time, since all of a batch iterate for as long as its slowest."""
+    return jax.jit(lambda *args: jax.lax.map(lambda one: function(*one), args, batch_size=50))
+
+
+@in_batches
 def fits(guess, data):
     return estimation.fit(guess, measurements(*data), reject=6.0, predict=SPAN + 86400)
 
 
-@jax.jit
-@jax.vmap
+@in_batches
 def filters(guess, data):
     early, (times, values, sites) = (
         jax.tree.map(lambda x, s=s: x[s], data) for s in (slice(ROWS // 2), slice(ROWS // 2, None))

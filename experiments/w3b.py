@@ -38,7 +38,7 @@ def tracking(epoch, known):
         if kind == "RANGE":
             given = estimation.Range(), times, values[0], 0.02
         else:
-            given = estimation.AzEl(), times, np.radians(values).T, np.radians(0.02)
+            given = estimation.AzEl(radio=True), times, np.radians(values).T, np.radians(0.02)
         yield estimation.Measurements(*given, station.at(epoch, times), fit_bias=True)
 
 

@@ -1,5 +1,4 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -7,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxfg
 from jaxfg import estimation
 from jaxfg.estimation import Measurements, Verdict
-from tests.support import EPOCH, assert_close, differences, orbits
+from tests.support import assert_close, orbits
 
 QUICK = jaxfg.FG(order=6, tol=1e-11)  # A low order compiles sooner.
 TRUTH = orbits()["sun-synchronous"]
@@ -108,28 +107,6 @@ def test_the_filter_is_consistent_and_agrees_with_the_batch(cases):
     assert_array_equal(run.status[:2], [Verdict.POOR_FIT, Verdict.OK])
     assert mean_squared_error((run.states[:, -1] - truth)[1:], run.covariances[1:, -1]) == pytest.approx(
         6, abs=SAMPLING_ERROR
-    )
-
-
-@pytest.mark.slow
-def test_the_derivative_of_a_fit_with_parameters_and_biases(cases):
-    method, body = jaxfg.RK4(60.0), jaxfg.earth()
-    site = estimation.Station(0.5, 1.0).at(EPOCH, TIMES)
-    ranges = jax.vmap(estimation.Range())(cases[2], site)[:, 0] + 0.5
-
-    def estimate(x):  # One measured value, and mu, which is not fitted.
-        data = [
-            Measurements(estimation.position, TIMES, jnp.asarray(cases[1][0]).at[4, 0].add(x[0]), SIGMA),
-            Measurements(estimation.Range(), TIMES, ranges, SIGMA, site, fit_bias=True),
-        ]
-        model = jaxfg.Body(body.mu + x[1], body.radius, [1e-3])
-        result = estimation.fit(TRUTH, data, model, parameters=lambda m: m.zonals, method=method)
-        return jnp.concatenate([result.state, result.model.zonals, result.biases[1]])
-
-    value = jax.jit(estimate)
-    assert_allclose(value(np.zeros(2))[6:], [body.zonals[0], 0.5], rtol=2e-2)
-    assert_allclose(
-        jax.jit(jax.jacrev(estimate))(np.zeros(2)), differences(value, np.zeros(2), [1e-2, 1.0]), rtol=1e-4
     )
 
 

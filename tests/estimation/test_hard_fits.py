@@ -178,6 +178,7 @@ def test_every_number_of_a_fit_has_its_derivative():
                 ranges,
                 SIGMA,
                 estimation.Station(0.5 + latitude, 1.0).at(EPOCH, times),
+                fit_bias=True,
             ),
         ]
         model = jaxfg.Body(398600.4415 + mu, 6378.1363, [1e-3])
@@ -188,6 +189,7 @@ def test_every_number_of_a_fit_has_its_derivative():
         return jnp.array(
             [
                 *result.estimate[::3],
+                result.biases[1][0],
                 *variances,
                 result.rms,
                 result.residuals[1][3, 0],

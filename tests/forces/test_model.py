@@ -27,7 +27,7 @@ def test_a_finite_burn_with_every_method():
     assert miss(jaxfg.propagate(truth, -2000.0, model.shifted(2000.0)).states, CIRCLE) < MM
     steps = np.array([0.1, 0.1, 1e-8])
     expected = differences(lambda x: end(x, exact), x, steps)
-    assert_close(jax.jacrev(end)(x, exact) * steps, expected * steps, 1e-6)
+    assert_close(np.asarray(jax.jacrev(end)(x, exact)) * steps, expected * steps, 1e-6)
     assert np.isnan(jax.jit(lambda x: end(x, exact))(x * [1, -1, 1])).all()
 
 

@@ -180,6 +180,6 @@ def test_the_precise_model_under_vmap_grad_and_for_cuda(model):
         ).states[0]
 
     slopes = jax.jit(jax.vmap(jax.value_and_grad(end), (0, None)))
-    ends, by_area = slopes(np.array([0.01, 0.02, 0.03]), LOW)
+    ends, by_area = jax.device_get(slopes(np.array([0.01, 0.02, 0.03]), LOW))
     assert by_area[1] == pytest.approx((ends[2] - ends[0]) / 0.02, rel=1e-4)
     assert "callback" not in jax.jit(end).trace(0.02, LOW).lower(lowering_platforms=("cuda",)).as_text()

@@ -19,6 +19,9 @@ ACCEPTED, REFINE, REJECTED = 0.0, 1.0, 2.0
 _SMOOTH_TAIL = 0.3  # The Legendre terms of a force, extrapolated to the order of the quadrature.
 _FIELD_TAIL = 0.004  # The same for a field, whose errors have random signs.
 _JUMP = 0.03  # The last terms as they stand, in case they come from a jump.
+# Near the perigee of an eccentric orbit an error changes the period far more. Those of the smooth forces and
+# of jumps then weigh this much more, for each unit by which the squared speed exceeds 1.05 times a circle's.
+_PERIGEE = 20.0
 _WITHIN = 3e-6  # The position between the nodes.
 _SWEEPS = 1e-3  # The change that the last sweep made.
 _FIELD_GRADIENT = 0.007  # A field's change over the distance that the path moved, per radius.
@@ -58,6 +61,8 @@ class Evidence(NamedTuple):
     planned: Array
     radius2: Array
     rate: Array
+    speed2: Array
+    """Over that of a circular orbit."""
     gravity: Array
     field: Array
     others: Array
@@ -108,9 +113,10 @@ def judge(
     # a floor, since its own rounding would otherwise keep the step from ever settling.
     scale = h / jnp.maximum(jnp.maximum(tol, info.eps) * radius * found.rate, 300 * info.eps * others * h)
 
-    smooth = _SMOOTH_TAIL * (gravity_error + others_error) + _FIELD_TAIL * field_error
+    lever = 1 + _PERIGEE * jnp.clip(found.speed2 - 1.05, 0, 1)
+    smooth = _SMOOTH_TAIL * lever * (gravity_error + others_error) + _FIELD_TAIL * field_error
     within = _WITHIN * (gravity_tail + field_tail + others_tail) * h * found.rate
-    unresolved = scale * jnp.maximum(jnp.maximum(smooth, within), _JUMP * others_tail)
+    unresolved = scale * jnp.maximum(jnp.maximum(smooth, within), _JUMP * lever * others_tail)
 
     refining = control.samplings > 0
     moved = jnp.max(_size(found.moved))

@@ -112,9 +112,10 @@ class PerturbedSteps(Stepper):
         work = span * jnp.sum(self.rule.velocity[-1] * dot(small.T, v.T)) + dot(small[-1], r_end - r[-1])
         kick = self._kick(node, r_end, v_end, work)
 
-        moved = path - r
+        moved, radius2 = path - r, dot(node.r, node.r)
+        speed2 = dot(node.v, node.v) * jnp.sqrt(radius2) / model.body.mu
         evidence = Evidence(
-            node.t, span, planned, dot(node.r, node.r), rate, gravity, field, others, moved, pull - almost
+            node.t, span, planned, radius2, rate, speed2, gravity, field, others, moved, pull - almost
         )
         verdict, control = _control.judge(
             memory.control, lax.stop_gradient(evidence), self.rule, self.tol, model._has_field()

@@ -53,7 +53,7 @@ def test_first_derivatives_by_everything(mode):
     jacobian, value = jax.jit(mode(end)), jax.jit(end)
     for name in "low", "geostationary", "retrograde equatorial", "on the polar axis":
         x = inputs(orbits()[name], -4000.0)
-        assert_close(jacobian(x) * STEPS, differences(value, x, STEPS) * STEPS, 1e-6)
+        assert_close(np.asarray(jacobian(x)) * STEPS, differences(value, x, STEPS) * STEPS, 1e-6)
     assert jacobian(inputs(CIRCLE, PERIOD, (0, 0)))[1, 4] == pytest.approx(-17485.550, abs=1e-3)
     at_zero = jacobian(inputs(CIRCLE, 0.0))
     assert_allclose(at_zero[:, :6], np.eye(6), atol=1e-15)
@@ -126,7 +126,7 @@ def test_burns():
         return jaxfg.propagate(CIRCLE, times, method=method, burns=burns).states
 
     def hop(state, t, kick=(0, 0, 0)):
-        return jaxfg.propagate(state, float(t), method=method).states + np.array([0, 0, 0, *kick])
+        return jaxfg.propagate(state, float(t), method=method).states + np.array([0.0, 0, 0, *kick])
 
     kicks = np.array([[0.01, 0.02, 0], [0, 0.03, 0.01], [0.02, 0, -0.01]])
     x = np.array([2002, -703, 1001, *kicks.ravel()])

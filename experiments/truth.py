@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
 
+import jaxfg
 from jaxfg._backend import lenient
 from jaxfg.forces._radiation import shadow_edges
 
@@ -35,11 +36,13 @@ def by_dop853(model, state, end, jumps=(), longest=None):
         def slope(t, y):
             return evaluate(np.clip(t, start + 1e-9, stop - 1e-9), y)[:6]
 
-        most = longest or 0.07 * np.linalg.norm(y[:3]) ** 1.5 / 631
         return solve_ivp(
             slope, (start, stop), y, "DOP853", rtol=rtol, atol=rtol / 3, max_step=most, events=events
         )
 
+    # Its own error control lets centimetres through at a perigee in the air, so the steps are capped for that.
+    orbit = jaxfg.to_elements(state)
+    most = longest or float(0.07 * (orbit.p / (1 + orbit.e)) ** 1.5 / 631 / (1 + orbit.e))
     stops = [*jumps, end]
     if model._has_switches():
         edges = [lambda t, y, k=k: evaluate(t, y)[6 + k] for k in (0, 1)]

@@ -102,8 +102,8 @@ def test_fixed_step_methods_in_both_modes(method):
 
     x, steps = inputs(orbits()["low"], 2345.0, [J2]), STEPS[:10]
     forward = jax.jit(jax.jacfwd(states))(x)
-    assert_close(forward * steps, differences(jax.jit(states), x, steps) * steps, 1e-6)
-    assert_close(jax.jit(jax.jacrev(states))(x) * steps, forward * steps, 1e-11)
+    assert_close(np.asarray(forward) * steps, differences(jax.jit(states), x, steps) * steps, 1e-6)
+    assert_close(np.asarray(jax.jit(jax.jacrev(states))(x)) * steps, np.asarray(forward) * steps, 1e-11)
 
 
 @pytest.mark.slow

@@ -92,7 +92,7 @@ def cores():
 
 def float32():
     states, times = low_orbits(1024).astype(np.float32), np.array([600, 3600, DAY])
-    exact = jaxfg.propagate(states, times).states
+    exact = jaxfg.propagate(states.astype(float), times).states
     rough = jaxfg.propagate(states, times, dtype=jnp.float32).states
     misses = 1000 * np.linalg.norm((rough - exact)[..., :3], axis=-1)
     for t, column in zip(times, misses.T, strict=True):

@@ -1,10 +1,21 @@
+import jax
 import numpy as np
+import pytest
 
 from jaxfg import _cache, estimation
 
 
-def test_a_kept_program_is_reused_only_for_the_same_static_settings(tmp_path, monkeypatch):
+@pytest.fixture
+def _cache_on(tmp_path, monkeypatch):
     monkeypatch.setattr(_cache, "_folders", [tmp_path])
+    before = jax.config.jax_enable_compilation_cache  # A command with --no-cache may have turned it off.
+    jax.config.update("jax_enable_compilation_cache", True)
+    yield
+    jax.config.update("jax_enable_compilation_cache", before)
+
+
+@pytest.mark.usefixtures("_cache_on")
+def test_a_kept_program_is_reused_only_for_the_same_static_settings(tmp_path):
 
     def scaled(model, x):
         return {"y": x * model.interval * (1 + model.range.two_way)}

@@ -3,7 +3,7 @@
     pip install --only-binary heyoka ".[cuda,experiments]" && python experiments/gpu_check.py [ORBITS]
 
 The first 64 results of each workload are compared with the same on the CPU. Without a GPU it runs
-the GPU's program on the CPU, which checks the results but says nothing of speed.
+on the CPU, which only tries this script.
 """
 
 import sys
@@ -55,7 +55,6 @@ def main():
     states, failures = low_orbits(max(count, CHECKED)), 0
     with jax.default_device(jax.devices("cpu")[0]):
         truths = {name: np.asarray(jax.vmap(work[0])(states[:CHECKED])) for name, work in workloads().items()}
-    jaxfg.configure(layout="gpu")
     print(f"jaxfg {jaxfg.__version__}, JAX {jax.__version__}, {device.device_kind} ({device.platform})\n")
     print("| Workload | Orbits | Against the CPU | First call, s | Orbit-days a second | diffrax's |")
     print("|---|---|---|---|---|---|")

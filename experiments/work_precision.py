@@ -17,7 +17,8 @@ def solvers(states):
     body, system, end = jaxfg.earth(), peers.zonal_system(jaxfg.earth()), np.array([DAY])
 
     def ours(method, settings):
-        return [lambda m=m: jaxfg.propagate(states, DAY, method=m).states for m in map(method, settings)]
+        run, given = jax.jit(lambda y, m: jaxfg.propagate(y, DAY, method=m).states), jax.device_put(states)
+        return [lambda m=m: run(given, m) for m in jax.device_put([*map(method, settings)])]
 
     yield "FG", ours(jaxfg.FG, np.logspace(-5, -15, 6))
     yield "LiFG", ours(jaxfg.LiFG, [240.0, 80.0, 25.0, 8.0, 2.5])

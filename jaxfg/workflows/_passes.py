@@ -86,7 +86,7 @@ def _stamps(epoch: Epoch, times: np.ndarray) -> np.ndarray:
     start, end = ((epoch + t).isoformat() for t in (0, span))
     if (
         ":60." not in start + end
-        and abs((np.datetime64(end) - np.datetime64(start)).item().total_seconds() - span) < 1e-4
+        and abs((np.datetime64(end) - np.datetime64(start)) / np.timedelta64(1, "s") - span) < 1e-4
     ):
         stamps[known] = np.datetime_as_string(
             np.datetime64(start) + (times[known] * 1e6 + 500).astype("m8[us]"), "ms"

@@ -1,6 +1,7 @@
 """The same problems for heyoka, diffrax and satkit. All take and give km and s."""
 
 import atexit
+import functools
 import os
 import shutil
 import tempfile
@@ -44,19 +45,23 @@ def zonal_system(body, variational=False):
     return hy.var_ode_sys(system, hy.var_args.vars) if variational else system
 
 
-def thrust_and_drag_system():
-    """W9's force, with J2."""
+def thrust_and_drag_system(variational=False):
+    """W9's force, with J2. The variational form is also by a factor on the drag."""
     system = zonal_system(jaxfg.earth())
     position, velocity = ([variable for variable, _ in rows] for rows in (system[:3], system[3:]))
     r, v = (
         hy.sqrt(hy.sum([x**2 for x in vector])) * UNITS[i] for vector, i in ((position, 0), (velocity, 3))
     )
-    factor = (1e-8 / v - 3e-11 * hy.exp((6778.0 - r) / 60.0) * v) * TIME
-    return system[:3] + [(speed, rate + factor * speed) for speed, rate in system[3:]]
+    drag = 3e-11 * hy.exp((6778.0 - r) / 60.0) * v
+    factor = (1e-8 / v - (hy.par[0] * drag if variational else drag)) * TIME
+    system = system[:3] + [(speed, rate + factor * speed) for speed, rate in system[3:]]
+    return hy.var_ode_sys(system, hy.var_args.vars | hy.var_args.params) if variational else system
 
 
 def _scales(width):
-    return np.concatenate([UNITS, np.outer(UNITS, 1 / UNITS).ravel()])[:width]
+    """The units of a state, and of its derivatives by a state and by any pure number."""
+    columns = np.append(1 / UNITS, 1.0)[: width // 6 - 1]
+    return np.concatenate([UNITS, np.outer(UNITS, columns).ravel()])
 
 
 def tolerance(order):
@@ -67,6 +72,7 @@ def tolerance(order):
 def heyoka_one_by_one(system, tol, kind=float, **options):
     """A function from `(N, 6)` states and `(T,)` times to `(N, T, width)` rows."""
     integrator = hy.taylor_adaptive(system, np.ones(6, kind), tol=kind(tol), fp_type=kind, **options)
+    integrator.pars[:] = 1
     state, width = integrator.state, len(integrator.state)
     blank, scales = state.copy(), _scales(width)
 
@@ -88,6 +94,7 @@ def heyoka_one_by_one(system, tol, kind=float, **options):
 def heyoka_batches(system, tol, lanes=8):
     """As `heyoka_one_by_one`, in SIMD batch mode, with members of like period together."""
     integrator = hy.taylor_adaptive_batch(system, np.ones((6, lanes)), tol=tol, fast_math=True)
+    integrator.pars[:] = 1
     state, width = integrator.state, len(integrator.state)
     blank, scales = state.copy(), _scales(width)
 
@@ -109,8 +116,8 @@ def heyoka_batches(system, tol, lanes=8):
     return run
 
 
-def heyoka_settings(system, states, times, first_order=13):
-    """From loose to tight, at each of two batch widths."""
+def heyoka_settings(system, states, times, first_order=13, job=None):
+    """From loose to tight, at each of two batch widths. `job(run, states, times)` is what to do with one."""
     vector = hy.recommended_simd_size()
     for order in range(first_order, 22):
         if len(states) == 1:
@@ -118,7 +125,21 @@ def heyoka_settings(system, states, times, first_order=13):
         else:
             runs = (heyoka_batches(system, tolerance(order), lanes) for lanes in (vector, 2 * vector))
         for run in runs:
-            yield f"order {order}", lambda run=run: run(states, times)
+            yield f"order {order}", functools.partial(*([job] if job else []), run, states, times)
+
+
+def gauss_newton(seen, sigma, run, guesses, times):
+    """Fits to `(N, T, 3)` positions. Each member iterates until its step is under 0.01 sigma."""
+    states, going = guesses.copy(), np.arange(len(guesses))
+    while len(going):
+        rows = run(states[going], times)
+        partials = rows[..., 6:24].reshape(len(going), -1, 6) / sigma
+        residuals = (seen[going] - rows[..., :3]).reshape(len(going), -1, 1) / sigma
+        gradient = partials.mT @ residuals
+        steps = np.linalg.solve(partials.mT @ partials, gradient)
+        states[going] += steps[..., 0]
+        going = going[np.sum(steps * gradient, axis=(1, 2)) > 0.01**2]
+    return states
 
 
 def satkit_run(epoch, states, degree, full):

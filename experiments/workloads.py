@@ -1,6 +1,7 @@
 """The benchmark's workloads: what jaxfg runs, its peers, and the truth. docs/speed.md describes them."""
 
 import dataclasses
+import functools
 import hashlib
 import tempfile
 from collections.abc import Callable, Iterable
@@ -12,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 import peers
 from jax.flatten_util import ravel_pytree
-from orbits import DAY, data, low_orbits
+from orbits import DAY, TIMES, ScaledDrag, data, low_orbits, noisy_positions, thrust_and_drag
 from truth import by_dop853
 
 import jaxfg
 
 EPOCH = jaxfg.Epoch.parse("2024-01-01")
-MM, CM = 1e-6, 1e-5
+MM, CM, SIGMA = 1e-6, 1e-5, 0.01
 WEIGHTS = np.linspace(1, 2, 6) / peers.UNITS  # A gradient is that of this sum of the end state.
 CANONICAL = np.outer(1 / peers.UNITS, peers.UNITS)
 
@@ -115,11 +116,6 @@ def derivatives(name, degree=2):
     return Workload(run, (states, jaxfg.earth(degree)), len(states), error, 1e-7, rivals, relative=True)
 
 
-def thrust_and_drag(t, state):
-    r, v = jnp.linalg.norm(state[:3]), jnp.linalg.norm(state[3:])
-    return (1e-8 / v - 3e-11 * jnp.exp((6778 - r) / 60) * v) * state[3:]
-
-
 def users_function():
     states, times, system = low_orbits(256), np.array([DAY]), peers.thrust_and_drag_system()
     args = states, times, jaxfg.ForceModel(EPOCH, [thrust_and_drag])
@@ -127,6 +123,56 @@ def users_function():
     return Workload(
         end_states, args, len(states), error, MM, {"heyoka": peers.heyoka_settings(system, states, times)}
     )
+
+
+def gradient_by_force():
+    states, system = low_orbits(64), peers.thrust_and_drag_system(variational=True)
+
+    def loss(states, factor):
+        return jnp.sum(end_states(states, TIMES, jaxfg.ForceModel(EPOCH, [ScaledDrag(factor)]))[..., 0] ** 2)
+
+    def ours(states, factor):
+        return jnp.append(*jax.grad(loss, (0, 1))(states, factor))
+
+    def theirs(run, states, times):
+        rows = run(states, times)
+        by_member = np.einsum("nt,ntc->nc", 2 * rows[..., 0], rows[..., 6:13])
+        return np.append(by_member[:, :6], by_member[:, 6].sum())
+
+    exact = peers.heyoka_one_by_one(system, 1e-16, compact_mode=True)
+    truth = remembered("W13", states, lambda: theirs(exact, states, TIMES))
+
+    def error(result):
+        miss, size = (abs(x[:-1].reshape(-1, 6) * peers.UNITS).max(1) for x in (result - truth, truth))
+        return max((miss / size).max(), abs(result[-1] / truth[-1] - 1))
+
+    rivals = {"heyoka": peers.heyoka_settings(system, states, TIMES, 9, theirs)}
+    return Workload(ours, (states, np.array(1.0)), len(states), error, 1e-5, rivals, relative=True)
+
+
+def one_fit(guess, seen, times):
+    measured = jaxfg.estimation.Measurements(jaxfg.estimation.position, times, seen, SIGMA)
+    return jaxfg.estimation.fit(guess, measured)
+
+
+def fits(count=256):
+    """The error is the distance from the true minimum, in its own sigmas."""
+    guesses, seen = noisy_positions(count, SIGMA)
+    system, solve = peers.zonal_system(jaxfg.earth(), True), functools.partial(peers.gauss_newton, seen, SIGMA)
+    exact = peers.heyoka_one_by_one(system, 1e-16, compact_mode=True)
+    truth = remembered("W14", guesses, lambda: solve(exact, guesses, TIMES))
+    partials = remembered("W14-partials", guesses, lambda: exact(truth, TIMES)[..., 6:24])
+
+    def error(states):
+        moved = np.einsum("nrc,nc->nr", partials.reshape(count, -1, 6), states - truth)
+        return np.linalg.norm(moved / SIGMA, axis=1).max()
+
+    def ours(guesses, seen, times):
+        result = jax.vmap(one_fit, (0, 0, None))(guesses, seen, times)
+        return jnp.where(result.converged[:, None] & (result.sigma > 0), result.state, jnp.nan)
+
+    rivals = {"heyoka": peers.heyoka_settings(system, guesses, TIMES, 10, solve)}
+    return Workload(ours, (guesses, seen, TIMES), count, error, 0.01, rivals, relative=True)
 
 
 class Neural(eqx.Module):
@@ -190,4 +236,7 @@ WORKLOADS = {
     "W10": lambda: neural(gradient=False),
     "W10-gradient": lambda: neural(gradient=True),
     "W11": lambda: against_satkit("W11", low_orbits(64), jaxfg.full_earth(EPOCH, 20), 20, True),
+    "W12": lambda: zonal("W12", low_orbits(1024), TIMES),
+    "W13": gradient_by_force,
+    "W14": fits,
 }

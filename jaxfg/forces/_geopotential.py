@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -9,7 +10,8 @@ from jaxfg import _checks
 from jaxfg.bodies import Body, egm2008
 from jaxfg.forces._force import Force
 from jaxfg.forces._harmonics import Attraction, attraction
-from jaxfg.frames import Surroundings, rotate
+from jaxfg.frames import SPIN, Surroundings, rotate
+from jaxfg.propagation import Spectrum
 
 HIGHEST_DEGREE = 1400  # Beyond it, the recurrence overflows float64 near the poles.
 _ROUGH = 9  # The degrees of the rough field, beside a sixth of all.
@@ -55,6 +57,13 @@ class Geopotential(Force):
 
     def _body(self) -> Body:
         return Body(self.mu, self.radius, -(5**0.5) * self.cosines[2:3, 0])
+
+    def _spectrum(self, body: Body) -> Spectrum:
+        """That of the field less the `body`'s central term and J2."""
+        degrees, orders = np.indices(self.cosines.shape)
+        of_body = jnp.where((degrees == 2) & (orders == 0), -jnp.sum(body.zonals[:1]) / 5**0.5, 0)
+        squares = jnp.where(degrees > 0, (self.cosines - of_body) ** 2 + self.sines**2, 0)
+        return Spectrum.of(self.mu, self.radius, jnp.sum(squares, axis=1), SPIN)
 
     def _prepared(self) -> "Field":
         whole = Attraction.of(self.cosines, self.sines)

@@ -33,10 +33,11 @@ from jaxfg.frames import (
     checked_span,
     sky,
 )
-from jaxfg.propagation import Obstacle, Perturbed, perturbation
+from jaxfg.propagation import Obstacle, Perturbed, Spectrum, perturbation
 
 # By the least degree of the field. A larger one is cheaper with more nodes in longer steps.
 _NODES = (33, 16), (9, 12), (0, 8)
+_SMOOTH_ZONALS = 3  # So few have no waves short enough to alias.
 # A user's function may switch on without notice, and is only felt at a node. In a step of this many
 # seconds the nodes are at most 113 s apart. Far from the Earth, steps may be this share of 1 / rate.
 _UNANNOUNCED_STEP, _UNANNOUNCED_SHARE = 540.0, 0.02
@@ -202,6 +203,16 @@ class ForceModel(Perturbed):
 
     def _has_field(self) -> bool:
         return self._field() is not None
+
+    def _spectrum(self) -> Spectrum | None:
+        body, field = frozen((self.body, self._field()))
+        if field is not None:
+            return field._spectrum(body)
+        if len(body.zonals) <= _SMOOTH_ZONALS:
+            return None
+        zonals = jnp.pad(body.zonals[_SMOOTH_ZONALS:], (2 + _SMOOTH_ZONALS, 0))
+        squares = zonals**2 / (2 * np.arange(len(zonals), dtype=zonals.dtype) + 1)
+        return Spectrum.of(body.mu, body.radius, squares, 0.0)
 
     def _rough_field(self, surroundings: Surroundings, position: Array) -> Array:
         field = frozen(self._field())

@@ -17,6 +17,7 @@ from jaxfg.propagation.stepping import (
     Model,
     Obstacle,
     Perturbed,
+    Spectrum,
     Status,
     body_of,
     choose,
@@ -26,7 +27,7 @@ from jaxfg.propagation.stepping import (
 
 __all__ = [
     "EARTH", "EXACT", "FG", "MAX_STEPS", "RK4", "Adams", "Burns", "Code", "Events", "LiFG", "Method",
-    "Model", "Obstacle", "Perturbed", "Solution", "Status", "Trajectory", "Transition", "bisect", "body_of",
+    "Model", "Obstacle", "Perturbed", "Solution", "Spectrum", "Status", "Trajectory", "Transition", "bisect", "body_of",
     "checked_model", "choose", "fill_gaps", "perturbation", "propagate", "shifted", "trajectory",
     "transition",
 ]  # fmt: skip

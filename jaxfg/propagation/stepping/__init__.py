@@ -17,10 +17,11 @@ from jaxfg.propagation.stepping._stepper import (
     choose,
     states_at,
 )
+from jaxfg.propagation.stepping._waves import Spectrum
 
 __all__ = [
     "FG", "RK4", "Adams", "Code", "ExactSteps", "FixedStep", "Leg", "LiFG", "Method", "Model", "Node",
-    "Obstacle", "Outcome", "Perturbed", "Piece", "Polynomial", "Problem", "Schedule", "Status", "Stepper",
+    "Obstacle", "Outcome", "Perturbed", "Piece", "Polynomial", "Problem", "Schedule", "Spectrum", "Status", "Stepper",
     "Until", "body_of", "choose", "is_perturbed", "merge", "perturbation", "run_legs", "sample", "shifted",
     "states_at",
 ]  # fmt: skip

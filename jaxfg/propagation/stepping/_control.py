@@ -12,20 +12,21 @@ from jax import Array
 from jaxfg._backend import rough_exp2, rough_log2
 from jaxfg.propagation.stepping._collocation import Collocation
 from jaxfg.propagation.stepping._stepper import choose
+from jaxfg.propagation.stepping._waves import Waves
 
 ACCEPTED, REFINE, REJECTED = 0.0, 1.0, 2.0
 
-# The weight of each estimate. They are set by `experiments/force_errors.py`.
+# The weight of each estimate. They are set by `experiments/accuracy.py`.
 _SMOOTH_TAIL = 0.3  # The Legendre terms of a force, extrapolated to the order of the quadrature.
-_FIELD_TAIL = 0.004  # The same for a field, whose errors have random signs.
-_JUMP = 0.03  # The last terms as they stand, in case they come from a jump.
-# Near the perigee of an eccentric orbit an error changes the period far more. Those of the smooth forces and
-# of jumps then weigh this much more, for each unit by which the squared speed exceeds 1.05 times a circle's.
+_WAVES = 4.0  # The error on a field's waves, which has a random sign.
+_JUMP = 0.2  # The last terms as they stand, in case they come from a jump or from waves too short to see.
+# Near the perigee of an eccentric orbit an error changes the period far more. Those of the quadrature
+# then weigh this much more, for each unit by which the squared speed exceeds 1.05 times a circle's.
 _PERIGEE = 20.0
-_WITHIN = 3e-6  # The position between the nodes.
+_WITHIN = 1e-6  # The position between the nodes.
 _SWEEPS = 1e-3  # The change that the last sweep made.
-_FIELD_GRADIENT = 0.007  # A field's change over the distance that the path moved, per radius.
-_STALE, _STALE_BESIDE_FIELD = 30.0, 0.4  # The measured change of the other forces over that distance.
+_FIELD_GRADIENT = 0.004  # A field's change over the distance that the path moved.
+_STALE, _STALE_BESIDE_FIELD = 30.0, 3.0  # The measured change of the other forces over that distance.
 
 _MOST_SAMPLINGS = 30
 _STEPS_A_MEASUREMENT = 32  # The forces' sensitivity is measured again after this many.
@@ -70,6 +71,7 @@ class Evidence(NamedTuple):
     """The final path less the one along which the forces were sampled."""
     last_sweep: Array
     """The change that it made to the acceleration."""
+    waves: Waves
 
 
 def _rung_of(length: Array) -> Array:
@@ -107,14 +109,14 @@ def judge(
     """The verdict on an attempt, and what to remember of it."""
     info, h, radius = jnp.finfo(tol.dtype), abs(found.span), jnp.sqrt(found.radius2)
     gravity, gravity_tail, gravity_error = _tail(found.gravity, rule)
-    field, field_tail, field_error = _tail(found.field, rule) if has_field else (0.0, 0.0, 0.0)
+    field_tail = _tail(found.field, rule)[1] if has_field else 0.0
     others, others_tail, others_error = _tail(found.others, rule)
     # Takes an error in the acceleration to units of the tolerance. A force near gravity's size sets
     # a floor, since its own rounding would otherwise keep the step from ever settling.
     scale = h / jnp.maximum(jnp.maximum(tol, info.eps) * radius * found.rate, 300 * info.eps * others * h)
 
     lever = 1 + _PERIGEE * jnp.clip(found.speed2 - 1.05, 0, 1)
-    smooth = _SMOOTH_TAIL * lever * (gravity_error + others_error) + _FIELD_TAIL * field_error
+    smooth = lever * (_SMOOTH_TAIL * (gravity_error + others_error) + _WAVES * found.waves.error)
     within = _WITHIN * (gravity_tail + field_tail + others_tail) * h * found.rate
     unresolved = scale * jnp.maximum(jnp.maximum(smooth, within), _JUMP * lever * others_tail)
 
@@ -127,7 +129,7 @@ def judge(
     outdated = ~refining & ((control.age >= _STEPS_A_MEASUREMENT) | (others > 3 * control.strength))
     stale = (_STALE_BESIDE_FIELD if has_field else _STALE) * others * sensitivity
     noise = 4 * info.eps * radius
-    gradient = stale + _FIELD_GRADIENT * field / radius
+    gradient = stale + _FIELD_GRADIENT * found.waves.gradient
     unswept = _SWEEPS * jnp.maximum(jnp.max(_size(found.last_sweep)) - 30 * info.eps * gravity, 0)
     settled = (scale * jnp.maximum(gradient * jnp.maximum(moved - noise, 0), unswept) <= 1) & ~outdated
 

@@ -29,6 +29,9 @@ _LAST_TERM = -3.32
 # tolerance is multiplied by 2**_SLACK (radius / a)**_SLACK_POWER, where that is more than 1. With
 # zonals beyond J2, whose series are less regular, it gets half of that.
 _SLACK, _SLACK_POWER = 5.0, 4.0
+# An orbit with radius / a below this leaves for good or for days, and its error grows with its distance.
+# The tolerance is then multiplied by 2**_OPEN_SLACK.
+_OPEN, _OPEN_SLACK = 0.125, -2.5
 
 
 class ExactSteps(SeriesStepper):
@@ -69,8 +72,8 @@ class ExactSteps(SeriesStepper):
     def _slack(self, energy: Array) -> Array:
         """The logarithm of the factor on the tolerance."""
         tightness = lax.stop_gradient(energy * (-2 * self.field.radius / self.field.mu))
-        tightness = lesser(1.0, -lesser(-tightness, -(2 ** (-self.slack / _SLACK_POWER))))
-        return self.slack + _SLACK_POWER * rough_log2(tightness)
+        bounded = lesser(1.0, -lesser(-tightness, -(2 ** (-self.slack / _SLACK_POWER))))
+        return jnp.where(tightness < _OPEN, _OPEN_SLACK, self.slack + _SLACK_POWER * rough_log2(bounded))
 
     def _longest(self, slack: Array, length: Array, rate: Array, *last_terms: Any) -> Array:
         """The longest step in seconds."""

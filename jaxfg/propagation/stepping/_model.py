@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxfg.bodies import Body
 from jaxfg.propagation.stepping._impact import Obstacle, Surfaces
+from jaxfg.propagation.stepping._waves import Spectrum
 
 
 class Perturbed(eqx.Module):
@@ -31,6 +32,10 @@ class Perturbed(eqx.Module):
     @abc.abstractmethod
     def _has_field(self) -> bool:
         """Whether there is such a field."""
+
+    @abc.abstractmethod
+    def _spectrum(self) -> Spectrum | None:
+        """That of the gravity which has short waves, if any does. It has no derivative."""
 
     @abc.abstractmethod
     def _rough_field(self, surroundings: Any, position: Array) -> Array:

@@ -17,6 +17,7 @@ from jaxfg.propagation.stepping._control import Control, Evidence
 from jaxfg.propagation.stepping._exact import LONGEST
 from jaxfg.propagation.stepping._model import Cut, Perturbed, breaks_behind, cut_at_break
 from jaxfg.propagation.stepping._stepper import Leg, Node, Piece, Polynomial, Stepper, choose, exact_step
+from jaxfg.propagation.stepping._waves import Waves
 from jaxfg.series import Looped, dot, horner, lagrange_start, zonal
 
 # Each sweep shrinks the error of the path about a hundredfold.
@@ -53,7 +54,7 @@ class PerturbedSteps(Stepper):
     def __init__(self, model: Perturbed, tol: Array) -> None:
         self.model = model._prepared()
         self.rule = collocation(model._nodes(), tol.dtype)
-        self.tol = lax.stop_gradient(tol)
+        self.tol, self.spectrum = lax.stop_gradient(tol), model._spectrum()
         self.degree, self.valid = model._nodes() + 1, (tol > 0) & (tol < 1)
 
     def start(self, state: Array, direction: Array) -> Node:
@@ -114,8 +115,9 @@ class PerturbedSteps(Stepper):
 
         moved, radius2 = path - r, dot(node.r, node.r)
         speed2 = dot(node.v, node.v) * jnp.sqrt(radius2) / model.body.mu
+        waves = self.spectrum.along(*lax.stop_gradient((r, v, abs(span)))) if self.spectrum else Waves()
         evidence = Evidence(
-            node.t, span, planned, radius2, rate, speed2, gravity, field, others, moved, pull - almost
+            node.t, span, planned, radius2, rate, speed2, gravity, field, others, moved, pull - almost, waves
         )
         verdict, control = _control.judge(
             memory.control, lax.stop_gradient(evidence), self.rule, self.tol, model._has_field()

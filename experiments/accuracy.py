@@ -51,7 +51,11 @@ class Ripples(eqx.Module):
     smooth: jax.Array
 
     def __call__(self, t, state):
-        waves = self.amplitude * jnp.sin(jnp.sum(self.wave * state[:3])) * (7000 / jnp.linalg.norm(state[:3])) ** 4
+        waves = (
+            self.amplitude
+            * jnp.sin(jnp.sum(self.wave * state[:3]))
+            * (7000 / jnp.linalg.norm(state[:3])) ** 4
+        )
         return waves + self.smooth * thrust_and_drag(t, state, 0.01)
 
 
@@ -65,7 +69,9 @@ def seeded_ripples(count):
 
 
 def field(degree, read=None):
-    return jaxfg.ForceModel(EPOCH, [forces.Geopotential(degree, field=read and jaxfg.io.read_gravity(data(read)))])
+    return jaxfg.ForceModel(
+        EPOCH, [forces.Geopotential(degree, field=read and jaxfg.io.read_gravity(data(read)))]
+    )
 
 
 MODELS = {
@@ -113,7 +119,9 @@ def row(name, count, check):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("models", nargs="*", default=list(MODELS))
     parser.add_argument("--orbits", type=int, default=1000)
     parser.add_argument("--check", action="store_true")

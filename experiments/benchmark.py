@@ -21,7 +21,7 @@ from timing import Entry, clock, race
 from workloads import WORKLOADS
 
 import jaxfg
-from jaxfg.propagation.batching import cores
+from jaxfg._config import cores
 
 
 def peak_mb(run):

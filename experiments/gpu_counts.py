@@ -17,22 +17,16 @@ import jax
 import numpy as np
 from hlo import Program
 from jax.experimental.topologies import get_topology_desc
-from orbits import DAY, low_orbits
+from orbits import DAY, low_orbits, thrust_and_drag
 
 import jaxfg
 from jaxfg._backend import Workload, layout_for
 from jaxfg._backend._gpu import _TURNS_A_FLAG
-from jaxfg.propagation.derivatives._members import expected_steps
-from jaxfg.propagation.stepping import Problem
+from jaxfg.propagation import expected_steps
 
 # Float64 operations and bytes a second, from NVIDIA's data sheets.
 CARDS = {"A100": (9.7e12, 2.04e12), "H100": (34e12, 3.35e12), "RTX 4090": (1.29e12, 1.01e12)}
 LAUNCH, EPOCH, MILLION = 3e-6, jaxfg.Epoch.parse("2024-01-01"), 10**6
-
-
-def thrust_and_drag(t, state):
-    r, v = jax.numpy.linalg.norm(state[:3]), jax.numpy.linalg.norm(state[3:])
-    return (1e-8 / v - 3e-11 * jax.numpy.exp((6778 - r) / 60) * v) * state[3:]
 
 
 # Each with the members of one tile on a GPU and on a CPU.
@@ -95,9 +89,7 @@ def catalogue():
     perigee, e = kinds[rng.choice(4, MILLION, p=[0.4, 0.2, 0.3, 0.1])].T * rng.uniform(1, 1.03, (2, MILLION))
     states = jaxfg.from_elements(jaxfg.Elements(perigee * (1 + e), e, *rng.uniform(0, 3, (4, MILLION))))
     steps = np.asarray(jaxfg.propagate(states, DAY).steps)
-    costs = jax.vmap(lambda y: expected_steps(Problem(y, np.array([DAY]), jaxfg.earth(), jaxfg.FG(), 0)))(
-        states
-    )
+    costs = jax.vmap(lambda y: expected_steps(y, np.array([DAY]), jaxfg.earth()))(states)
     tile = layout_for("gpu").tile(MILLION, Workload())
     longest = np.maximum.reduceat(steps[np.argsort(costs)], np.arange(0, MILLION, tile))
     done = tile * np.sum(np.ceil(longest / 16) * 16 + 1)

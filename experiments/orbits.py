@@ -27,7 +27,9 @@ def low_orbits(count: int) -> np.ndarray:
 def noisy_positions(count: int, sigma: float) -> tuple[np.ndarray, np.ndarray]:
     """Guesses 100 m and 0.1 m/s off the low orbits, and their positions at `TIMES` with noise."""
     rng, states = np.random.default_rng(1), low_orbits(count)
-    seen = np.asarray(jaxfg.propagate(states, TIMES).states[..., :3]) + rng.normal(0, sigma, (count, len(TIMES), 3))
+    seen = np.asarray(jaxfg.propagate(states, TIMES).states[..., :3]) + rng.normal(
+        0, sigma, (count, len(TIMES), 3)
+    )
     offsets = rng.normal(size=(count, 2, 3))
     offsets *= np.array([[0.1], [1e-4]]) / np.linalg.norm(offsets, axis=2, keepdims=True)
     return states + offsets.reshape(count, 6), seen

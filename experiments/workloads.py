@@ -158,7 +158,10 @@ def one_fit(guess, seen, times):
 def fits(count=256):
     """The error is the distance from the true minimum, in its own sigmas."""
     guesses, seen = noisy_positions(count, SIGMA)
-    system, solve = peers.zonal_system(jaxfg.earth(), True), functools.partial(peers.gauss_newton, seen, SIGMA)
+    system, solve = (
+        peers.zonal_system(jaxfg.earth(), True),
+        functools.partial(peers.gauss_newton, seen, SIGMA),
+    )
     exact = peers.heyoka_one_by_one(system, 1e-16, compact_mode=True)
     truth = remembered("W14", guesses, lambda: solve(exact, guesses, TIMES))
     partials = remembered("W14-partials", guesses, lambda: exact(truth, TIMES)[..., 6:24])

@@ -4,6 +4,7 @@ Units are km, km/s, seconds and radians. Call `configure()` once, before any com
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
@@ -39,6 +40,9 @@ if TYPE_CHECKING:
         trajectory,
         transition,
     )
+
+if "jax" in sys.modules:  # What changes JAX's trace context must not wait until a function is being traced.
+    importlib.import_module("equinox")
 
 # Names are imported on first use, so that `jaxfg --help` does not wait for JAX.
 _HOMES = {

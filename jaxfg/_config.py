@@ -4,16 +4,19 @@ import os
 import warnings
 from typing import Any
 
+import equinox  # noqa: F401 (Importing it changes JAX's trace context, so that must not happen within a trace.)
 import jax
 import numpy as np
 
+from jaxfg import _checks
 from jaxfg._backend import XLA_FLAGS, force_layout
 from jaxfg._cache import keep_programs
 
 _DOUBLE = np.dtype(np.float64)
+_shared = [1]  # How many cores a batch is spread over.
 
 
-def configure(*, cache: bool = False, layout: str | None = None) -> None:
+def configure(*, cache: bool = False, layout: str | None = None, cores: int | str | None = None) -> None:
     """Turn on float64 and the fastest XLA CPU settings.
 
     Call it before the first JAX computation: XLA reads its settings once. A later call still
@@ -23,7 +26,12 @@ def configure(*, cache: bool = False, layout: str | None = None) -> None:
         cache: Whether to keep compiled programs on disk, as the commands do.
         layout: "gpu" runs the GPU's program on any device, to check it, and so do "cpu" and "plain"
             for theirs. "auto" goes back to choosing by the device.
+        cores: How many CPU cores a large batch uses under your own `jit`, `vmap` and `grad`, or "all".
+            JAX gets a CPU device for each. Results then lie on all of them, and arguments must not be
+            committed to one with `jax.device_put(x, device)`.
     """
+    if cores is not None:
+        _share(cores)
     if layout is not None:
         force_layout(layout)
     if cache:
@@ -45,6 +53,39 @@ def configure(*, cache: bool = False, layout: str | None = None) -> None:
         )
         return
     os.environ["XLA_FLAGS"] = " ".join([before or "", *missing]).strip()
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _share(wanted: int | str) -> None:
+    if isinstance(wanted, str) and wanted != "all":
+        raise ValueError(f'cores must be a number or "all", not {wanted!r}.')
+    count = cores() if wanted == "all" else _checks.whole("cores", wanted, 1)
+    if count > cores():
+        warnings.warn(
+            f"cores={count}, but this process may use only {cores()}.", RuntimeWarning, stacklevel=3
+        )
+        count = cores()
+    if not _backend_started():
+        jax.config.update("jax_num_cpu_devices", max(count, jax.config.values["jax_num_cpu_devices"]))
+    elif len(jax.local_devices(backend="cpu")) < count:
+        raise RuntimeError(
+            f"configure(cores={wanted!r}) came after JAX's first computation, which fixed the number of "
+            "CPU devices. Call it right after your imports; in a notebook, restart the kernel first."
+        )
+    if _shared != [count]:
+        _shared[:] = [count]
+        jax.clear_caches()
+
+
+def shared_cores() -> list[Any]:
+    """The devices that a batch is spread over, if `configure` asked for several."""
+    if _shared == [1] or jax.default_backend() != "cpu":
+        return []
+    return jax.local_devices()[: _shared[0]]
 
 
 def _backend_started() -> bool:

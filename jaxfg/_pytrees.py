@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from jaxfg import _backend
 
@@ -45,6 +46,27 @@ def frozen(pytree: T) -> T:
     """`pytree` with no derivative."""
     arrays, skeleton = split(pytree)
     return skeleton.fill(jax.lax.stop_gradient(arrays))
+
+
+def moved(tangents: Sequence[Any]) -> dict[int, Array]:
+    """Those of a custom rule's tangents that may not be zero, by their places."""
+    given = ((i, tangent) for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero))
+    return {i: tangent for i, tangent in given if tangent.size and tangent.dtype != jax.dtypes.float0}
+
+
+def with_values(leaves: Sequence[Any], places: Iterable[int], values: Iterable[Any]) -> list[Any]:
+    """`leaves` with `values` at `places`."""
+    new = dict(zip(places, values, strict=True))
+    return [new.get(i, leaf) for i, leaf in enumerate(leaves)]
+
+
+def jvp_along(function: Any, leaves: Sequence[Any], tangents: dict[int, Array], has_aux: bool = False) -> Any:
+    """`jax.jvp` of `function(leaves)`, which spends nothing on the leaves that have no tangent."""
+
+    def of_moved(*values: Array) -> Any:
+        return function(with_values(leaves, tangents, values))
+
+    return jax.jvp(of_moved, [leaves[i] for i in tangents], list(tangents.values()), has_aux=has_aux)
 
 
 class Fixed(eqx.Module):

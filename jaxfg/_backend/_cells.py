@@ -20,7 +20,7 @@ from jaxfg._backend._lanes import ELEMENTWISE, SHARED
 _SHORT = 4  # An axis of this length is always written out.
 _JOINED = 9  # And one of this length, if it is joined from pieces.
 _SUMMED = 16  # The most terms of a sum that is written out.
-_SMALL_FACTOR = 64  # The numbers in the smaller factor of a matrix product that is.
+_SMALL_FACTOR = 256  # The numbers in the smaller factor of a matrix product that is.
 # An array of more numbers than this, for each member or for all, is not taken apart.
 LARGEST_OWN, LARGEST_SHARED = 2048, 1024
 _REDUCERS = {

@@ -25,7 +25,6 @@ _TILE_NUMBERS, _NUMBERS_A_POINT = 2**26, 200
 @dataclasses.dataclass(frozen=True)
 class Gpu(Tuned):
     unroll_limit: int = 2600
-    window: int = 16
     branches_freely: bool = False
 
     def repeat(self, turn: Callable[[T], tuple[T, Array, Any]], start: T, blank: Any) -> tuple[T, Any]:

@@ -3,11 +3,13 @@
 Nothing here is touched until `available()` is asked. If it says no, jaxfg runs in the plain form.
 """
 
+import contextlib
+import contextvars
 import dataclasses
 import functools
 import importlib
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +29,8 @@ NEEDED = {
     "Zero": "jax.interpreters.ad",
     "lower_fun": "jax.interpreters.mlir",
     "register_lowering": "jax.interpreters.mlir",
+    "source_info_util": "jax.extend",
+    "Traceback": "jaxlib.xla_client",
     "set_xla_metadata": "jax.experimental.xla_metadata",
 }
 
@@ -74,6 +78,28 @@ def is_zero(tangent: Any) -> bool:
 def is_linear(argument: Any) -> bool:
     """Whether a transposition asks for this argument's cotangent."""
     return _found["is_undefined_primal"](argument)
+
+
+_lowering = contextvars.ContextVar("lowering", default=False)
+
+
+def is_lowering() -> bool:
+    """Whether what is traced now is part of a primitive that is being lowered."""
+    return _lowering.get()
+
+
+@contextlib.contextmanager
+def _while_lowering() -> Iterator[None]:
+    token = _lowering.set(True)
+    try:
+        yield
+    finally:
+        _lowering.reset(token)
+
+
+def blaming_the_caller() -> contextlib.AbstractContextManager[None]:
+    """Within this, JAX's errors point at the present call, and not at the one that is being transformed."""
+    return _found["source_info_util"].user_context(_found["Traceback"].get_traceback())
 
 
 def as_one_call(result: Array) -> Array:
@@ -128,7 +154,7 @@ class Primitive:
             local = [x.update(manual_axis_type=jax.sharding.ManualAxisType()) for x in context.avals_in]
             lower = _found["lower_fun"](functools.partial(self.lower, platform))
             # A walker's graph has cycles, which hold its tracers until they are collected. None escapes.
-            with jax.check_tracer_leaks(False):
+            with jax.check_tracer_leaks(False), _while_lowering():
                 return lower(context.replace(avals_in=local), *args, **params)
 
         return rule
@@ -223,6 +249,26 @@ def _graph(closed: Any) -> Graph:
             bodies = {name: graphs for name, value in eqn.params.items() if (graphs := _graphs(value))}
             equations.append(Equation(eqn.primitive.name, inputs, results, eqn.params, bodies, eqn.primitive))
     return Graph([variable(atom) for atom in jaxpr.invars], equations[::-1], outputs)
+
+
+def _as_call(equation: Equation) -> Equation:
+    """A linear solve as a plain call of its solver, for a program that will not be differentiated again."""
+    if equation.name != "custom_linear_solve":
+        return equation
+    counts, inputs = equation.params["const_lengths"], equation.inputs
+    first = counts.matvec + counts.vecmat
+    used = [*inputs[first : first + counts.solve], *inputs[sum(counts) :]]
+    solver = _graph(equation.params["jaxprs"].solve)
+    return equation._replace(name="closed_call", inputs=used, bodies={"jaxpr": [solver]})
+
+
+def with_solves_as_calls(graph: Graph) -> Graph:
+    def converted(equation: Equation) -> Equation:
+        equation = _as_call(equation)
+        bodies = {name: [*map(with_solves_as_calls, graphs)] for name, graphs in equation.bodies.items()}
+        return equation._replace(bodies=bodies)
+
+    return graph._replace(equations=[*map(converted, graph.equations)])
 
 
 def _graphs(parameter: Any) -> list[Graph]:

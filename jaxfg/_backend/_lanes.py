@@ -126,6 +126,11 @@ def _loop_places(equation: Equation, inputs: list[int]) -> list[int] | None:
     return carry + [min(p, LAST) for p in outputs[len(carry) :]]
 
 
+def _updates_whole_rows(equation: Equation) -> bool:
+    whole, rows = equation.inputs[:2]
+    return whole.shape[1:] == rows.shape[1:] and 0 not in rows.shape
+
+
 class Walker:
     """Evaluates graphs on `size` members. A layout's subclass can change how operations are emitted."""
 
@@ -196,8 +201,24 @@ class Walker:
             return equation(*(arg.array for arg in args))
         if places[:1] == [LAST] and (results := self._members_last(equation, args)):
             return results
+        if equation.name == "dynamic_update_slice" and args[2].place and _updates_whole_rows(equation):
+            return [self._rows_updated(*args[:3])]
         axes = [_AXES[arg.place] for arg in args], [_AXES[place] for place in places]
         return jax.vmap(equation.__call__, *axes)(*(arg.array for arg in args))
+
+    def _rows_updated(self, whole: Lanes, rows: Lanes, first: Lanes) -> Array:
+        """Each member's rows as one run of a flat array, which XLA scatters several times faster."""
+        # Fused with the transposition, the joining of the rows' parts would not be vectorised.
+        array, new = (
+            self.at(whole, FIRST),
+            self.at(rows._replace(array=lax.optimization_barrier(rows.array)), FIRST),
+        )
+        row = jnp.clip(first.array, 0, array.shape[1] - new.shape[1]).astype(int)
+        starts = (row + array.shape[1] * lax.iota(int, self.size)) * math.prod(array.shape[2:])
+        runs = lax.ScatterDimensionNumbers((1,), (), (0,))
+        sure: Any = {"indices_are_sorted": True, "unique_indices": True, "mode": "promise_in_bounds"}
+        flat = lax.scatter(array.ravel(), starts[:, None], new.reshape(self.size, -1), runs, **sure)
+        return flat.reshape(array.shape)
 
     def _members_last(self, equation: Equation, args: list[Lanes]) -> list[Array] | None:
         """The common operations, which `jax.vmap` would surround with transpositions."""
@@ -254,6 +275,7 @@ def vmap(
             jax.ShapeDtypeStruct(x.array.shape[: -1 if x.place else None], x.array.dtype) for x in values
         ]
         graph, tree = _internals.traced(lambda *args: function(*args), *members)  # JAX caches by function.
+        graph = _internals.with_solves_as_calls(graph)
         walk, place = walker(size), SHARED if size is None else _AXES.index(out)
         return jax.tree.unflatten(tree, [walk.at(result, place) for result in walk.run(graph, values)])
 

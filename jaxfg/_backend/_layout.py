@@ -17,6 +17,9 @@ from jax import Array, lax
 
 T = TypeVar("T")
 
+_STEPS_A_DAY = 180  # Of a low orbit, at the least.
+_LONE_WINDOW, _WIDEST_WINDOW = 5, 15
+
 
 @dataclasses.dataclass(frozen=True)
 class Workload:
@@ -26,11 +29,13 @@ class Workload:
         points: The places at which one step evaluates the forces, times the derivatives carried.
         stored: The numbers that a member keeps from step to step, its results included.
         quick: Whether a short compilation matters more than speed.
+        nested: Whether its work is in propagations that it calls, which get layouts of their own.
     """
 
     points: int = 1
     stored: int = 0
     quick: bool = False
+    nested: bool = False
 
 
 @jax.custom_batching.custom_vmap
@@ -49,13 +54,19 @@ class Layout:
 
     Attributes:
         unroll_limit: The most multiplications of a recurrence that is written out.
-        window: The output times that are evaluated together.
         branches_freely: Whether a loop or a condition inside a step is cheap.
+        is_alone: Whether the program is for one member, who keeps no other waiting.
     """
 
     unroll_limit: int = 0
-    window: int = 10  # As many as a low orbit's step holds, at one a minute.
     branches_freely: bool = True
+    is_alone: bool = False
+
+    def window(self, count: int) -> int:
+        """How many of `count` output times are evaluated together: as many as a step holds, if they fill a day."""
+        if self.is_alone:  # It samples in a loop of its own, in which a short turn costs little.
+            return 1 if count < 2 * _STEPS_A_DAY else _LONE_WINDOW
+        return min(1 + count // _STEPS_A_DAY, _WIDEST_WINDOW)
 
     def any_member(self, flag: Array) -> Array:
         """`flag` itself; in a batch, whether it holds for any member.

@@ -27,7 +27,7 @@ class Tuned(Layout, abc.ABC):
 
     def run(self, function: Callable[..., list[Array]], args: Sequence[Array], mapped: Sequence[bool]) -> Any:
         try:
-            with using(self):
+            with using(dataclasses.replace(self, is_alone=not any(mapped))):
                 return _lanes.vmap(function, [0 if m else None for m in mapped], 0, self.walker())(*args)
         except Exception as error:
             results = PLAIN.run(function, args, mapped)  # This raises too if the fault is the caller's.

@@ -1,6 +1,5 @@
 """Batch least squares."""
 
-import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -9,19 +8,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxfg import _checks, _hints, _pytrees
 from jaxfg._backend import lenient
 from jaxfg._config import working_dtype
-from jaxfg.estimation._measurements import Measurements, checked_sets
+from jaxfg.estimation._measurements import Measurements, checked_sets, position, position_velocity
 from jaxfg.estimation._result import Fit, predicted
 from jaxfg.estimation._unknowns import Scene, Unknowns, covariance_root, places_of
-from jaxfg.propagation import EARTH, EXACT, Burns, Method, Model, Perturbed, body_of, checked_model, propagate
+from jaxfg.propagation import (
+    EARTH,
+    EXACT,
+    Burns,
+    Method,
+    Model,
+    Perturbed,
+    body_of,
+    checked_model,
+    expected_steps,
+    propagate,
+)
 from jaxfg.solvers import LOSSES, Estimate, Rows, Solver, Verdict, if_ok
 
 _GUESS_ERROR = 0.004  # Of the position and of the velocity: what a search first supposes.
 _WEAK = 1e-3
+_CURVATURE = 4.0  # Of positions along a zonal orbit. It is about 1 on a circle.
 
 
 class _Plan(NamedTuple):
@@ -107,7 +119,7 @@ def fit(
     result = _fit(
         data,
         doubt,
-        reject,
+        None if np.all(_hints.known(reject) == np.inf) else reject,
         max_rms,
         _Plan(unknowns, considered, loss, iterations, (fingerprint, fingerprints)),
     )
@@ -185,7 +197,15 @@ def _advanced(mu: Array, x: Array, step: Array) -> Array:
     return (x + step).at[3:6].multiply(stretch)
 
 
-def _solved(data: _Data, reject: Array, plan: _Plan) -> Estimate:
+def _bends_only_with_orbit(scene: Scene, plan: _Plan) -> bool:
+    """Whether the residuals are linear in the states, and those depend on nothing but the first."""
+    models = [getattr(one.model, "func", None) for one in scene.sets]
+    is_direct = all(model is position or model is position_velocity for model in models)
+    is_plain = plan.loss == "squares" and not plan.unknowns.places and scene.burns is None
+    return is_direct and is_plain and not isinstance(scene.model, Perturbed)
+
+
+def _solved(data: _Data, reject: Array | None, plan: _Plan) -> Estimate:
     unknowns, scene = plan.unknowns, data.scene
 
     def function(x: Array, data: _Data) -> tuple[Array, Array, Array]:
@@ -206,18 +226,21 @@ def _solved(data: _Data, reject: Array, plan: _Plan) -> Estimate:
         plan.iterations,
         reject,
         plan.loss,
-        functools.partial(_advanced, mu),
+        Partial(_advanced, mu),
         (*data.ahead.shape, 6),
+        _CURVATURE if _bends_only_with_orbit(scene, plan) else None,
+        with_gain=bool(plan.considered),
     )
-    return solver.solve(start, data, _GUESS_ERROR * lengths)
+    cost = expected_steps(scene.state, jnp.concatenate([one.times for one in scene.sets]), scene.model)
+    return solver.solve(start, data, _GUESS_ERROR * lengths, cost)
 
 
 def _joint_spread(
     found: Estimate, scene: Scene, method: Method, doubt: Array, places: tuple[int, ...]
 ) -> Array:
     """A root of the covariance of the estimated numbers, and after them the considered ones."""
-    if not places:
-        return found.spread
+    if (gain := found.minimum.gain) is None:
+        return found.minimum.spread
     considered, bare = Unknowns(places), scene._replace(sets=())
 
     def residuals(values: Array) -> Array:
@@ -225,12 +248,12 @@ def _joint_spread(
         return _residuals(scene._replace(model=model), method, jnp.zeros(0))[0]
 
     slopes = jax.jacfwd(residuals)(considered.of(bare)[6:])
-    shares = found.gain[:, : len(slopes)] @ jnp.where(found.used[: len(slopes), None], slopes, 0) @ doubt
-    return jnp.block([[found.spread, shares], [jnp.zeros((len(doubt), len(found.x))), doubt]])
+    shares = gain[:, : len(slopes)] @ jnp.where(found.used[: len(slopes), None], slopes, 0) @ doubt
+    return jnp.block([[found.minimum.spread, shares], [jnp.zeros((len(doubt), len(found.minimum.x))), doubt]])
 
 
 @eqx.filter_jit
-def _fit(data: _Data, doubt: Array, reject: Array, max_rms: Array, plan: _Plan) -> Fit:
+def _fit(data: _Data, doubt: Array, reject: Array | None, max_rms: Array, plan: _Plan) -> Fit:
     found, sets, unknowns = _solved(data, reject, plan), data.scene.sets, plan.unknowns
 
     def by_set(column: Array) -> tuple[Array, ...]:
@@ -239,18 +262,20 @@ def _fit(data: _Data, doubt: Array, reject: Array, max_rms: Array, plan: _Plan) 
 
     rows = _rows(sets, data.whitening)
     counted = found.used & rows.measured
-    rms = jnp.sqrt(jnp.sum(jnp.where(counted, found.residuals, 0) ** 2) / jnp.sum(counted))
+    rms = jnp.sqrt(jnp.sum(jnp.where(counted, found.minimum.residuals, 0) ** 2) / jnp.sum(counted))
     # A robust loss keeps its outliers, so the fit is judged by the values that it trusts.
     is_poor = (
         rms > max_rms
         if plan.loss == "squares"
-        else 2 * jnp.sum(counted & (abs(found.residuals) > max_rms)) > jnp.sum(counted)
+        else 2 * jnp.sum(counted & (abs(found.minimum.residuals) > max_rms)) > jnp.sum(counted)
     )
     status = jnp.where((found.status == Verdict.OK) & is_poor, jnp.int32(Verdict.POOR_FIT), found.status)
 
-    size = len(found.x)
-    spread = _joint_spread(found, unknowns.put(found.x, data.scene), data.method, doubt, plan.considered)
-    covariance, estimate = if_ok(status, spread[:size] @ spread[:size].T), if_ok(status, found.x)
+    size = len(found.minimum.x)
+    spread = _joint_spread(
+        found, unknowns.put(found.minimum.x, data.scene), data.method, doubt, plan.considered
+    )
+    covariance, estimate = if_ok(status, spread[:size] @ spread[:size].T), if_ok(status, found.minimum.x)
     state, model, fitted, burns = unknowns.put(estimate, data.scene)
     variances, squares = (x[:6].reshape(2, 3).sum(axis=1) for x in (jnp.diag(covariance), state**2))
 
@@ -260,7 +285,7 @@ def _fit(data: _Data, doubt: Array, reject: Array, max_rms: Array, plan: _Plan) 
     order = np.r_[:own, size : len(spread), size - (unknowns.size(bare) - own) : size]
     misses = tuple(
         jnp.where(one.sigma == jnp.inf, jnp.nan, r * jnp.where(one.sigma == jnp.inf, 1, one.sigma))
-        for r, one in zip(by_set(found.residuals), sets, strict=True)
+        for r, one in zip(by_set(found.minimum.residuals), sets, strict=True)
     )
     result = Fit(
         state,
@@ -287,6 +312,6 @@ def _fit(data: _Data, doubt: Array, reject: Array, max_rms: Array, plan: _Plan) 
     ahead = (
         result.predict(data.ahead)
         if plan.considered
-        else predicted(if_ok(status, found.extra), found.extra_slopes @ spread)
+        else predicted(if_ok(status, found.minimum.extra), found.minimum.extra_slopes @ spread)
     )
     return _pytrees.replaced(result, prediction=ahead)

@@ -50,8 +50,7 @@ class Unknowns(NamedTuple):
         """`scene` with these values."""
         state, values, biases, delta_v = ravel_pytree(self._parts(scene))[1](x)
         leaves, tree = jax.tree.flatten(scene.model)
-        new = dict(zip(self.places, values, strict=True))
-        model = jax.tree.unflatten(tree, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
+        model = jax.tree.unflatten(tree, _pytrees.with_values(leaves, self.places, values))
         pairs = zip(scene.sets, biases, strict=True)
         sets = tuple(one if bias is None else _pytrees.replaced(one, bias=bias) for one, bias in pairs)
         return Scene(

@@ -7,6 +7,8 @@ from jaxfg.propagation._gaps import fill_gaps
 from jaxfg.propagation._propagate import EARTH, EXACT, MAX_STEPS, propagate, transition
 from jaxfg.propagation._solution import Solution, Transition
 from jaxfg.propagation._trajectory import Trajectory, trajectory
+from jaxfg.propagation.batching import over_members
+from jaxfg.propagation.derivatives import expected_steps
 from jaxfg.propagation.stepping import (
     FG,
     RK4,
@@ -26,8 +28,8 @@ from jaxfg.propagation.stepping import (
 )
 
 __all__ = [
-    "EARTH", "EXACT", "FG", "MAX_STEPS", "RK4", "Adams", "Burns", "Code", "Events", "LiFG", "Method",
-    "Model", "Obstacle", "Perturbed", "Solution", "Spectrum", "Status", "Trajectory", "Transition", "bisect", "body_of",
-    "checked_model", "choose", "fill_gaps", "perturbation", "propagate", "shifted", "trajectory",
-    "transition",
+    "EARTH", "EXACT", "FG", "MAX_STEPS", "RK4", "Adams", "Burns", "Code", "Events", "LiFG", "Method", "Model",
+    "Obstacle", "Perturbed", "Solution", "Spectrum", "Status", "Trajectory", "Transition", "bisect", "body_of",
+    "checked_model", "choose", "expected_steps", "fill_gaps", "over_members", "perturbation", "propagate",
+    "shifted", "trajectory", "transition",
 ]  # fmt: skip

@@ -31,6 +31,7 @@ from jaxfg.propagation.stepping import (
     Model,
     Outcome,
     Perturbed,
+    Piece,
     Problem,
     Schedule,
     Status,
@@ -157,21 +158,14 @@ class _Ends(NamedTuple):
     """The sink whose store is the end of each step, and their count."""
 
     leg: Leg
-    targets: float = math.inf
+    sees_every_step: bool = True
 
-    def target(self, store: Any) -> Array:
-        return jnp.zeros_like(self.leg.end)
-
-    def take(self, store: Any, t: Array, curve: Any, reach: Array, use: Array) -> Any:
+    def take(self, store: Any, t: Array, piece: Piece, use: Array, patient: bool) -> tuple[Any, Array]:
         (ends, count), leg = store, self.leg
-        end = jnp.where(leg.direction * reach < leg.direction * leg.end, reach, leg.end)
-        use &= end != t
-        return lax.dynamic_update_index_in_dim(
-            ends, jnp.where(use, end, jnp.inf), count, 0
-        ), count + use.astype(count.dtype)
-
-    def take_some(self, store: Any, t: Array, curve: Any, reach: Array, use: Array) -> tuple[Any, Array]:
-        return self.take(store, t, curve, reach, use), jnp.array(True)
+        end = jnp.where(leg.direction * piece.end.t < leg.direction * leg.end, piece.end.t, leg.end)
+        use &= (end != t) & (end != lax.dynamic_index_in_dim(ends, jnp.maximum(count - 1, 0), 0, False))
+        ends = lax.dynamic_update_index_in_dim(ends, jnp.where(use, end, jnp.inf), count, 0)
+        return (ends, count + use.astype(count.dtype)), jnp.array(True)
 
 
 def _step_ends(problem: Problem, budget: Budget) -> tuple[Array, Outcome]:
@@ -182,10 +176,11 @@ def _step_ends(problem: Problem, budget: Budget) -> tuple[Array, Outcome]:
     def run(problem: Problem) -> tuple[Array, Outcome]:
         empty = jnp.full(2 * room + 1, jnp.inf, problem.times.dtype), jnp.int32(0)
         stepper = problem.method._stepper(problem.model)
-        (ends, _), outcome = run_legs(
+        (ends, _), outcome, reach = run_legs(
             problem, stepper, Schedule(problem.times), room, lambda store, leg, *_: (_Ends(leg), store), empty
         )
-        return ends, outcome
+        covered = jnp.where(ends < 0, jnp.maximum(ends, -reach.backward), jnp.minimum(ends, reach.forward))
+        return jnp.where(jnp.isfinite(ends), covered, jnp.inf), outcome
 
     return on_members(run, problem, (2 * room + 1,), workload_of(problem, budget, 2 * room))
 

@@ -20,6 +20,8 @@ from jaxfg import _backend
 
 Carry = TypeVar("Carry")
 
+_WRITTEN_TERMS = 18  # A longer polynomial is summed in a loop, which compiles sooner.
+
 
 @jax.tree_util.register_pytree_node_class
 class Vector:
@@ -184,7 +186,7 @@ def arithmetic(order: int, dtype: Any, products: int) -> Arithmetic:
 
 def horner(coefficients: Any, tau: Any) -> tuple[Any, Any]:
     """The value and the slope at `tau` of a polynomial of degree 1 or more."""
-    if not isinstance(coefficients, list) and not _backend.current().unroll_limit:
+    if not isinstance(coefficients, list) and len(coefficients) > _WRITTEN_TERMS:
 
         def descend(sums: Any, term: Array) -> tuple[Any, None]:
             return (sums[0] * tau + term, sums[1] * tau + sums[0]), None

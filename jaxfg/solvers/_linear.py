@@ -92,11 +92,12 @@ class Linear(NamedTuple):
     def at(cls, point: Point, used: Array) -> "Linear":
         n = len(point.x)
         system = jnp.where(used[:, None], jnp.column_stack([point.jacobian, point.residuals]), 0)
-        system = jnp.pad(jnp.nan_to_num(system, posinf=0, neginf=0), ((0, max(0, n - len(used))), (0, 0)))
-        scale = jnp.linalg.norm(system[:, :n], axis=0)
+        system = jnp.pad(jnp.where(jnp.isfinite(system), system, 0), ((0, max(0, n - len(used))), (0, 0)))
+        triangle = jnp.linalg.qr(system, mode="r")[:n]
+        scale = jnp.linalg.norm(triangle[:, :n], axis=0)
         scale = jnp.where(scale > 0, scale, 1)
-        left, sizes, right = jnp.linalg.svd(system[:, :n] / scale, full_matrices=False)
-        misfit = jnp.where(sizes > sizes[0] / LARGEST_CONDITION, system[:, n] @ left, 0)
+        left, sizes, right = jnp.linalg.svd(triangle[:, :n] / scale)
+        misfit = jnp.where(sizes > sizes[0] / LARGEST_CONDITION, triangle[:, n] @ left, 0)
         return cls(right.T / scale[:, None], sizes, misfit)
 
     @property

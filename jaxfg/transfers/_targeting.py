@@ -100,7 +100,7 @@ def _correct(
     first = jnp.array([guess @ unit(start), jnp.linalg.norm(jnp.cross(unit(start), guess)), 0])
     solver = Solver(miss, Rows(jnp.ones(4, bool), np.full(4, -1), np.zeros(4, int)), 60)
     found = solver.solve(first, (start, across, aim, time, model, method))
-    velocity = velocity_of(found.x, start, across)
+    velocity = velocity_of(found.minimum.x, start, across)
     end = propagate(jnp.concatenate([start, velocity]), time, model, method=method).states
     flown = first_of(
         (not_finite(end), Verdict.NO_SOLUTION),

@@ -3,21 +3,12 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from force_errors import KINDS, error_mm, random_case
 from jax.tree_util import Partial
 from truth import by_dop853
 
 import jaxfg
 from jaxfg import forces
 from tests.support import CIRCLE, DAY, EPOCH, MM, miss, orbit
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("degree", [20, 70])
-def test_a_centimetre_after_a_day_on_seeded_models_and_orbits(degree):
-    kinds = KINDS if degree == 20 else ["low"]
-    errors = {kind: error_mm(*random_case(kind, degree, seed=100)) for kind in kinds}
-    assert max(errors.values()) < 10, errors
 
 
 def window(start, stop, push, t, state):

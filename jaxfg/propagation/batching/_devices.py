@@ -8,10 +8,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from jaxfg._backend import internals
+from jaxfg._config import shared_cores
+
+_POINTS_A_CORE = 128  # A smaller share of a batch does not repay handing it over.
 
 
 def _mesh(values: Any) -> Any:
@@ -46,6 +50,36 @@ def over_auto_axes(function: Callable[..., Any], args: Sequence[Array], mapped: 
     split = PartitionSpec(tuple(axes))
     specs = tuple(split if m else PartitionSpec() for m in mapped)
     return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)(*args)
+
+
+def over_cores(
+    function: Callable[..., Any], args: Sequence[Array], mapped: Sequence[bool], points: int
+) -> Any:
+    """As `over_auto_axes`, on the cores that `configure` was given. A caller's own mesh comes first.
+
+    The devices of a program are fixed by the time it is lowered, so this acts while it is traced.
+    """
+    cores, count = shared_cores(), next(a.shape[0] for a, m in zip(args, mapped, strict=True) if m)
+    if not cores or internals.is_lowering() or jax.export.is_symbolic_dim(count):
+        return function(*args)
+    if not _mesh(args).empty or count * points < len(cores) * _POINTS_A_CORE:
+        return function(*args)
+
+    def padded(rows: Array) -> Array:
+        return jnp.concatenate([rows, jnp.repeat(rows[-1:], -count % len(cores), axis=0)])
+
+    split = PartitionSpec("jaxfg_cores")
+    specs = tuple(split if m else PartitionSpec() for m in mapped)
+    mesh = jax.sharding.Mesh(cores, tuple(split))
+    shared = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    whole = [padded(a) if m else a for a, m in zip(args, mapped, strict=True)]
+    return [result[:count] for result in _with_cores_pass_arrays_without_device_put(shared, whole)]
+
+
+def _with_cores_pass_arrays_without_device_put(shared: Callable[..., Any], args: Sequence[Array]) -> Any:
+    """JAX refuses an argument that is committed to one device, and its error quotes this function's name."""
+    with internals.blaming_the_caller():
+        return shared(*args)
 
 
 def _all_varying(values: Any) -> Any:

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxfg import _backend
 from jaxfg._backend import Workload, internals
-from jaxfg.propagation.batching._devices import over_auto_axes
+from jaxfg.propagation.batching._devices import over_auto_axes, over_cores
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -59,17 +59,18 @@ def _in_tiles(platform: str, job: _Job, mapped: Sequence[bool], *args: Array) ->
     layout, size = _backend.layout_for(platform, job.workload.quick), _size(args, mapped)
     if any(jax.export.is_symbolic_dim(length) for arg in args for length in arg.shape):
         return _backend.PLAIN.run(job.run, args, mapped)
+    emit = _backend.PLAIN.run if job.workload.nested else layout.run
     if not size:
-        return layout.run(job.run, args, mapped)
+        return emit(job.run, args, mapped)
     (count,) = size
     outputs = [jnp.zeros(size + r.shape, r.dtype) for r in job.results]
     if count == 0:
         return outputs
     tile, order = layout.tile(count, job.workload), jnp.arange(count, dtype=jnp.int32)
     if tile == 1:
-        return lax.map(lambda i: layout.run(job.run, _pick(args, mapped, i), [False] * len(args)), order)
+        return lax.map(lambda i: emit(job.run, _pick(args, mapped, i), [False] * len(args)), order)
     if tile == count:
-        return layout.run(job.run, args, mapped)
+        return emit(job.run, args, mapped)
 
     tiles = -(-count // tile)
     if tiles > 1:
@@ -78,7 +79,7 @@ def _in_tiles(platform: str, job: _Job, mapped: Sequence[bool], *args: Array) ->
     order = jnp.pad(order, (0, tiles * tile - count), mode="edge").reshape(tiles, tile)
 
     def run(members: Array) -> list[Array]:
-        return layout.run(job.run, _pick(args, mapped, members), mapped)
+        return emit(job.run, _pick(args, mapped, members), mapped)
 
     def store(outputs: list[Array], members: Array) -> tuple[list[Array], None]:
         pairs = zip(outputs, run(members), strict=True)
@@ -109,7 +110,8 @@ def _batched(args: Any, axes: Any, *, job: _Job, mapped: Sequence[bool]) -> tupl
         return jnp.broadcast_to(array, outer + inner + rest).reshape(outer[0] * inner[0], *rest)
 
     flags = tuple(n or m for n, m in zip(new, mapped, strict=True))
-    outputs = _members(*map(merged, args, new, mapped), job=job, mapped=flags)
+    run = functools.partial(_members, job=job, mapped=flags)
+    outputs = over_cores(run, [*map(merged, args, new, mapped)], flags, job.workload.points)
     return [o.reshape(outer + inner + o.shape[1:]) for o in outputs], [0] * len(outputs)
 
 

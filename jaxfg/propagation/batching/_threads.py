@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import math
-import os
 import queue
 import threading
 from collections.abc import Callable, Sequence
@@ -13,14 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfg._config import cores, shared_cores
+
 # The settings that act when a program is compiled or run. All others have acted when it is lowered.
 _RUN_TIME_SETTINGS = "enable_x64", "debug_nans", "debug_infs", "default_device", "log_compiles"
 _MOST_PARTS_A_THREAD = 16
-
-
-def cores() -> int:
-    """How many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def on_threads(function: Callable[[Any], Any], items: Sequence[Any], threads: int) -> list[Any]:
@@ -74,6 +70,7 @@ def _collect(results: list[Any], batch: tuple[int, ...]) -> Any:
 
 def on_cores(function: Any, states: Array, others: Any, static: Any, shares: int) -> Any:
     """The jitted `function(states, others, static)`, on as many as `shares` threads."""
+    shares = 1 if shared_cores() else shares  # The program then spreads over them by itself.
     threads = max(min(shares, cores()), 1)
     # With several parts a thread, a core that is busy with other work does not hold up the rest.
     hands = threads * min(max(shares // (3 * threads), 1), _MOST_PARTS_A_THREAD)

@@ -1,8 +1,8 @@
 """Derivatives of a propagation: variations, the adjoint, and the rules that JAX calls."""
 
 from jaxfg.propagation.derivatives._flow import flow
-from jaxfg.propagation.derivatives._members import Budget, on_members, workload_of
+from jaxfg.propagation.derivatives._members import Budget, expected_steps, on_members, workload_of
 
 __all__ = [
-    "Budget", "flow", "on_members", "workload_of",
+    "Budget", "expected_steps", "flow", "on_members", "workload_of",
 ]  # fmt: skip

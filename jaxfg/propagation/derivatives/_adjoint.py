@@ -96,7 +96,8 @@ class _Sweep:
             unfinished = (self.leg.direction * end.t < self.horizon) | jnp.logical_not(
                 self.stepper.accepted(curve)
             )
-            return choose(going, end, node), going & unfinished, _set(ring, index, (node, going)), index + 1
+            kept = self.stepper.bare(node), self.stepper.hint(curve), going & self.stepper.accepted(curve)
+            return choose(going, end, node), going & unfinished, _set(ring, index, kept), index + 1
 
         start = node, going, ring, jnp.int32(0)
         return lax.while_loop(lambda carry: _any(carry[1]) & (carry[3] < self.ring), forward, start)
@@ -129,18 +130,17 @@ class _Sweep:
         return by_curve, by_start, sums._replace(times=by_times, cursor=cursor)
 
     def _unwind(self, ring: Any, count: Array, sums: _Sums) -> _Sums:
-        def step(inputs: list[Array], node: Node) -> Piece:
-            return self.stepper_of(inputs).step(node, self.leg)
-
         def backward(carry: tuple[Array, _Sums]) -> tuple[Array, _Sums]:
             left, sums = carry
-            node, use = _get(ring, left - 1)
+            node, hint, use = _get(ring, left - 1)
+
+            def step(inputs: list[Array], node: Node) -> Piece:
+                return self.stepper_of(inputs).retrace(node, hint, self.leg)
+
             piece, back = jax.vjp(step, self.inputs, node)
-            accepted = self.stepper.accepted(piece.curve)
-            by_curve, by_start, sums = self._samples_back(piece.curve, node.t, use & accepted, sums)
+            by_curve, by_start, sums = self._samples_back(piece.curve, node.t, use, sums)
             by_inputs, before = back(Piece(by_curve, sums.node))
             # A rejected attempt changed nothing that has a derivative, and may hold NaN.
-            use &= accepted | jnp.logical_not(self.stepper.counted(piece.curve))
             by_node = choose(use, before._replace(t=before.t + by_start), sums.node)
             return left - 1, sums._replace(node=by_node, inputs=_add(use, sums.inputs, by_inputs))
 
@@ -160,8 +160,10 @@ class _Sweep:
 
         first, zero = (start, self.wanted), jnp.int32(0)
         marks = _set(_slots(first, self.digits * _BASE + 1), zero, first)
-        sums = _Sums(jax.tree.map(jnp.zeros_like, start), by_inputs, by_times, self.stop)
-        carry = zero, jnp.int32(self.chunks - 1), marks, _slots(first, self.ring), sums
+        bare = self.stepper.bare(start)
+        kept = bare, self.stepper.hint(self.stepper.blank(start)), self.wanted
+        sums = _Sums(jax.tree.map(jnp.zeros_like, bare), by_inputs, by_times, self.stop)
+        carry = zero, jnp.int32(self.chunks - 1), marks, _slots(kept, self.ring), sums
         return lax.while_loop(lambda carry: carry[0] >= 0, visit, carry)[-1]
 
 
@@ -183,7 +185,12 @@ def pull_back(
 
     def along_leg(number: Array, totals: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
         sweep = _Sweep(stepper, inputs, schedule, weights, number, max_steps)
-        start, start_back = jax.vjp(lambda x: stepper(x).start(build(x).state, sweep.leg.direction), inputs)
+
+        def started(inputs: list[Array]) -> tuple[Node, Node]:
+            node = stepper(inputs).start(build(inputs).state, sweep.leg.direction)
+            return sweep.stepper.bare(node), node
+
+        _, start_back, start = jax.vjp(started, inputs, has_aux=True)
         sums = sweep.run(start, *totals)
         return _add(sweep.wanted, sums.inputs, start_back(sums.node)[0]), sums.times
 

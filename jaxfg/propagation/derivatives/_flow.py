@@ -18,7 +18,7 @@ from jaxfg.propagation.derivatives import _jacobian, _variations
 from jaxfg.propagation.derivatives._adjoint import RING, pull_back
 from jaxfg.propagation.derivatives._jacobian import masked, with_rule
 from jaxfg.propagation.derivatives._members import Budget, expected_steps, on_members, workload_of
-from jaxfg.propagation.derivatives._multilinear import Direction, Function, derivative, replaced
+from jaxfg.propagation.derivatives._multilinear import Direction, Function, derivative
 from jaxfg.propagation.stepping import Outcome, Perturbed, Problem, sample
 
 _MOST_COLUMNS = 32  # Of a Jacobian. Beyond, a reverse sweep costs less.
@@ -54,6 +54,7 @@ class _Flow:
     def _rule(self, leaves: list[Array], direction: Direction) -> Any:
         model, places = self.skeleton.fill(leaves).model, list(direction)
         few = sum(_jacobian.widths(leaves, places)) <= _MOST_COLUMNS
+        few &= not _variations.is_too_long(model, places)
         if few and (not isinstance(model, Perturbed) or model._has_forward_mode()):
             both, outcome = self._with_jacobian(places)(leaves)
             rows, tangent = _jacobian.multiplied(both, leaves, direction)
@@ -77,21 +78,20 @@ class _Flow:
             )
 
         def rule(leaves: list[Array], direction: Direction) -> Any:
-            function, moved = self._function(leaves), list(direction)
+            function = self._function(leaves)
 
-            def jacobian(values: list[Array]) -> Array:
-                inputs = replaced(leaves, moved, values)
+            def jacobian(inputs: list[Array]) -> Array:
                 units = jnp.eye(sum(_jacobian.widths(leaves, places)), dtype=function.output.dtype)
                 along = functools.partial(_jacobian.direction_of, leaves=leaves, places=places)
                 return jax.vmap(lambda unit: derivative(function, inputs, along(unit)), out_axes=-1)(units)
 
             both, outcome = differentiable(leaves)
-            _, bent = jax.jvp(jacobian, ([leaves[i] for i in moved],), (list(direction.values()),))
-            return (
-                both,
-                outcome,
-                masked(both, _jacobian.packed(derivative(function, leaves, direction), bent)),
-            )
+            if list(direction) == list(places):
+                tangent = _jacobian.multiplied(both, leaves, direction)[1]
+            else:
+                tangent = derivative(function, leaves, direction)
+            bent = _pytrees.jvp_along(jacobian, leaves, direction)[1]
+            return both, outcome, masked(both, _jacobian.packed(tangent, bent))
 
         differentiable = with_rule(value, rule)
         return differentiable
@@ -102,14 +102,17 @@ class _Flow:
         def backward(leaves: list[Array], places: Sequence[int], cotangent: Array) -> list[Array]:
             values = [leaves[i] for i in places]
             return pull_back(
-                lambda x: fill(replaced(leaves, places, x)), values, cotangent, self.budget.max_steps
+                lambda x: fill(_pytrees.with_values(leaves, places, x)),
+                values,
+                cotangent,
+                self.budget.max_steps,
             )
 
         points = problem.method._points(problem.model)
         return Function(
             lambda leaves: self.stepped(leaves)[0],
             backward,
-            lambda leaves: expected_steps(fill(leaves)),
+            lambda leaves: expected_steps(*fill(leaves)[:3]),
             [ShapeDtypeStruct(x.shape, x.dtype) for x in leaves],
             ShapeDtypeStruct((len(problem.times), 6), problem.state.dtype),
             workload_of(problem, self.budget, 6 * len(problem.times) + RING * 10 * points),

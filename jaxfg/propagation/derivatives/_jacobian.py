@@ -11,10 +11,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.custom_derivatives import zero_from_primal
 
-from jaxfg import _backend
-from jaxfg.propagation.derivatives._multilinear import Direction, replaced
+from jaxfg import _backend, _pytrees
+from jaxfg.propagation.derivatives._multilinear import Direction
 
 STATE, TIMES = 0, 1
 
@@ -40,14 +40,10 @@ def packed(rows: Array, jacobian: Array) -> Array:
 
 def with_columns(function: Callable[[list[Array]], Any], leaves: list[Array], places: Sequence[int]) -> Any:
     """The `packed` rows and the outcome of `function(leaves)`, by tangents that go through its steps."""
-    values = [leaves[i] for i in places]
 
     def along(column: Array) -> Any:
-        def moved(values: list[Array]) -> Any:
-            return function(replaced(leaves, places, values))
-
-        tangents = list(direction_of(column, leaves, places).values())
-        rows, slope, outcome = jax.jvp(moved, (values,), (tangents,), has_aux=True)
+        direction = direction_of(column, leaves, places)
+        rows, slope, outcome = _pytrees.jvp_along(function, leaves, direction, has_aux=True)
         return slope, (rows, outcome)
 
     with _backend.looped():
@@ -68,7 +64,9 @@ def multiplied(both: Array, leaves: list[Array], direction: Direction) -> tuple[
     rows, jacobian = both[:, :width], masked(both, both[:, width:]).reshape(len(both), width, -1)
     parts = jnp.split(jacobian, list(itertools.accumulate(sizes))[:-1], axis=-1)
     terms = [
-        part[..., 0] * tangent[:, None] if i == TIMES else jnp.sum(part * tangent.reshape(1, 1, -1), axis=-1)
+        part[..., 0] * tangent[:, None]
+        if i == TIMES
+        else jnp.matmul(part, tangent.ravel(), precision="highest")
         for (i, tangent), part in zip(direction.items(), parts, strict=True)
     ]
     return rows, masked(rows, sum(terms[1:], terms[0]))
@@ -80,12 +78,7 @@ def with_rule(function: Callable[[list[Array]], Any], rule: Callable[[list[Array
 
     @_backend.lenient
     def jvp(primals: Any, tangents: Any) -> Any:
-        moved = (
-            (i, tangent) for i, tangent in enumerate(tangents[0]) if not isinstance(tangent, SymbolicZero)
-        )
-        direction = {
-            i: tangent for i, tangent in moved if tangent.size and tangent.dtype != jax.dtypes.float0
-        }
+        direction = _pytrees.moved(tangents[0])
         if not direction:
             result = wrapped(*primals)
             return result, zero_from_primal(result, symbolic_zeros=True)

@@ -9,7 +9,7 @@ from jax import Array, ShapeDtypeStruct
 from jaxfg import _pytrees
 from jaxfg._backend import Workload
 from jaxfg.propagation.batching import over_members
-from jaxfg.propagation.stepping import Outcome, Problem, body_of
+from jaxfg.propagation.stepping import Model, Outcome, Problem, body_of, is_perturbed
 from jaxfg.series import dot
 
 
@@ -20,19 +20,19 @@ class Budget(NamedTuple):
     quick: bool = False
 
 
-def expected_steps(problem: Problem) -> Array:
+def expected_steps(state: Array, times: Array, model: Model) -> Array:
     """A figure that orders members as their step counts do, to about 3%. Its numbers are fitted.
 
     Near a circle, steps shorten as a high root of the ripples that J2 and e put on the motion.
     """
-    r, v, body = problem.state[:3], problem.state[3:], body_of(problem.model)
+    r, v, body = state[:3], state[3:], body_of(model)
     h = jnp.cross(r, v)
     over_a, p = abs(2 / jnp.sqrt(dot(r, r)) - dot(v, v) / body.mu), dot(h, h) / body.mu
     e = jnp.sqrt(abs(1 - p * over_a))
     oblate = jnp.sum(abs(body.zonals[:1])) * (body.radius / p) ** 2
     ripples = oblate * (1.005 - h[2] ** 2 / dot(h, h)) + 0.008 * e
-    turns = jnp.max(abs(problem.times)) * jnp.sqrt(body.mu * over_a**3)
-    if problem.method._points(problem.model) > 1:  # Other forces grow fast toward a low perigee.
+    turns = jnp.max(abs(times)) * jnp.sqrt(body.mu * over_a**3)
+    if is_perturbed(model):  # Other forces grow fast toward a low perigee.
         return turns * (1 + e) / p
     return turns * ripples ** (1 / 16) * (1 + 1.6 * e)
 
@@ -49,7 +49,7 @@ def on_members(
     whole, dtype = ShapeDtypeStruct((), jnp.int32), problem.state.dtype
     return over_members(
         lambda leaves: run(skeleton.fill(leaves)),
-        lambda leaves: expected_steps(skeleton.fill(leaves)),
+        lambda leaves: expected_steps(*skeleton.fill(leaves)[:3]),
         leaves,
         (ShapeDtypeStruct(shape, dtype), Outcome(whole, whole, ShapeDtypeStruct((), dtype))),  # type: ignore[arg-type]
         workload,

@@ -18,9 +18,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfg import _backend
+from jaxfg import _backend, _pytrees
 from jaxfg._backend import Workload, internals
-from jaxfg.propagation.batching import over_members
+from jaxfg.propagation.batching import over_cores, over_members
 
 # A direction maps the places of some of F's inputs to their tangents.
 Direction = dict[int, Any]
@@ -68,12 +68,6 @@ class _Form:
         return _derivative(*inputs, *slots, form=form)
 
 
-def replaced(inputs: Sequence[Array], places: Sequence[int], values: Sequence[Array]) -> list[Array]:
-    """`inputs` with `values` at `places`."""
-    new = dict(zip(places, values, strict=True))
-    return [new.get(i, x) for i, x in enumerate(inputs)]
-
-
 def derivative(function: Function, inputs: Sequence[Array], direction: Direction) -> Array:
     """The derivative of `function` at `inputs` along `direction`."""
     return _Form(function).bind(inputs, [direction])[0]
@@ -87,9 +81,7 @@ def _of_one_member(form: _Form, *args: Array) -> list[Array]:
             if form.pulled is None:
                 return [form.function.forward(inputs)]
             return form.function.backward(inputs, form.pulled, cotangent)
-        places, tangents = list(left[0]), list(left[0].values())
-        values = [inputs[i] for i in places]
-        return jax.jvp(lambda x: along(replaced(inputs, places, x), left[1:]), (values,), (tangents,))[1]
+        return _pytrees.jvp_along(lambda x: along(x, left[1:]), inputs, left[0])[1]
 
     with _backend.looped():
         return along(inputs, directions)
@@ -144,9 +136,16 @@ def _batched(args: Any, axes: Any, *, form: _Form) -> tuple[list[Array], list[in
         else jnp.broadcast_to(a, (size, *a.shape))
         for i, (a, axis) in enumerate(zip(args, axes, strict=True))
     ]
-    level = (size, tuple(axis is not None for axis in axes[:count]))
-    results = _derivative(*moved, form=dataclasses.replace(form, levels=(level, *form.levels)))
+    mapped = tuple(axis is not None for axis in axes[:count])
+    run, points = functools.partial(_on_share, form, mapped), form.function.workload.points
+    flags = [*mapped, *[True] * (len(args) - count)]
+    results = over_cores(run, moved, flags, points) if any(mapped) else run(*moved)
     return results, [0] * len(results)
+
+
+def _on_share(form: _Form, mapped: tuple[bool, ...], *args: Array) -> list[Array]:
+    """`form` on as many members as the arguments hold."""
+    return _derivative(*args, form=dataclasses.replace(form, levels=((len(args[-1]), mapped), *form.levels)))
 
 
 def _nonzero(direction: Direction) -> Direction:

@@ -15,6 +15,7 @@ from jaxfg.propagation.stepping import (
     FG,
     ExactSteps,
     Leg,
+    Model,
     Node,
     Outcome,
     Piece,
@@ -31,11 +32,19 @@ _MU, _RADIUS, _ZONALS = 2, 3, 4
 # Derivatives are seldom wanted to the digits of a state, and cost far more. Their series stop at this
 # share of the orbit's order, where the terms are about the tolerance to the same power.
 _ORDER_SHARE = 0.85
+_MOST_ZONALS = 5
 
 
 def serves(problem: Problem, places: Sequence[int]) -> bool:
     """Whether the variational series can give these columns."""
     return isinstance(problem.model, Body) and isinstance(problem.method, FG) and max(places) <= _ZONALS
+
+
+def is_too_long(model: Model, places: Sequence[int]) -> bool:
+    """Whether the columns need so many zonals' series that they would compile for minutes."""
+    return (
+        isinstance(model, Body) and len(model.zonals) > _MOST_ZONALS and bool({_RADIUS, _ZONALS} & {*places})
+    )
 
 
 def with_columns(problem: Problem, places: Sequence[int], max_steps: int) -> tuple[Array, Outcome]:
@@ -102,6 +111,9 @@ class _VariationalSteps(Stepper):
     def blank(self, node: Node) -> _Curve:
         columns = self.base.arithmetic.vectors(*([row] * (self.order + 1) for row in node.memory.dr))
         return _Curve(self.base.blank(node), columns)
+
+    def outline(self, curve: _Curve) -> _Curve:
+        return _Curve(curve.orbit, ())
 
     def polynomial(self, curve: _Curve) -> Polynomial:
         return curve.orbit

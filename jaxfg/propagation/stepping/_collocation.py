@@ -7,7 +7,9 @@ Each matrix acts on accelerations at the nodes.
 import functools
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.polynomial import Legendre, Polynomial, legendre
 
 _GRID = 32
@@ -47,3 +49,7 @@ def collocation(count: int, dtype: Any) -> Collocation:
     to_grid = legendre.legvander(2 * grid - 1, count - 1) @ terms
     matrices = nodes, position, velocity, terms, integrated, powers, grid, to_grid
     return Collocation(*(matrix.astype(dtype) for matrix in matrices))
+
+
+def apply(matrix: Any, rows: Array) -> Array:
+    return jnp.matmul(matrix, rows, precision="highest")  # A GPU would round float32 further.

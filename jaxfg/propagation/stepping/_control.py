@@ -23,9 +23,9 @@ _JUMP = 0.2  # The last terms as they stand, in case they come from a jump or fr
 # Near the perigee of an eccentric orbit an error changes the period far more. Those of the quadrature
 # then weigh this much more, for each unit by which the squared speed exceeds 1.05 times a circle's.
 _PERIGEE = 20.0
-_WITHIN = 1e-6  # The position between the nodes.
+_WITHIN = 3e-6  # The position between the nodes.
 _SWEEPS = 1e-3  # The change that the last sweep made.
-_FIELD_GRADIENT = 0.004  # A field's change over the distance that the path moved.
+_FIELD_GRADIENT = 0.008  # A field's change over the distance that the path moved.
 _STALE, _STALE_BESIDE_FIELD = 30.0, 3.0  # The measured change of the other forces over that distance.
 
 _MOST_SAMPLINGS = 30

@@ -1,8 +1,8 @@
 """The step loop that every method runs on, written for one member.
 
-An inner loop steps while nothing happens. It stops a member on a step that needs attention: one that
-reaches a time of interest, comes near a surface or fails. The outer loop deals with those steps.
-Members never influence each other: one that waits recomputes the same step.
+An inner loop steps and samples while nothing else happens. It stops a member on a step that needs
+attention: one that ends its leg, comes near a surface or fails. The outer loop deals with those steps.
+Members never influence each other: one that waits, or has samples left, recomputes the same step.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -21,21 +21,14 @@ class Sink(Protocol):
     """Collects results from the steps into a pytree `store`."""
 
     @property
-    def targets(self) -> float:
-        """How many times of interest there are."""
+    def sees_every_step(self) -> bool:
+        """If not, it need only be shown the last step of a leg."""
 
-    def target(self, store: Any) -> Array:
-        """The next time of interest. Steps that end before it need not be shown to the sink."""
+    def take(self, store: Any, t: Array, piece: Piece, use: Array, patient: bool) -> tuple[Any, Array]:
+        """Record, if `use`, a step that starts at `t`. The same step may be shown again.
 
-    def take(self, store: Any, t: Array, curve: Any, reach: Array, use: Array) -> Any:
-        """Record, if `use`, a step that starts at `t` and is valid up to `reach`."""
-
-    def take_some(self, store: Any, t: Array, curve: Any, reach: Array, use: Array) -> tuple[Any, Array]:
-        """As `take`, with a fixed amount of work. Also returns whether that finished the step."""
-
-
-# With more times of interest than this, members that wait for each other lose more than the inner loop gains.
-_FEW_TARGETS = 64
+        Also returns whether it is done with the step. Unless `patient`, it does a fixed amount of work.
+        """
 
 
 def _sound(node: Node) -> Array:
@@ -73,44 +66,43 @@ class March(NamedTuple):
         _, outcome, store, _ = lax.while_loop(lambda carry: any_member(carry[3]), self._attend, start)
         return store, outcome
 
-    def _is_quiet(self, start: Node, end: Node, steps: Array, target: Array) -> Array:
-        """Whether a step needs no attention, and ends before `target`."""
-        early = (self.leg.direction * end.t < self.leg.direction * target) & (steps + 1 < self.max_steps)
+    def _is_quiet(self, start: Node, end: Node, steps: Array) -> Array:
+        """Whether a step needs no attention."""
+        early = (self.leg.direction * end.t < self.leg.direction * self.leg.end) & (
+            steps + 1 < self.max_steps
+        )
         return _sound(end) & early & ~self.surfaces.may_meet(start, end)
 
     def _count(self, steps: Array, piece: Piece, taken: Array) -> Array:
         return steps + (taken & self.stepper.counted(piece.curve)).astype(steps.dtype)
 
+    def _shown(self, store: Any, node: Node, piece: Piece, active: Array, patient: bool) -> tuple[Any, Array]:
+        use = active & _sound(piece.end) & self.stepper.accepted(piece.curve)
+        return self.sink.take(store, node.t, piece, use, patient)
+
     def _cruise(self, node: Node, steps: Array, store: Any, active: Array) -> tuple[Node, Array, Any, Piece]:
-        """Take the steps that need no attention. Also returns the first that does."""
-        stepper, sink, layout = self.stepper, self.sink, _backend.current()
-        blank = Piece(stepper.blank(node), node)
+        """Take the steps that need no attention. Also returns the first that does, which the sink has seen."""
+        stepper, layout = self.stepper, _backend.current()
 
-        def skip(carry: tuple[Node, Array]) -> Any:
-            node, steps = carry
-            piece = stepper.step(node, self.leg)
-            passed = self._is_quiet(node, piece.end, steps, target)
-            return (choose(passed, piece.end, node), self._count(steps, piece, passed)), passed, piece
-
-        def record(carry: tuple[Node, Array, Any]) -> Any:
+        def turn(carry: tuple[Node, Array, Any]) -> Any:
             node, steps, store = carry
             piece = stepper.step(node, self.leg)
-            passed = active & self._is_quiet(node, piece.end, steps, self.leg.end)
-            use = passed & stepper.accepted(piece.curve)
-            store, finished = sink.take_some(store, node.t, piece.curve, piece.end.t, use)
-            moves = passed & finished
-            return (choose(moves, piece.end, node), self._count(steps, piece, moves), store), passed, piece
+            moves = busy = active & self._is_quiet(node, piece.end, steps)
+            if self.sink.sees_every_step:
+                store, is_done = self._shown(store, node, piece, active, patient=layout.is_alone)
+                moves, busy = moves & is_done, moves | ~is_done
+                piece = piece._replace(curve=stepper.outline(piece.curve))
+            return (choose(moves, piece.end, node), self._count(steps, piece, moves), store), busy, piece
 
-        if self.until:
+        # A dear step is not repeated while others catch up, and `until` has to look into every step.
+        if self.until or (layout.branches_freely and not stepper.cheap):
             piece = stepper.step(node, self.leg)
-        elif not layout.branches_freely and sink.targets > 1:
-            (node, steps, store), piece = layout.repeat(record, (node, steps, store), blank)
-        elif not layout.branches_freely or (stepper.cheap and sink.targets <= _FEW_TARGETS):
-            target = jnp.where(active, sink.target(store), -self.leg.direction * jnp.inf)
-            (node, steps), piece = layout.repeat(skip, (node, steps), blank)
         else:
-            piece = stepper.step(node, self.leg)
-        return node, steps, store, piece
+            blank = stepper.outline(stepper.blank(node)) if self.sink.sees_every_step else stepper.blank(node)
+            (node, steps, store), piece = layout.repeat(turn, (node, steps, store), Piece(blank, node))
+            if self.sink.sees_every_step:
+                return node, steps, store, piece
+        return node, steps, self._shown(store, node, piece, active, patient=True)[0], piece
 
     def _reach(self, node: Node, piece: Piece, usable: Array) -> tuple[Array, Array]:
         """How far a step is valid, and the status of a member that gets there."""
@@ -141,7 +133,6 @@ class March(NamedTuple):
         usable = sound & stepper.accepted(piece.curve)
 
         reach, ending = self._reach(node, piece, usable)
-        store = self.sink.take(store, node.t, piece.curve, reach, usable)
         before = outcome._replace(steps=self._count(steps, piece, sound))
         flags = active, sound, usable
         node, outcome, active = self._account(node, piece.end, reach, ending, before, flags)

@@ -5,17 +5,19 @@ is swept over the nodes many times. The other forces are weak and dear, so an at
 once. If the path then moves enough to change them, the next attempt samples them again.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfg._pytrees import frozen
 from jaxfg.propagation.stepping import _control
-from jaxfg.propagation.stepping._collocation import collocation
+from jaxfg.propagation.stepping._collocation import apply, collocation
 from jaxfg.propagation.stepping._control import Control, Evidence
 from jaxfg.propagation.stepping._exact import LONGEST
-from jaxfg.propagation.stepping._model import Cut, Perturbed, breaks_behind, cut_at_break
+from jaxfg.propagation.stepping._linearised import Arc, implied
+from jaxfg.propagation.stepping._model import Perturbed, breaks_behind, cut_at_break
 from jaxfg.propagation.stepping._stepper import Leg, Node, Piece, Polynomial, Stepper, choose, exact_step
 from jaxfg.propagation.stepping._waves import Waves
 from jaxfg.series import Looped, dot, horner, lagrange_start, zonal
@@ -46,13 +48,10 @@ class _Curve(NamedTuple):
     verdict: Array
 
 
-def _apply(matrix: Any, rows: Array) -> Array:
-    return jnp.matmul(matrix, rows, precision="highest")  # A GPU would round float32 further.
-
-
 class PerturbedSteps(Stepper):
     def __init__(self, model: Perturbed, tol: Array) -> None:
-        self.model = model._prepared()
+        self.live, self.is_forward = model._prepared(), model._has_forward_mode()
+        self.model = frozen(self.live)  # A step is found with no derivative, and then given one.
         self.rule = collocation(model._nodes(), tol.dtype)
         self.tol, self.spectrum = lax.stop_gradient(tol), model._spectrum()
         self.degree, self.valid = model._nodes() + 1, (tol > 0) & (tol < 1)
@@ -75,59 +74,74 @@ class PerturbedSteps(Stepper):
 
     def polynomial(self, curve: _Curve) -> Polynomial:
         unit = jnp.where(curve.span == 0, 1, curve.span)
-        powers = _apply(self.rule.integrated, _apply(self.rule.terms, curve.pull)) * unit**2
+        powers = apply(self.rule.integrated, apply(self.rule.terms, curve.pull)) * unit**2
         # The kick enters as x^3 - x^2, which changes nothing at the ends but the last velocity.
         low = jnp.stack([curve.r, curve.v * unit, -curve.kick * unit, curve.kick * unit])
         return Polynomial(powers + jnp.pad(low, ((0, len(powers) - len(low)), (0, 0))), 1 / unit)
 
     def step(self, node: Node, leg: Leg) -> Piece:
-        memory, model, rate = node.memory, self.model, self._rate(node)
+        curve, memory = self._attempt(lax.stop_gradient(node), leg)
+        curve, end = self.retrace(self.bare(node), curve, leg)
+        is_accepted = self.accepted(curve)
+        onward = choose(is_accepted, end, self.bare(node))
+        return Piece(curve, onward._replace(memory=memory._replace(after=onward.memory)))
+
+    def bare(self, node: Node) -> Node:
+        return node._replace(memory=node.memory.after)
+
+    def hint(self, curve: _Curve) -> _Curve:
+        return curve
+
+    def retrace(self, node: Node, hint: _Curve, leg: Leg) -> Piece:
+        found, after = lax.stop_gradient((hint, node.memory))
+        cut = cut_at_break(self.live, node.t, found.span, leg.direction, after)
+        arc = Arc(node.t, node.r, node.v, cut.h, after)
+        pull = implied(found.pull, self.live, arc, self.is_forward)
+        r, v = arc.end(self.rule, pull)
+        curve = found._replace(r=node.r, v=node.v, span=arc.span, pull=pull)
+        return Piece(curve, Node(node.t + arc.span, r, v + found.kick, lax.stop_gradient(cut.after)))
+
+    def _attempt(self, node: Node, leg: Leg) -> tuple[_Curve, _Memory]:
+        memory, model, rule, rate = node.memory, self.model, self.rule, self._rate(node)
         refining = memory.control.samplings > 0
-        planned, cut = self._plan(node, leg, rate)
-        span = cut.h
-        around = model._surroundings(node.t + self.rule.nodes * span)
+        planned, span = self._plan(node, leg, rate)
+        arc = Arc(node.t, node.r, node.v, span, memory.after)
+        around = model._surroundings(arc.times(rule))
 
         # The path along which to sample: under gravity, a rough field, and a guess at the rest.
         guess = self._series(node, span)
         small = jnp.where(refining, memory.small, _carried_along(memory.latest, node, guess))
         pull = jnp.where(refining, memory.pull, self._gravity(guess) + small)
         if model._has_field():
-            r = self._positions(node, span, self._sweeps(node, span, pull, small, 1))
-            rough = lax.stop_gradient(jax.vmap(model._rough_field)(around, lax.stop_gradient(r)))
-            small = jnp.where(refining, small, small + rough)
+            r = arc.positions(rule, self._sweeps(arc, pull, small, 1))
+            small = jnp.where(refining, small, small + jax.vmap(model._rough_field)(around, r))
             pull = self._gravity(r) + small
-        pull = self._sweeps(node, span, pull, small, _SWEEPS_BEFORE)
-        r, v = self._positions(node, span, pull), node.v + span * _apply(self.rule.velocity, pull)
+        pull = self._sweeps(arc, pull, small, _SWEEPS_BEFORE)
+        r, v = arc.positions(rule, pull), arc.velocities(rule, pull)
 
         field, others = model._pulls(around, jnp.hstack([r, v]), memory.after)
         small = field + others
-        almost = self._sweeps(node, span, self._gravity(r) + small, small, _SWEEPS_AFTER - 1)
-        path = self._positions(node, span, almost)
+        almost = self._sweeps(arc, self._gravity(r) + small, small, _SWEEPS_AFTER - 1)
+        path = arc.positions(rule, almost)
         gravity = self._gravity(path)
         pull = gravity + small
-        r_end = node.r + span * node.v + span**2 * _apply(self.rule.position[-1], pull)
-        v_end = node.v + span * _apply(self.rule.velocity[-1], pull)
+        r_end, v_end = arc.end(rule, pull)
 
         # The work along the sampled path, and then across to the true end. For a force with a
         # potential that is exact, however far the two paths are apart.
-        work = span * jnp.sum(self.rule.velocity[-1] * dot(small.T, v.T)) + dot(small[-1], r_end - r[-1])
+        work = span * jnp.sum(rule.velocity[-1] * dot(small.T, v.T)) + dot(small[-1], r_end - r[-1])
         kick = self._kick(node, r_end, v_end, work)
 
         moved, radius2 = path - r, dot(node.r, node.r)
         speed2 = dot(node.v, node.v) * jnp.sqrt(radius2) / model.body.mu
-        waves = self.spectrum.along(*lax.stop_gradient((r, v, abs(span)))) if self.spectrum else Waves()
+        waves = self.spectrum.along(r, v, abs(span)) if self.spectrum else Waves()
         evidence = Evidence(
             node.t, span, planned, radius2, rate, speed2, gravity, field, others, moved, pull - almost, waves
         )
-        verdict, control = _control.judge(
-            memory.control, lax.stop_gradient(evidence), self.rule, self.tol, model._has_field()
-        )
-        onward = Node(
-            node.t + span, r_end, v_end + kick, _Memory(control, cut.after, pull, small, others[-1])
-        )
-        again = node._replace(memory=_Memory(control, memory.after, pull, small, memory.latest))
-        end = choose(verdict == _control.ACCEPTED, onward, again)
-        return Piece(_Curve(node.r, node.v, span, pull, kick, verdict), end)
+        verdict, control = _control.judge(memory.control, evidence, rule, self.tol, model._has_field())
+        latest = jnp.where(verdict == _control.ACCEPTED, others[-1], memory.latest)
+        curve = _Curve(node.r, node.v, span, pull, kick, verdict)
+        return curve, _Memory(control, memory.after, pull, small, latest)
 
     def _rate(self, node: Node) -> Array:
         """The inverse of the time in which the position changes by about its own length."""
@@ -135,18 +149,17 @@ class PerturbedSteps(Stepper):
         inverse = 1 / dot(r, r)
         return jnp.sqrt((mu * jnp.sqrt(inverse) + dot(v, v)) * inverse)
 
-    def _plan(self, node: Node, leg: Leg, rate: Array) -> tuple[Array, Cut]:
+    def _plan(self, node: Node, leg: Leg, rate: Array) -> tuple[Array, Array]:
         """The length that error control proposes, and the step as the edges ahead cut it."""
         control, after = node.memory.control, node.memory.after
         planned = jnp.minimum(_control.proposal(control), LONGEST / rate)
         planned = jnp.minimum(planned, self.model._longest_step(rate))
         # The leg's last step ends with it, since a step is more exact at its end than within.
-        remaining = abs(leg.end - lax.stop_gradient(node.t)) * (1 + 4 * jnp.finfo(rate.dtype).eps)
+        remaining = abs(leg.end - node.t) * (1 + 4 * jnp.finfo(rate.dtype).eps)
         h = leg.direction * jnp.minimum(planned, remaining)
         if self.model._has_switches():
-            h *= self._share_before_switch(*lax.stop_gradient((node, h)))
-        h = lax.stop_gradient(exact_step(node.t, h))
-        return planned, cut_at_break(self.model, node.t, h, leg.direction, after)
+            h *= self._share_before_switch(node, h)
+        return planned, cut_at_break(self.model, node.t, exact_step(node.t, h), leg.direction, after).h
 
     def _series(self, node: Node, span: Array) -> Array:
         """The positions at the nodes by the two-body f and g series, and the zonals' first term."""
@@ -158,15 +171,10 @@ class PerturbedSteps(Stepper):
     def _gravity(self, positions: Array) -> Array:
         return self.model.body._gravity(positions)
 
-    def _positions(self, node: Node, span: Array, pull: Array) -> Array:
-        return (
-            node.r + (self.rule.nodes * span)[:, None] * node.v + span**2 * _apply(self.rule.position, pull)
-        )
-
-    def _sweeps(self, node: Node, span: Array, pull: Array, small: Array, count: int) -> Array:
+    def _sweeps(self, arc: Arc, pull: Array, small: Array, count: int) -> Array:
         """Picard's iteration on the body's gravity, with the other forces held."""
         for _ in range(count):
-            pull = self._gravity(self._positions(node, span, pull)) + small
+            pull = self._gravity(arc.positions(self.rule, pull)) + small
         return pull
 
     def _kick(self, node: Node, r: Array, v: Array, work: Array) -> Array:
@@ -180,18 +188,19 @@ class PerturbedSteps(Stepper):
     def _share_before_switch(self, node: Node, h: Array) -> Array:
         """The share of the step `h` that lies before the first change of sign of a switch."""
         rule, model = self.rule, self.model
-        r = self._positions(node, h, self._gravity(self._series(node, h)))
-        values = jax.vmap(model._switches)(model._surroundings(node.t + rule.nodes * h), r)
-        signs = _apply(rule.to_grid, values) > 0
+        arc = Arc(node.t, node.r, node.v, h, node.memory.after)
+        r = arc.positions(rule, self._gravity(self._series(node, h)))
+        values = jax.vmap(model._switches)(model._surroundings(arc.times(rule)), r)
+        signs = apply(rule.to_grid, values) > 0
         beyond = jnp.min(jnp.where(signs != signs[0], rule.grid[:, None], jnp.inf), axis=0)
         high = jnp.minimum(beyond, 1)
         low = jnp.maximum(high - rule.grid[2] / 2, rule.grid[0])
-        powers = _apply(rule.powers, _apply(rule.terms, values))
+        powers = apply(rule.powers, apply(rule.terms, values))
         root = (low + high) / 2
         for _ in range(2):  # Newton's method.
             value, slope = horner(powers, root)
             root = jnp.clip(root - value / jnp.where(slope == 0, 1, slope), low, high)
-        return lax.stop_gradient(jnp.min(jnp.where(beyond <= 1, root, 1)))
+        return jnp.min(jnp.where(beyond <= 1, root, 1))
 
 
 def _carried_along(force: Array, node: Node, positions: Array) -> Array:

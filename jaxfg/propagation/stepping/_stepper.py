@@ -64,6 +64,18 @@ class Stepper(abc.ABC):
     def blank(self, node: Node) -> Any:
         """A placeholder with the structure of a curve."""
 
+    def bare(self, node: Node) -> Node:
+        """The node without what `retrace` does not need."""
+        return node
+
+    def hint(self, curve: Any) -> Any:
+        """What saves `retrace` from finding the step again."""
+        return ()
+
+    def retrace(self, node: Node, hint: Any, leg: Leg) -> Piece:
+        """A step that was taken before, for its derivative. It goes from one `bare` node to another."""
+        return self.step(node, leg)
+
     def accepted(self, curve: Any) -> Array | bool:
         """Whether the curve can be used. If not, the step ends where it started, with a new memory."""
         return True
@@ -71,6 +83,10 @@ class Stepper(abc.ABC):
     def counted(self, curve: Any) -> Array | bool:
         """Whether the attempt counts as a step. One that only improves on the last does not."""
         return True
+
+    def outline(self, curve: Any) -> Any:
+        """The curve without what only `states` needs."""
+        return curve
 
     def polynomial(self, curve: Any) -> Polynomial:
         return curve

@@ -1,0 +1,172 @@
+"""The derivative of a collocation step, from the forces linearised at its converged nodes.
+
+The accelerations `a` at the nodes obey a = f(t, r(a), v(a), p), so their tangents obey a linear
+equation. It is solved in either mode, and the guesses and sweeps that found `a` need no derivative.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfg import _backend, _pytrees
+from jaxfg.propagation.stepping._collocation import Collocation, apply, collocation
+from jaxfg.propagation.stepping._model import Perturbed
+from jaxfg.propagation.stepping._stepper import choose
+from jaxfg.series import Vector, total
+
+# Picard's sweeps over the gradient by position: first alone, and then after each use of that by velocity.
+_FIRST_SWEEPS, _SWEEPS_A_TURN = 2, 3
+_MOST_TURNS = 60
+_SOLVED = 2e-8  # The relative error of the accelerations' tangents. That of the states is far smaller.
+
+# By the number of the state and the axis of the acceleration, a value at each node.
+Gradient = list[list[Array]]
+
+
+class Arc(NamedTuple):
+    """Where a step starts, how long it is, and which breaks are behind it."""
+
+    t: Array
+    r: Array
+    v: Array
+    span: Array
+    after: Array
+
+    def times(self, rule: Collocation) -> Array:
+        return self.t + rule.nodes * self.span
+
+    def positions(self, rule: Collocation, pull: Array) -> Array:
+        """`(nodes, 3)`, under the accelerations `pull` at the nodes."""
+        return self.r + (rule.nodes * self.span)[:, None] * self.v + self.span**2 * apply(rule.position, pull)
+
+    def velocities(self, rule: Collocation, pull: Array) -> Array:
+        return self.v + self.span * apply(rule.velocity, pull)
+
+    def end(self, rule: Collocation, pull: Array) -> tuple[Array, Array]:
+        """The position and the velocity at the last node."""
+        r = self.r + self.span * self.v + self.span**2 * apply(rule.position[-1], pull)
+        return r, self.v + self.span * apply(rule.velocity[-1], pull)
+
+
+def implied(pull: Array, model: Perturbed, arc: Arc, is_forward: bool) -> Array:
+    """The converged accelerations `pull`, with their derivatives by the model and the arc.
+
+    Unless `is_forward`, the forces are differentiated in reverse mode alone.
+    """
+    leaves, skeleton = _pytrees.split((model, arc))
+    return _implied(skeleton, is_forward, lax.stop_gradient(pull), leaves)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _implied(skeleton: _pytrees.Skeleton, is_forward: bool, pull: Array, leaves: list[Array]) -> Array:
+    return pull
+
+
+@_backend.lenient
+def _tangent(skeleton: _pytrees.Skeleton, is_forward: bool, primals: Any, tangents: Any) -> Any:
+    pull, leaves = _implied(skeleton, is_forward, *primals), primals[1]
+    rule, moved = collocation(len(pull), pull.dtype), _pytrees.moved(tangents[1])
+    model, arc = skeleton.fill(leaves)
+
+    def states_of(leaves: list[Array]) -> Array:
+        arc = skeleton.fill(leaves)[1]
+        return jnp.hstack([arc.positions(rule, pull), arc.velocities(rule, pull)])
+
+    states, d_states = _pytrees.jvp_along(states_of, leaves, moved)
+    gradient = _gradient(functools.partial(_accelerations, model, arc, rule), states, is_forward)
+    forcing = _product(gradient, d_states.T)
+    # The forces know the start's position and velocity only through the nodes.
+    own = {i: tangent for i, tangent in moved.items() if leaves[i] is not arc.r and leaves[i] is not arc.v}
+    if own:
+        _, direct = _pytrees.jvp_along(lambda x: _accelerations(*skeleton.fill(x), rule, states), leaves, own)
+        forcing += Vector(direct.T)
+    by_position = jax.tree.map(lambda entry: entry * arc.span**2, gradient[:3])
+    by_velocity = jax.tree.map(lambda entry: entry * arc.span, gradient[3:])
+    return pull, jnp.stack([*_solved(by_position, by_velocity, rule, forcing)], axis=-1)
+
+
+_implied.defjvp(_tangent, symbolic_zeros=True)
+
+
+def _accelerations(model: Perturbed, arc: Arc, rule: Collocation, states: Array) -> Array:
+    field, others = model._pulls(model._surroundings(arc.times(rule)), states, arc.after)
+    return model.body._gravity(states[:, :3]) + field + others
+
+
+def _gradient(accelerations: Callable[[Array], Array], states: Array, is_forward: bool) -> Gradient:
+    """Each node's acceleration depends on its own state alone, so one direction serves them all."""
+    if is_forward:
+        units = jnp.broadcast_to(jnp.eye(6, dtype=states.dtype)[:, None], (6, *states.shape))
+        columns = jax.vmap(lambda unit: jax.jvp(accelerations, (states,), (unit,))[1])(units)
+    else:
+        units = jnp.broadcast_to(jnp.eye(3, dtype=states.dtype)[:, None], (3, len(states), 3))
+        columns = jax.vmap(jax.vjp(accelerations, states)[1])(units)[0].T
+    return [list(column.T) for column in columns]
+
+
+def _product(gradient: Gradient, changes: Iterable[Array]) -> Vector:
+    columns = (Vector(column) * change for column, change in zip(gradient, changes, strict=True))
+    return total(columns)
+
+
+def _solved(by_position: Gradient, by_velocity: Gradient, rule: Collocation, forcing: Vector) -> Vector:
+    """The tangents of the accelerations. Both gradients are in units of the step's length."""
+
+    def through_position(tangent: Vector) -> Vector:
+        return _product(by_position, (apply(rule.position, part) for part in tangent))
+
+    def through_velocity(tangent: Vector) -> Vector:
+        return _product(by_velocity, (apply(rule.velocity, part) for part in tangent))
+
+    def transposed(function: Callable[[Vector], Vector]) -> Callable[[Vector], Vector]:
+        return lambda cotangent: jax.linear_transpose(function, cotangent)(cotangent)[0]
+
+    stiffness, damping = (_largest(lax.stop_gradient(x)) for x in (by_position, by_velocity))
+    solve = functools.partial(_picard, stiffness, damping)
+    return lax.custom_linear_solve(
+        lambda x: x + (through_position(x) + through_velocity(x)) * -1,
+        forcing,
+        lambda _, b: solve(through_position, through_velocity, b),
+        lambda _, b: solve(transposed(through_position), transposed(through_velocity), b),
+    )
+
+
+def _largest(gradient: Gradient) -> Array:
+    """About the largest factor by which the gradient stretches a vector."""
+    return jnp.sqrt(jnp.max(total(entry**2 for column in gradient for entry in column)) / 3)
+
+
+def _picard(stiffness: Array, damping: Array, by_position: Any, by_velocity: Any, forcing: Vector) -> Vector:
+    """Each member iterates until a bound on its error is small. With weak forces that takes one turn."""
+
+    def swept(x: Vector, held: Vector, count: int) -> Vector:
+        for _ in range(count):
+            x = held + by_position(x)
+        return x
+
+    def remainder(sweeps: int) -> Array:
+        return stiffness**sweeps * (1 / math.factorial(2 * sweeps))
+
+    def once(x: Vector) -> Vector:
+        return swept(x, forcing + by_velocity(x), _SWEEPS_A_TURN)
+
+    def turn(carry: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
+        x, error, turns = carry
+        left = jnp.where(turns == 0, first_error, error * (remainder(_SWEEPS_A_TURN) + damping) / (turns + 1))
+        is_going = error > _SOLVED
+        return choose(is_going, once(x), x), jnp.where(is_going, left, 0), turns + 1
+
+    def is_going(carry: tuple[Vector, Array, Array]) -> Array:
+        return _backend.current().any_member(carry[1] > _SOLVED) & (carry[2] < _MOST_TURNS)
+
+    first_error = remainder(_FIRST_SWEEPS + _SWEEPS_A_TURN + 1) + damping * (
+        remainder(_FIRST_SWEEPS + 1) + damping
+    )
+    start = swept(forcing, forcing, _FIRST_SWEEPS), jnp.ones_like(damping), jnp.zeros((), damping.dtype)
+    x, error, _ = lax.while_loop(is_going, turn, start)
+    return x * jnp.where(error > _SOLVED, jnp.nan, 1)

@@ -90,6 +90,23 @@ def replaced(module: T, **changes: Any) -> T:
     return copy
 
 
+def rounded_up(count: int, least: int = 1, factor: int = 2) -> int:
+    """`least` times a power of `factor`. With few sizes, most calls find their program compiled."""
+    while least < count:
+        least *= factor
+    return least
+
+
+class method:
+    """A module's method that `jax.jit` accepts. Equinox's own bound methods hash their arrays, and fail."""
+
+    def __init__(self, function: Any) -> None:
+        self.function = function
+
+    def __get__(self, module: Any, _: type | None = None) -> Any:
+        return self.function if module is None else jax.tree_util.Partial(self.function, module)
+
+
 def as_pytree(function: Any) -> Any:
     """A plain function as a pytree without leaves, so that what holds it can pass through `jax.jit`."""
     return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
@@ -112,6 +129,7 @@ class Closure(eqx.Module):
     program: Any = eqx.field(static=True)
     values: list[Array]
     switch_times: Any = ()
+    switches: Any = None
 
     def __call__(self, *args: Array) -> Array:
         return self.program(*args, *self.values)
@@ -120,16 +138,15 @@ class Closure(eqx.Module):
 def closed(
     function: Any,
     shapes: Sequence[tuple[int, ...]],
-    result: tuple[int, ...],
+    result: tuple[int, ...] | None,
     what: str,
-    switch_times: Any = (),
 ) -> tuple[Any, _backend.Inspection]:
     """`function`, checked, and safe to pass through `jit` even if it closes over traced values."""
     args = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
     found = inspected(function, *args)
-    if found.shapes != [result]:
+    if result is not None and found.shapes != [result]:
         wanted = f"shape {result}" if result else "one number"
         raise ValueError(f"{what} must return {wanted}, and {function!r} returns shape {found.shapes[0]}.")
     if not found.captures:
         return as_pytree(function), found
-    return Closure(*_backend.opened(lambda *args: jnp.asarray(function(*args)), *args), switch_times), found
+    return Closure(*_backend.opened(lambda *args: jnp.asarray(function(*args)), *args)), found

@@ -12,14 +12,15 @@ from jax.typing import ArrayLike
 
 from jaxfg import _checks, _hints
 from jaxfg._backend import lenient
-from jaxfg._pytrees import frozen
-from jaxfg.estimation import Station
+from jaxfg._pytrees import as_pytree, frozen
+from jaxfg.bodies import MU, to_elements
 from jaxfg.forces import shadow_edges
 from jaxfg.frames import (
     DEFAULT_SPAN,
     EQUATORIAL_RADIUS,
     Epoch,
     Sky,
+    Station,
     checked_epoch,
     checked_span,
     place_and_axes,
@@ -28,7 +29,7 @@ from jaxfg.frames import (
     unit,
 )
 
-__all__ = ["apsides", "eclipse", "elevation", "nodes", "radius"]
+__all__ = ["angle", "apsides", "eclipse", "elevation", "longitude", "nodes", "radius", "true_anomaly"]
 
 Function = Callable[[Array, Array], Array]
 
@@ -54,6 +55,46 @@ def _above(km: Array, t: Array, state: Array) -> Array:
     return jnp.linalg.norm(state[:3]) - km
 
 
+def angle(function: Function, value: ArrayLike) -> Function:
+    """A function that rises through zero where the angle `function(t, state)` grows past `value` radians.
+
+    It is their difference, from -pi to pi, so whole turns of either do not matter.
+    """
+    value = _checks.scalar("The angle", value)
+    _hints.check_round_angle("The angle", value)
+    return Partial(_past, as_pytree(function), value)
+
+
+def _past(function: Function, value: Array, t: Array, state: Array) -> Array:
+    return (function(t, state) - value + np.pi) % (2 * np.pi) - np.pi
+
+
+def true_anomaly(value: ArrayLike, mu: ArrayLike = MU) -> Function:
+    """A function that rises through zero where the osculating true anomaly passes `value` radians."""
+    return angle(Partial(_true_anomaly, _checks.scalar("mu", mu, positive=True)), value)
+
+
+def _true_anomaly(mu: Array, t: Array, state: Array) -> Array:
+    return to_elements(state, mu).nu
+
+
+def longitude(value: ArrayLike, epoch: Epoch, *, span: Any = DEFAULT_SPAN) -> Function:
+    """A function of GCRF states that rises through zero where the ground track passes `value` radians eastward.
+
+    The other arguments are as in `eclipse`.
+    """
+    tables = sky(checked_epoch(epoch), *checked_span(span))
+    tables.check_times(np.zeros(1))
+    return angle(Partial(_longitude, tables), value)
+
+
+@lenient
+def _longitude(tables: Sky, t: Array, state: Array) -> Array:
+    tables, t = frozen(tables), jnp.asarray(t, float)
+    x, y, _ = rotate(tables(t[None]).to_itrf[0], jnp.asarray(state)[:3])
+    return jnp.where(tables.covers(t), jnp.arctan2(y, x), jnp.nan)
+
+
 def eclipse(epoch: Epoch, shadow: str = "umbra", *, span: Any = DEFAULT_SPAN) -> Function:
     """A function of GCRF states that falls through zero into a spherical Earth's shadow, and rises out of it.
 
@@ -70,6 +111,8 @@ def eclipse(epoch: Epoch, shadow: str = "umbra", *, span: Any = DEFAULT_SPAN) ->
 class _Eclipse(eqx.Module):
     sky: Sky
     edge: int = eqx.field(static=True)
+
+    __hash__ = object.__hash__  # `jax.jit` asks a function for one.
 
     @lenient
     def __call__(self, t: Array, state: Array) -> Array:
@@ -96,6 +139,8 @@ class _Elevation(eqx.Module):
     sky: Sky
     coordinates: Array
     mask: Array
+
+    __hash__ = object.__hash__
 
     @lenient
     def __call__(self, t: Array, state: Array) -> Array:

@@ -44,6 +44,37 @@ def inspect(function: Callable[..., Any], *args: Any) -> Inspection:
     )
 
 
+_JUMPS = frozenset(["lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "argmax", "argmin"])
+# Functions of JAX and of jaxfg that compare, and yet are continuous.
+_CONTINUOUS = frozenset(
+    "_interp celu elu hard_tanh hypot leaky_relu orbit_axes remainder selu sparse_plus _to_elements "  # noqa: SIM905
+    "_to_geodetic _transform".split()
+)
+
+
+def jumps_in(function: Callable[..., Any], *args: Any) -> list[frozenset[int]]:
+    """For each comparison or rounding in `function`, the leaves of `args` that decide it."""
+    if not _internals.available():
+        return []
+    jumps = []
+
+    def follow(equation: _internals.Equation, *inputs: Any) -> list[Any]:
+        sources = [x if isinstance(x, frozenset) else frozenset() for x in inputs]
+        if equation.name == "jit" and equation.params["name"] not in _CONTINUOUS:
+            return _internals.evaluate(equation.bodies["jaxpr"][0], sources, follow)
+        if equation.name == "cond":
+            for branch in equation.bodies["branches"]:
+                _internals.evaluate(branch, sources[1:], follow)
+        joined = frozenset().union(*sources)
+        if equation.name in _JUMPS:
+            jumps.append(joined)
+        return [joined] * len(equation.outputs)
+
+    graph, _ = _internals.traced(lambda *args: function(*args), *args)
+    _internals.evaluate(graph, [frozenset([i]) for i in range(len(graph.inputs))], follow)
+    return jumps
+
+
 def _digest(constant: Any) -> Hashable:
     if constant is None or isinstance(constant, jax.core.Tracer):
         return None

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxfg import _checks
+from jaxfg import _checks, _pytrees
 from jaxfg._backend import lenient
 from jaxfg.bodies import _egm2008
 
@@ -39,6 +39,7 @@ class Body(eqx.Module):
                 "For J2 alone write (j2,)."
             )
 
+    @_pytrees.method
     @lenient
     def acceleration(self, t: ArrayLike, state: ArrayLike) -> Array:
         """The acceleration `(..., 3)` in km/s^2 at `state` `(..., 6)`. It does not depend on `t`."""

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxfg._tables import STATE_COLUMNS
 from jaxfg.io import one_line
 from jaxfg.solvers import Verdict
 from jaxfg.workflows import Fitted
@@ -54,7 +55,7 @@ def _details(result: Fitted) -> list[str]:
         ]
         lines.append(f"State in GCRF at {result.epoch.isoformat()} UTC, and parameters, with formal sigmas:")
         state = zip(
-            ("x_km", "y_km", "z_km", "vx_km_s", "vy_km_s", "vz_km_s"),
+            STATE_COLUMNS,
             zip(result.state, sigmas, strict=False),
             strict=True,
         )

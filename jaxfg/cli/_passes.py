@@ -10,8 +10,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from jaxfg.cli import _shared
-from jaxfg.estimation import Station
-from jaxfg.frames import Epoch
+from jaxfg.frames import Epoch, Station
 from jaxfg.io import cell, one_line, whole_file
 from jaxfg.workflows import Passes, example_states, find_passes, plot_sky, save
 

@@ -5,8 +5,8 @@ from jaxfg.estimation._first_orbits import FirstOrbit, gauss, gibbs, herrick_gib
 from jaxfg.estimation._fit import fit
 from jaxfg.estimation._measurements import Measurements, position, position_velocity
 from jaxfg.estimation._result import Fit, Prediction
-from jaxfg.estimation._stations import Site, Station
 from jaxfg.estimation._tracking import AtTransmission, AzEl, CountedDoppler, RaDec, Range, RangeRate
+from jaxfg.frames import Site, Station
 from jaxfg.solvers import Verdict
 from jaxfg.transfers import Transfer, lambert, rendezvous, target
 

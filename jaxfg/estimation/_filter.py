@@ -18,6 +18,7 @@ from jaxfg import _checks, _hints, _pytrees
 from jaxfg._backend import lenient
 from jaxfg._config import working_dtype
 from jaxfg.estimation._measurements import Measurements, checked_sets
+from jaxfg.estimation._prediction import Noise, updated, with_slope
 from jaxfg.estimation._unknowns import Scene, Unknowns, covariance_root, places_of
 from jaxfg.propagation import EARTH, EXACT, Method, Model, body_of, checked_model, propagate, shifted
 from jaxfg.solvers import Verdict, first_of, not_finite
@@ -54,6 +55,7 @@ class Filtered(eqx.Module):
     estimates: Any = None
     rejected: Any = None
 
+    @_pytrees.method
     @lenient
     def smoothed(self) -> tuple[Array, Array]:
         """The estimates `(M, N)` and covariances `(M, N, N)` given all the measurements, later ones too."""
@@ -79,8 +81,7 @@ def _smooth(run: Filtered) -> tuple[Array, Array]:
 
 
 class _Tuning(NamedTuple):
-    process_noise: Array
-    parameter_noise: Array
+    noise: Noise | None
     reject: Array
     max_rms: Array
 
@@ -106,7 +107,8 @@ def kalman_filter(
         covariance: `(N, N)`: of the state, the chosen parameters and the fitted biases, as in `Fit`.
         measurements: One set or several. The biases of those with `fit_bias` are estimated.
         model: As in `propagate`; so is `method`.
-        process_noise: The spectral density of a white acceleration along each axis, in km^2/s^3.
+        process_noise: The spectral density of a white acceleration, in km^2/s^3: one for every axis, or
+            three for the radial, along-track and cross-track axes. It is integrated along the orbit.
         max_rms: From an innovation of more sigmas than this on, the status is `POOR_FIT`.
         parameters: Picks the model's leaves to estimate, as in `fit`.
         parameter_noise: `(N - 6,)`, the variance that each parameter and bias gains in a second.
@@ -126,29 +128,17 @@ def kalman_filter(
     walks = _checks.numbers_of("parameter_noise", parameter_noise)
     if walks.shape not in ((), (size - 6,)) or np.any(_hints.known(walks < 0)):
         raise ValueError(f"parameter_noise must be one number or {size - 6}, and not negative.")
+    density = _checks.numbers_of("process_noise", process_noise)
+    if density.shape not in ((), (3,)) or np.any(_hints.known(~((density >= 0) & (density < np.inf)))):
+        raise ValueError("process_noise must be one number or three, finite and not negative.")
+    is_quiet = all(np.all(_hints.known(x) == 0) for x in (density, walks))
     tuning = _Tuning(
-        _checks.scalar("process_noise", process_noise, least=0.0),
-        walks,
+        None if is_quiet else Noise(density, walks),
         _checks.numbers_of("reject", reject),
         _checks.numbers_of("max_rms", max_rms),
     )
     root = covariance_root("covariance", matrix.astype(dtype), may_be_singular=True)
     return _filter(scene, root, tuning, method, unknowns, (fingerprint, fingerprints))
-
-
-def _noise_root(tuning: _Tuning, dt: Array, size: int) -> Array:
-    """A root of the covariance that `dt` seconds add."""
-    root_of_time = jnp.where(dt == 0, 0, jnp.sqrt(abs(jnp.where(dt == 0, 1, dt))))
-    motion = jnp.sqrt(tuning.process_noise) * jnp.kron(
-        jnp.array([[dt / 2, dt / 12**0.5], [1, 0]]), jnp.eye(3)
-    )
-    return root_of_time * jax.scipy.linalg.block_diag(
-        motion, jnp.eye(size - 6) * jnp.sqrt(tuning.parameter_noise)
-    )
-
-
-def _with_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    return jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
 
 
 def _row_residual(scene: Scene, unknowns: Unknowns, number: int) -> Callable[[Array, Array], Array]:
@@ -173,17 +163,19 @@ def _filter(
     size, sets = len(root), scene.sets
     branches = [_row_residual(scene, unknowns, number) for number in range(len(sets))]
 
+    def motion(x: Array, t: Array, elapsed: Array) -> Array:
+        state, model, *_ = unknowns.put(x, scene)
+        states = propagate(state, elapsed, shifted(model, t), method=method).states
+        return jnp.hstack([states, jnp.tile(x[6:], (len(elapsed), 1))])
+
     def advance(carry: Any, row: Any) -> Any:
         (before, x, root, misses, is_lost), (t, number, index) = carry, row
 
-        def moved(x: Array) -> Array:
-            state, model, *_ = unknowns.put(x, scene)
-            return x.at[:6].set(propagate(state, t - before, shifted(model, before), method=method).states)
+        _, x, matrix, added = updated(motion, tuning.noise, body_of(scene.model).mu, x, before, t)
+        gained = added if tuning.noise is None else covariance_root("noise", added, may_be_singular=True)
+        mixing, triangle = jnp.linalg.qr(jnp.hstack([matrix @ root, gained]).T)
 
-        matrix, x = _with_slope(moved, x)
-        mixing, triangle = jnp.linalg.qr(jnp.hstack([matrix @ root, _noise_root(tuning, t - before, size)]).T)
-        slope, residual = _with_slope(lambda x: lax.switch(number, branches, index, x), x)
-
+        slope, residual = with_slope(lambda x: lax.switch(number, branches, index, x), x)
         seen = -slope @ triangle.T
         upper, narrowing = jnp.split(jnp.linalg.qr(jnp.vstack([seen, jnp.eye(size)]))[0], [len(seen)])
         mean = narrowing @ (residual @ upper)

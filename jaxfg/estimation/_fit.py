@@ -25,6 +25,7 @@ from jaxfg.propagation import (
     Model,
     Perturbed,
     body_of,
+    check_burns,
     checked_model,
     expected_steps,
     propagate,
@@ -103,6 +104,7 @@ def fit(
             model._check_guesses(one.times)
     if loss not in LOSSES:
         raise ValueError(f"loss must be one of {', '.join(LOSSES)}, not {loss!r}.")
+    check_burns(burns)
     if fit_burns and burns is None:
         raise ValueError("fit_burns needs their times: give burns=jaxfg.Burns(times, first_guesses).")
     scene = Scene(state.astype(dtype), model, sets, burns)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfg import _checks
+from jaxfg import _checks, _pytrees
 from jaxfg._backend import lenient, opened
 from jaxfg._pytrees import Closure, as_pytree, inspected, replaced
 
@@ -85,6 +85,7 @@ class Measurements(eqx.Module):
         self.sigma = jnp.broadcast_to(sigma, values.shape).reshape(shape)
         self.bias = jnp.broadcast_to(_checks.numbers_of("bias", bias), shape[1:])
 
+    @_pytrees.method
     @lenient
     def predict(self, states: ArrayLike) -> Array:
         """The `(M, K)` expected values, given the `(M, 6)` states at `times`."""
@@ -95,6 +96,7 @@ class Measurements(eqx.Module):
             )
         return expected + self.bias
 
+    @_pytrees.method
     @lenient
     def residuals(self, states: ArrayLike) -> Array:
         """`values - predict(states)`, with angles wrapped."""

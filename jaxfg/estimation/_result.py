@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfg import _checks, _tables
+from jaxfg import _checks, _pytrees, _tables
 from jaxfg._backend import lenient
 from jaxfg.estimation._unknowns import Scene, Unknowns
 from jaxfg.propagation import EXACT, Burns, Method, Perturbed, checked_model, propagate
@@ -85,6 +85,7 @@ class Fit(eqx.Module):
         """`(N,)`, the standard deviations of `estimate`."""
         return jnp.sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
 
+    @_pytrees.method
     @lenient
     def predict(self, times: ArrayLike) -> Prediction:
         """The states at a time or `(T,)` times, and covariances that include the parameters' and the burns' shares."""

@@ -10,8 +10,7 @@ from jax import Array, lax
 
 from jaxfg._backend import lenient
 from jaxfg.bodies import MU, earth
-from jaxfg.estimation._stations import Site
-from jaxfg.frames import LIGHT, SPIN, rotate, unit
+from jaxfg.frames import LIGHT, SPIN, Site, rotate, unit
 
 _SCALE_HEIGHT = 8.0  # km, of the air above a station.
 _SUBSTEP = 15.0  # s, within a Doppler count.

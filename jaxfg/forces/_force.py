@@ -1,12 +1,11 @@
-"""What a `ForceModel` asks of a force, and users' own functions as forces."""
+"""What a `ForceModel` asks of a built-in force."""
 
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
 from jax import Array
 
-from jaxfg import _checks
 from jaxfg._backend import Inspection
 from jaxfg.bodies import Body
 from jaxfg.frames import Surroundings
@@ -49,9 +48,3 @@ class Force(eqx.Module):
     def _closed(self) -> tuple[Self, Inspection | None]:
         """The force with any function of the user's in it `closed`, and what that showed."""
         return self, None
-
-
-def switch_times_of(function: Any) -> list[Any]:
-    """The times at which a user's force says that it jumps."""
-    declared = getattr(function, "switch_times", getattr(getattr(function, "func", None), "switch_times", ()))
-    return list(_checks.numbers_of("switch_times", declared).reshape(-1))

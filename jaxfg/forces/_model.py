@@ -1,7 +1,7 @@
 """A body's gravity with any other forces."""
 
 import os
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any, Self
 
 import equinox as eqx
@@ -11,12 +11,20 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxfg import _checks, _hints
+from jaxfg import _checks, _hints, _pytrees
 from jaxfg._backend import Inspection, lenient
-from jaxfg._pytrees import as_pytree, closed, frozen, is_fixed, replaced, with_tables_frozen
+from jaxfg._pytrees import as_pytree, frozen, is_fixed, replaced, with_tables_frozen
 from jaxfg.bodies import Body, earth
 from jaxfg.forces._bodies import MOON_DISTANCES, MOON_RADIUS, Moon, SolidTides
-from jaxfg.forces._force import Force, switch_times_of
+from jaxfg.forces._force import Force
+from jaxfg.forces._functions import (
+    closed_force,
+    sampled,
+    shifts_of_jumps,
+    switch_times_of,
+    switches_of,
+    warn_of_jumps,
+)
 from jaxfg.forces._geopotential import Field, Geopotential
 from jaxfg.forces._radiation import shadow_edges
 from jaxfg.forces._tides import Tides
@@ -105,6 +113,7 @@ class ForceModel(Perturbed):
         if self._turns_with_earth():
             self._sky.check_times(np.zeros(1))
 
+    @_pytrees.method
     @lenient
     def acceleration(self, t: ArrayLike, state: ArrayLike) -> Array:
         """The whole acceleration `(..., 3)` in km/s^2, at times `(...)` and states `(..., 6)`."""
@@ -187,16 +196,33 @@ class ForceModel(Perturbed):
 
     def _pulls(self, surroundings: Surroundings, states: Array, after: Array) -> tuple[Array, Array]:
         field = others = jnp.zeros((len(states), 3), states.dtype)
-        for force in self.forces:
-            breaks = _breaks_of(force)
-            own, after = after[: len(breaks)], after[len(breaks) :]
+        for force, own in self._with_own_breaks(after):
             if not isinstance(force, Force):
-                others += _sampled(force, _kept_between(surroundings.t, breaks, own), states)
+                others += sampled(force, surroundings.t, states, own)
             elif force._is_a_field() and self._has_field():
                 field += force._pulls(surroundings, self.body, states, own).astype(states.dtype)
             else:
                 others += force._pulls(surroundings, self.body, states, own).astype(states.dtype)
         return field, others
+
+    def _with_own_breaks(self, after: Array) -> Iterator[tuple[Any, Array]]:
+        for force in self.forces:
+            count = len(_breaks_of(force))
+            yield force, after[:count]
+            after = after[count:]
+
+    def _shifts_of_jumps(self, times: Array, states: Array, pull: Array, after: Array) -> list[Array]:
+        return [
+            shifts_of_jumps(force, times + self._zero, states, pull, own)
+            for force, own in self._with_own_breaks(after)
+            if callable(switches_of(force))
+        ]
+
+    def _warn_of_jumps(self, moved: Self, follows_switches: bool) -> None:
+        for force, flags in zip(self.forces, moved.forces, strict=True):
+            if not isinstance(force, Force):
+                own = [bool(flag) for flag in _pytrees.split(flags)[0]]
+                warn_of_jumps(force, own, bool(moved._zero), follows_switches)
 
     def _field(self) -> Any:
         return next((force for force in self.forces if isinstance(force, Geopotential | Field)), None)
@@ -270,12 +296,7 @@ class ForceModel(Perturbed):
         return self._with(forces=tuple(f._prepared() if isinstance(f, Force) else f for f in self.forces))
 
     def _inspected(self) -> list[tuple[Any, Inspection | None]]:
-        return [
-            force._closed()
-            if isinstance(force, Force)
-            else closed(force, [(), (6,)], (3,), "A force f(t, state)", switch_times_of(force))
-            for force in self.forces
-        ]
+        return [force._closed() if isinstance(force, Force) else closed_force(force) for force in self.forces]
 
     def _closed(self) -> tuple[Self, Hashable]:
         inspected = self._inspected()
@@ -296,18 +317,5 @@ def _tables_of(forces: Any) -> list[Dated]:
     return [node for node in jax.tree.leaves(forces, is_leaf=is_fixed) if Dated in type(node).__mro__]
 
 
-def _sampled(function: Any, times: Array, states: Array) -> Array:
-    return jax.vmap(lambda t, state: jnp.asarray(function(t, state), states.dtype))(times, states)
-
-
 def _breaks_of(force: Any) -> list[Array]:
     return force._breaks() if isinstance(force, Force) else switch_times_of(force)
-
-
-def _kept_between(t: Array, breaks: list[Array], after: Array) -> Array:
-    """`t`, moved by a rounding error if it must be, to lie on the side of each break that `after` says."""
-    exact = kept = lax.stop_gradient(t)
-    for i, edge in enumerate(lax.stop_gradient(breaks)):
-        margin = jnp.finfo(t.dtype).eps * 4 * jnp.maximum(abs(edge), 1)
-        kept = jnp.where(after[i] > 0.5, jnp.maximum(kept, edge + margin), jnp.minimum(kept, edge - margin))
-    return t + (kept - exact) if breaks else t

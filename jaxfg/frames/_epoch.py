@@ -11,15 +11,15 @@ import numpy as np
 
 from jaxfg._units import plain
 from jaxfg.frames import _iers
-from jaxfg.frames._iers import DAY, MONTHS
+from jaxfg.frames._iers import DAY, MJD_ZERO, MONTHS
 
 SCALES = ("UTC", "TAI", "TT", "GPS", "UT1", "TDB", "TCG", "TCB")
 AHEAD_OF_TAI = {"TAI": 0.0, "TT": 32.184, "GPS": -19.0}
 
-_MJD_ZERO = datetime.date(1858, 11, 17).toordinal()
 _DATES = (
     r"(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
     r"(?P<year>\d{4})[-/:](?P<ordinal>\d{3})",
+    r"(?P<year>\d{4})(?P<ordinal>\d{3})(?=t)",
     r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)",
     r"(?P<year>\d{4})[- ](?P<name>[a-z]{3,9})\.?[- ](?P<day>\d\d?)",
     r"(?P<day>\d\d?)[- ](?P<name>[a-z]{3,9})\.?,?[- ](?P<year>\d{4})",
@@ -27,11 +27,33 @@ _DATES = (
     r"(?P<day>\d\d?)\.(?P<month>\d\d?)\.(?P<year>\d{4})",
     r"(?P<either>\d\d?)[-/](?P<other>\d\d?)[-/](?P<year>\d{4})",
 )
-_CLOCK = (
-    r"(?:(?:t|:|,? +)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d*)?))? ?(?P<half>[ap]m)?)?"
-    r" ?(?P<zone>z|utc|[-+]\d\d:?\d\d)?"
+_SECOND = r"(?P<second>\d\d(?:[.,]\d*)?)"
+_CLOCKS = (
+    rf"(?:(?:t|:|,? +)(?P<hour>\d\d?):(?P<minute>\d\d)(?::{_SECOND})? ?(?P<half>[ap]m)?)?",
+    rf"t(?P<hour>\d\d)(?:(?P<minute>\d\d){_SECOND}?)?",
 )
-_PATTERNS = [re.compile(date + _CLOCK, re.IGNORECASE | re.ASCII) for date in _DATES]
+_ZONE = rf" ?(?:z|(?P<scale>{'|'.join(SCALES)}|gpst|gmt)?(?P<zone>[-+]\d\d(?::?\d\d)?)?)"
+_PATTERNS = [
+    re.compile(date + clock + _ZONE, re.IGNORECASE | re.ASCII) for clock in _CLOCKS for date in _DATES
+]
+_OTHER_NAMES = {"GPST": "GPS", "GMT": "UTC"}
+
+
+class _Presumed(str):
+    """A time scale that holds unless the text names another."""
+
+
+PRESUMED_UTC = _Presumed("UTC")
+
+
+def _minutes_east(fields: dict[str, str]) -> int:
+    zone = fields.get("zone", "+0000").replace(":", "")
+    if len(zone) == 3 and "hour" not in fields:
+        raise ValueError("a zone in whole hours needs a time of day before it")
+    hours, minutes = int(zone[1:3]), int(zone[3:] or 0)
+    if hours > 23 or minutes > 59:
+        raise ValueError(f"there is no time zone {fields['zone']}")
+    return int(zone[0] + "1") * (60 * hours + minutes)
 
 
 def _checked_scale(scale: str) -> str:
@@ -91,12 +113,13 @@ class Epoch:
     __array_ufunc__ = None  # So that NumPy leaves `timedelta64 + epoch` to `__radd__`.
 
     @classmethod
-    def parse(cls, text: str, scale: str = "UTC") -> Self:
+    def parse(cls, text: str, scale: str = PRESUMED_UTC) -> Self:
         """Read `2024-02-16T12:00:00.5`, `2024-047T12:00:00Z`, `16 Feb 2024 12:00` and the like.
 
-        `scale` is "UTC", "TAI", "TT", "GPS", "UT1", "TDB", "TCG" or "TCB".
+        `scale` is "UTC", "TAI", "TT", "GPS", "UT1", "TDB", "TCG" or "TCB". The text may name it instead, as
+        in `2024-02-16T12:00:00 TAI`. If both do, they must agree.
         """
-        scale = _checked_scale(scale)
+        is_given, scale = not isinstance(scale, _Presumed), _checked_scale(scale)
         if not isinstance(text, str):
             raise TypeError(f"Epoch.parse needs text such as '2024-02-16T12:00:00', not {text!r}.")
         tidy = " ".join(text.split())
@@ -104,7 +127,12 @@ class Epoch:
         try:
             if match is None:
                 raise ValueError("write it as YYYY-MM-DDThh:mm:ss or YYYY-DDDThh:mm:ss")
-            return cls._from_fields({k: v for k, v in match.groupdict().items() if v}, scale)
+            fields = {name: value for name, value in match.groupdict().items() if value}
+            named = fields.get("scale", scale).upper()
+            named = _OTHER_NAMES.get(named, named)
+            if is_given and named != scale:
+                raise ValueError(f"it says that it is in {named}")
+            return cls._from_fields(fields, named)
         except (ValueError, OverflowError) as error:
             raise ValueError(f"{text[:60]!r} is not a valid {scale} date: {error}") from None
 
@@ -118,20 +146,16 @@ class Epoch:
             hour = hour % 12 + 12 * (fields["half"].lower() == "pm")
         if (hour > 23 and (hour, minute, second) != (24, 0, 0)) or minute > 59:
             raise ValueError("the hour or the minute is out of range")
-        zone = fields.get("zone", "").replace(":", "")
-        east = int(zone[0] + "1") * (60 * int(zone[1:3]) + int(zone[3:])) if zone[:1] in ("+", "-") else 0
-        days, minutes = divmod(60 * hour + minute - east, 1440)
+        days, minutes = divmod(60 * hour + minute - _minutes_east(fields), 1440)
         date = _date(fields) + datetime.timedelta(days)
-        leap = (
-            _utc_day_length(date.toordinal() - _MJD_ZERO) - DAY if scale == "UTC" and minutes == 1439 else 0
-        )
+        leap = _utc_day_length(date.toordinal() - MJD_ZERO) - DAY if scale == "UTC" and minutes == 1439 else 0
         if second >= 60 + leap:
             raise ValueError("that minute has no leap second")
         return cls._from_calendar(date, 60 * minutes + second, scale)
 
     @classmethod
     def _from_calendar(cls, date: datetime.date, seconds: float, scale: str) -> Self:
-        day = date.toordinal() - _MJD_ZERO
+        day = date.toordinal() - MJD_ZERO
         if scale == "UTC":
             _iers.check_leaps_known(day)
             ahead = -_iers.tai_minus_utc(day, seconds / DAY)
@@ -164,7 +188,7 @@ class Epoch:
         clock = f"{minutes // 60:02}:{minutes % 60:02}:{second:02}" + (
             f".{fraction:0{digits}}" if digits else ""
         )
-        return f"{datetime.date.fromordinal(day + _MJD_ZERO)}T{clock}"
+        return f"{datetime.date.fromordinal(day + MJD_ZERO)}T{clock}"
 
     def __repr__(self) -> str:
         scale = "UTC" if self._day > 41317 else "TAI"

@@ -1,6 +1,7 @@
 """Leap seconds and Earth orientation parameters, from the installed `astropy-iers-data`."""
 
 import bisect
+import datetime
 import functools
 import re
 from pathlib import Path
@@ -12,6 +13,7 @@ from scipy.interpolate import CubicSpline
 
 from jaxfg import _hints
 
+MJD_ZERO = datetime.date(1858, 11, 17).toordinal()
 DAY = 86400.0
 FIRST_UTC_DAY = 36934  # 1960-01-01
 MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905

@@ -9,7 +9,7 @@ import erfa
 import numpy as np
 
 from jaxfg.frames._epoch import AHEAD_OF_TAI, Epoch
-from jaxfg.frames._iers import DAY
+from jaxfg.frames._iers import DAY, iso_date
 from jaxfg.frames._orientation import BIAS
 from jaxfg.frames._table import JulianDate, julian
 
@@ -53,9 +53,17 @@ def _by_jpl(names: Sequence[str], tt: JulianDate, path: str) -> list[np.ndarray]
     with _extra("jplephem.spk").SPK.open(path) as kernel:
 
         def offset(centre: int, target: int) -> np.ndarray:
-            if (centre, target) not in kernel.pairs:
+            segments = [one for one in kernel.segments if (one.center, one.target) == (centre, target)]
+            if not segments:
                 raise ValueError(f"{path} is no ephemeris of the planets: it lacks body {target}.")
-            return kernel[centre, target].compute(*tdb).T
+            found, days = np.full((len(tdb[0]), 3), np.nan), tdb[0] + tdb[1]
+            for segment in segments:  # Where they overlap, the later one in the file holds.
+                if (inside := (segment.start_jd <= days) & (days <= segment.end_jd)).any():
+                    found[inside] = segment.compute(tdb[0][inside], tdb[1][inside]).T
+            if np.isnan(found).any():
+                date = iso_date(days[np.isnan(found[:, 0])][0] - erfa.DJM0)
+                raise ValueError(f"{path} does not cover {date} for body {target}.")
+            return found
 
         earth = offset(_EARTH_AND_MOON, _EARTH)
         return [

@@ -7,13 +7,15 @@ import warnings
 
 import numpy as np
 
+from jaxfg import _hints
+from jaxfg.bodies import egm2008
 from jaxfg.forces import KINDS, GravityField, Terms, VariableField
+from jaxfg.frames import MJD_ZERO
 from jaxfg.io.text import Keywords, LineError, Path, at_line, check_last_number, lines_of, number, reading
 
 _HIGHEST = 2190
-_MJD_ZERO = datetime.date(1858, 11, 17).toordinal()
 # What makes C20 tide-free. The permanent tide's own potential is 4.1736e-9 over the Love number 0.3.
-_TO_TIDE_FREE = {"tide_free": 0.0, "unknown": 0.0, "zero_tide": 4.1736e-9, "mean_tide": 4.1736e-9 * 1.3 / 0.3}
+_TO_TIDE_FREE = {"tide_free": 0.0, "zero_tide": 4.1736e-9, "mean_tide": 4.1736e-9 * 1.3 / 0.3}
 _KEYWORDS = Keywords(
     honoured="product_type earth_gravity_constant gravity_constant radius max_degree norm tide_system body format",
     harmless="begin_of_head modelname errors key url j2-dot generating_institute",
@@ -47,19 +49,34 @@ def read_gravity(path: Path) -> GravityField:
         if rows and len(rows[-1][1]) == 5:
             check_last_number(text, rows[-1][0], [words[4:] for _, words in rows[-3:]])
 
-        body, shift = (
-            header.word("body", "earth"),
-            _TO_TIDE_FREE[header.choice("tide_system", *_TO_TIDE_FREE)],
-        )
-        if abs(mu / 398600.44 - 1) < 0.01:
+        body, system = header.word("body", "earth"), header.choice("tide_system", "unknown", *_TO_TIDE_FREE)
+        if _hints.is_earth(mu):
             if body != "earth":
                 warnings.warn(f"{path} says that its body is {body}, but has the Earth's mass.", stacklevel=2)
-            steady[0, 2:3, 0] += shift
+            if system == "unknown" and (system := _tide_system(steady, terms, radius)) != "tide_free":
+                warnings.warn(
+                    f"{path} states no tide_system. Its C20 is that of a {system} field, so it is converted "
+                    "from that to tide_free.",
+                    stacklevel=2,
+                )
+            steady[0, 2:3, 0] += _TO_TIDE_FREE[system]
         return (
             GravityField(mu, radius, *steady)
             if terms is None
             else VariableField.of(mu, radius, steady, terms)
         )
+
+
+def _tide_system(steady: np.ndarray, terms: Terms | None, radius: float) -> str:
+    """The system in which C20 agrees with EGM2008's. They differ by ten times what fields and decades do."""
+    c20 = steady[0, 2:3, 0].sum()
+    if terms is not None:
+        c20 += terms.values[(terms.kind == 0) & np.all(terms.place == (2, 0), axis=1)][:1, 0].sum()
+    excess = egm2008.coefficients()[0][2, 0] - c20 * (radius / egm2008.RADIUS) ** 2
+    is_near = {
+        name: abs(excess - shift) < _TO_TIDE_FREE["zero_tide"] / 2 for name, shift in _TO_TIDE_FREE.items()
+    }
+    return next((name for name in is_near if is_near[name]), "tide_free")
 
 
 class _Header:
@@ -104,7 +121,7 @@ def _day(word: str, line: int) -> float:
     hours, minutes = divmod(int((match[4] or "").ljust(4, "0")), 100)
     with at_line(line):
         return (
-            datetime.date(*map(int, match.groups()[:3])).toordinal() - _MJD_ZERO + (hours + minutes / 60) / 24
+            datetime.date(*map(int, match.groups()[:3])).toordinal() - MJD_ZERO + (hours + minutes / 60) / 24
         )
 
 

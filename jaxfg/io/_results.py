@@ -11,6 +11,7 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
+from jaxfg._tables import STATE_COLUMNS
 from jaxfg.frames import Epoch
 from jaxfg.io.ccsds import oem
 from jaxfg.io.records import Ephemeris
@@ -96,9 +97,7 @@ def write_npz(path: Path, heading: Heading, chunks: Iterable[Chunk]) -> None:
 
 def write_csv(path: Path, heading: Heading, chunks: Iterable[Chunk]) -> None:
     with whole_file(path) as file:
-        file.write(
-            "id,name,time_s,x_km,y_km,z_km,vx_km_s,vy_km_s,vz_km_s,status,epoch_utc,frame,format_version"
-        )
+        file.write(f"id,name,time_s,{','.join(STATE_COLUMNS)},status,epoch_utc,frame,format_version")
         file.write(",latitude_deg,longitude_deg,height_km\n" if heading.has_geodetic else "\n")
         for id_, name, states, status, geodetic in _objects(heading, chunks):
             before = f"{cell(id_)},{cell(name)}"

@@ -107,20 +107,46 @@ def _header(lines: list[tuple[int, str]]) -> tuple[int, str, tuple[str, int], li
     return count, frame, _SCALES[scale], satellites
 
 
-def _epoch(content: str, scale: tuple[str, int], line: int) -> Epoch:
+def _readings(content: str, line: int) -> list[tuple[datetime.date, float]]:
+    """The date and the second of the day that an epoch may mean, the plainest first.
+
+    Some programs round up to minute 60 or to hour 24, and may then write the day that begins, or day 0.
+    """
     fields = content[1:].split()
     if len(fields) != 6:
         raise LineError(line, "an epoch needs a year, month, day, hour, minute and second")
-    *date, hour, minute, second = (number(field, "the epoch", line) for field in fields)
+    year, month, day, hour, minute, second = (number(field, "the epoch", line) for field in fields)
     with at_line(line):
         if not (0 <= hour <= 24 and 0 <= minute <= 60 and 0 <= second < 61):
             raise ValueError("the time of day is out of range")
-        # Some programs round up to minute 60, or to hour 24.
-        start = datetime.datetime(*map(int, date)) + datetime.timedelta(hours=hour, minutes=minute)  # type: ignore[arg-type]
-        return (
-            Epoch._from_calendar(start.date(), 3600 * start.hour + 60 * start.minute + second, scale[0])
-            + scale[1]
-        )
+        start = datetime.datetime(int(year), int(month), int(day) or 1)
+        start += datetime.timedelta(hours=hour, minutes=minute)
+        shifts = range(-2, 32) if day == 0 else (0, -1) if 60 * hour + minute >= 1440 else (0,)
+        seconds = 3600 * start.hour + 60 * start.minute + second
+        return [(start.date() + datetime.timedelta(shift), seconds) for shift in shifts]
+
+
+def _epochs(stamps: list[tuple[int, str]], scale: tuple[str, int]) -> list[Epoch]:
+    """One that can be read in several ways gets the reading that keeps the epochs' pace."""
+    readings = [_readings(content, line) for line, content in stamps]
+
+    def clock(reading: tuple[datetime.date, float]) -> float:
+        return reading[0].toordinal() * 86400 + reading[1]
+
+    sure = {i: clock(ways[0]) for i, ways in enumerate(readings) if len(ways) == 1} or {
+        0: clock(readings[0][0])
+    }
+    pace = np.median(np.diff([*sure.values()]) / np.diff([*sure])) if len(sure) > 1 else 0.0
+    epochs: list[Epoch] = []
+    previous = sure[min(sure)] - pace * (min(sure) + 1)
+    for (line, _), ways in zip(stamps, readings, strict=True):
+        reading = ways[int(np.argmin([abs(clock(way) - previous - pace) for way in ways]))]
+        previous = clock(reading)
+        with at_line(line):
+            epochs.append(Epoch._from_calendar(*reading, scale[0]) + scale[1])
+        if len(epochs) > 1 and epochs[-1] <= epochs[-2]:
+            raise LineError(line, "this epoch is not after the last")
+    return epochs
 
 
 def _records(
@@ -128,14 +154,12 @@ def _records(
 ) -> tuple[list[Epoch], Rows, Rows, dict[str, list[int]], bool]:
     """The epochs, the positions, the velocities, the epochs that follow a manoeuvre, and whether there is an EOF."""
     manoeuvres: dict[str, list[int]] = collections.defaultdict(list)
-    epochs: list[Epoch] = []
+    epochs: list[tuple[int, str]] = []
     rows: dict[str, Rows] = {kind: collections.defaultdict(dict) for kind in "PV"}
     for line, content in lines:
         kind = content[0].upper()
         if kind == "*":
-            epochs.append(_epoch(content, scale, line))
-            if len(epochs) > 1 and epochs[-1] <= epochs[-2]:
-                raise LineError(line, "this epoch is not after the last")
+            epochs.append((line, content))
         elif kind in rows:
             name = _satellite(content[1:4], line)
             fields = [_COORDINATE.fullmatch(content[i : i + 14]) for i in (4, 18, 32)]
@@ -151,10 +175,10 @@ def _records(
         elif content.upper() == "EOF":
             if extra := [n for n, after in lines if n > line and after[0] in "#*PV"]:
                 raise LineError(extra[0], "there is more after EOF: give joined files one by one")
-            return epochs, rows["P"], rows["V"], manoeuvres, True
+            return _epochs(epochs, scale), rows["P"], rows["V"], manoeuvres, True
         elif not content.startswith(("EP", "EV", "/*", "%/*")):
             raise LineError(line, f"{content[:20]!r} is no SP3 record")
-    return epochs, rows["P"], rows["V"], manoeuvres, False
+    return _epochs(epochs, scale), rows["P"], rows["V"], manoeuvres, False
 
 
 def _in_km_per_s(name: str, times: np.ndarray, r: np.ndarray, v: np.ndarray) -> np.ndarray:

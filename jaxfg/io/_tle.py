@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from sgp4.api import WGS72, Satrec
 
 from jaxfg.frames import Epoch
-from jaxfg.io.records import ElementSet
+from jaxfg.io.records import ElementSet, check_ephemeris_type
 from jaxfg.io.text import LineError, at_line, lines_of
 
 _WIDTH = 69
-_CATALOGUE = r"([A-Z\d ][\d ]{3}\d)"
+_CATALOGUE = r"([A-HJ-NP-Z\d ][\d ]{3}\d)"
 _ANGLE = r"[ \d]{3}\.\d{4}"
 _EXPONENTIAL = r"[-+ ][ \d]{5}[-+ ]\d"
 _LINES = {
@@ -26,7 +26,6 @@ _LINES = {
 }
 # The columns of digits after an implied point or a year, in which `sgp4` misreads a blank.
 _DIGITS = {"1": [(20, 23), (45, 50), (54, 59)], "2": [(26, 33)]}
-_OTHER_THEORIES = {"4": "SGP4-XP", "5": "SDP8", "6": "special perturbations"}
 _ELEMENT_LINE = re.compile(r"\s*([12])\s+[A-Za-z]?\d{1,5}[A-Za-z]?(\s+\S|$)")
 _MANGLED_LINE = re.compile(r".{40,}\d[.,]\d{4}|.*\d[.,]\d{8}")
 _CHECKSUM_VALUES = bytes(int(c) if c in "0123456789" else c == "-" for c in map(chr, range(256)))
@@ -79,8 +78,7 @@ def _element_set(group: dict[str, Line]) -> ElementSet:
                 group["2"][0], f"this line is of object {second[2:7]}, and the one before of {first[2:7]}"
             )
         with at_line(group["1"][0]):
-            if theory := _OTHER_THEORIES.get(first[62]):
-                raise ValueError(f"its ephemeris type {first[62]} means {theory}, which SGP4 cannot follow")
+            check_ephemeris_type(first[62])
             days, fraction = divmod(float(first[20:32]), 1)
             if not 1 <= days <= 366:
                 raise ValueError(f"a year has no day {days:.0f}")
@@ -110,6 +108,8 @@ def _checked_line(group: dict[str, Line], which: str) -> str:
             line,
             f"a TLE line has 69 columns, and this has {len(content)}: it is cut, or its spaces were changed",
         )
+    if content[2] in "IO":
+        raise LineError(line, f"{content[2:7]} is no catalogue number: Alpha-5 has no I and no O")
     if not _LINES[which].match(content):
         raise LineError(line, "a field of this TLE line is corrupt or out of its columns")
     checksum = sum(content[:68].encode("ascii", "replace").translate(_CHECKSUM_VALUES)) % 10

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfg.forces import SpaceWeather
+from jaxfg.frames import MJD_ZERO
 from jaxfg.io.text import LineError, Path, Table, at_line, instant, lines_of, number, reading
 
-_MJD_ZERO = datetime.date(1858, 11, 17).toordinal()
 _USUAL_AP = 12.0  # About the mean since 1957. Monthly predictions have no ap.
 _LONGEST_GAP = 62  # Days between predictions.
 _AP_COLUMNS = [f"ap{k}" for k in range(1, 9)]
@@ -55,12 +55,13 @@ def _csv_rows(text: str) -> list[_Row]:
 
 
 def _text_rows(text: str) -> list[_Row]:
+    """`MONTHLY_FIT` is a second forecast for the days of `MONTHLY_PREDICTED`, and is passed over."""
     rows, section = [], ""
     for line, content in lines_of(text):
         words = content.upper().split()
         if words[0] in ("BEGIN", "END"):
             section = words[-1] if words[0] == "BEGIN" else ""
-        elif section and not words[0].startswith("#"):
+        elif section not in ("", "MONTHLY_FIT") and not words[0].startswith("#"):
             rows.append(_text_row(line, content.strip(), section == "OBSERVED"))
     if section or not rows:
         raise LineError(
@@ -77,7 +78,7 @@ def _text_row(line: int, content: str, is_observed: bool) -> _Row:
     ap = [number(cell, "ap", line) if cell or is_observed else _USUAL_AP for cell in cells]
     flux, mean = (number(content[i : i + 6], "F10.7", line) for i in (112, 118))
     with at_line(line):
-        return _Row(line, datetime.date(*date).toordinal() - _MJD_ZERO, is_observed, ap, flux, mean)
+        return _Row(line, datetime.date(*date).toordinal() - MJD_ZERO, is_observed, ap, flux, mean)
 
 
 def _daily(rows: list[_Row]) -> SpaceWeather:

@@ -1,6 +1,6 @@
 """The three verbs, `propagate`, `transition` and `trajectory`, and their results."""
 
-from jaxfg.propagation._burns import Burns
+from jaxfg.propagation._burns import Burns, check_burns
 from jaxfg.propagation._call import checked_model
 from jaxfg.propagation._crossings import Events, bisect
 from jaxfg.propagation._gaps import fill_gaps
@@ -30,6 +30,6 @@ from jaxfg.propagation.stepping import (
 __all__ = [
     "EARTH", "EXACT", "FG", "MAX_STEPS", "RK4", "Adams", "Burns", "Code", "Events", "LiFG", "Method", "Model",
     "Obstacle", "Perturbed", "Solution", "Spectrum", "Status", "Trajectory", "Transition", "bisect", "body_of",
-    "checked_model", "choose", "expected_steps", "fill_gaps", "over_members", "perturbation", "propagate",
-    "shifted", "trajectory", "transition",
+    "check_burns", "checked_model", "choose", "expected_steps", "fill_gaps", "over_members", "perturbation",
+    "propagate", "shifted", "trajectory", "transition",
 ]  # fmt: skip

@@ -12,7 +12,7 @@ from jax import Array
 from jaxfg import _checks, _hints, _pytrees
 from jaxfg._backend import QUICK_OPTIONS, lenient
 from jaxfg._config import working_dtype
-from jaxfg.propagation._burns import Burns
+from jaxfg.propagation._burns import Burns, check_burns
 from jaxfg.propagation.batching import Effort, directly, over_explicit_axes
 from jaxfg.propagation.derivatives import Budget
 from jaxfg.propagation.stepping import FixedStep, Method, Model, Problem, body_of, is_perturbed
@@ -76,8 +76,7 @@ def call(
         fingerprint = fingerprint, found.fingerprint
     if not issubclass(type(method), Method):
         raise TypeError(f"method must be an instance such as jaxfg.FG() or jaxfg.RK4(10.0), not {method!r}.")
-    if burns is not None and not isinstance(burns, Burns):
-        raise TypeError(f"burns must be jaxfg.Burns(times, delta_v), not {type(burns).__name__}.")
+    check_burns(burns)
     if min_radius is not None:
         min_radius = _checks.scalar("min_radius", min_radius, least=0.0)
     arrays, skeleton = _pytrees.split((model, method, min_radius, burns, until))

@@ -9,10 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfg import _checks, _hints
-from jaxfg.propagation.stepping import Status
+from jaxfg import _checks, _hints, _pytrees
+from jaxfg.frames import Dated
+from jaxfg.propagation.stepping import NOISE_RATE, Status, is_wrap, level, noise_of
 
 _SLICES = 8  # Of each step. A slice is split again at a turning point, so it can hold two crossings.
+_HALVINGS = 30
+_BURN = 1e-8  # The least change of velocity, over the speed, that is told from the pull of gravity.
 
 
 class Events(eqx.Module):
@@ -47,6 +50,20 @@ class Events(eqx.Module):
         return self
 
 
+def warn_past_tables(function: Any, times: Any, status: Array) -> None:
+    """Say why a ready-made event function is NaN at some of `times`, unless `status` shows no harm."""
+    if not _checks.is_traced(status) and not np.any(np.asarray(status) == Status.INVALID):
+        return
+    when = _hints.known(_checks.numbers_of("times", times))
+    for table in jax.tree.leaves(function, is_leaf=_pytrees.is_fixed):
+        span = _hints.known(table.span) if isinstance(table, Dated) else None
+        if span is not None and when is not None and np.any((when < span[0]) | (when > span[1])):
+            _hints.warn(
+                f"This event function is prepared from {span[0]:.0f} to {span[1]:.0f} s, and is NaN at other "
+                "times. Build it with a wider `span`."
+            )
+
+
 def bisect(is_before: Callable[[Array], Array], low: Array, high: Array, halvings: int) -> Array:
     """The points between `low` and `high` at which `is_before` stops holding."""
 
@@ -69,36 +86,54 @@ def find_crossings(
     """The crossings of `function(t, path(t))` within `span`, for a path made of pieces between `edges`."""
 
     def value(t: Array) -> Array:
-        return jnp.asarray(function(t, path(t)), t.dtype)
+        return level(function, t, path(t))
 
     values = jax.vmap(value)
 
     def with_slopes(t: Array) -> tuple[Array, Array]:
         return jax.jvp(values, (t,), (jnp.ones_like(t),))
 
-    def trend(t: Array) -> Array:
-        heights, slopes = with_slopes(t)
+    def trend(heights: Array, slopes: Array) -> Array:
         return jnp.where(jnp.isnan(heights), 0, jnp.where(slopes > 0, 1, -1))
 
     fractions = jnp.arange(_SLICES, dtype=edges.dtype) / _SLICES
     grid = jnp.append(edges[:-1, None] + jnp.diff(edges)[:, None] * fractions, edges[-1])
     grid = lax.stop_gradient(jnp.clip(grid, span[0], span[1]))
-    trends = trend(grid[:-1])
-    turns = bisect(lambda t: trend(t) == trends, grid[:-1], grid[1:], 30)
-    # Where the function becomes NaN, or stops being so, the point goes just inside the side that has values.
-    turns = jnp.maximum(turns - jnp.where(trends == 0, 0, jnp.diff(grid) * 2.0**-29), grid[:-1])
-    points = jnp.append(jnp.stack([grid[:-1], turns], axis=1), grid[-1])
+    firsts, first_slopes = lax.stop_gradient(with_slopes(grid[:-1]))
+    states = lax.stop_gradient(path(grid[:-1]))
+    noise = lax.stop_gradient(jax.vmap(lambda t, state: noise_of(function, t, state))(grid[:-1], states))
+    radii, speeds = jnp.linalg.norm(states.reshape(-1, 2, 3), axis=2).T
+    trends = trend(firsts, first_slopes)
 
-    # Orbits often start exactly on a node or an apsis, so rounding must not decide a zero at an end.
+    def keeps_trend(t: Array) -> Array:
+        heights, slopes = with_slopes(t)
+        has_jumped_back = (first_slopes != 0) & ((heights - firsts) * trends < -noise)
+        return (trend(heights, slopes) == trends) & ~has_jumped_back
+
+    # Each slice gets a point on either side of where the function turns, wraps, or becomes NaN.
+    after = bisect(keeps_trend, grid[:-1], grid[1:], _HALVINGS)
+    before = jnp.maximum(after - jnp.diff(grid) * 2.0 ** (1 - _HALVINGS), grid[:-1])
+    points = jnp.append(jnp.stack([grid[:-1], before, after], axis=1), grid[-1])
+
     heights, slopes = lax.stop_gradient(with_slopes(points))
+    is_quiet = (abs(firsts) < noise) & (abs(heights[1::3]) < noise) & (abs(heights[2::3]) < noise)
+    is_quiet &= (abs(first_slopes) * radii < NOISE_RATE * noise * speeds) & (jnp.diff(grid) > 0)
+    is_quiet = jnp.repeat(is_quiet, 3)
+    # Orbits often start exactly on a node or an apsis, so rounding must not decide a zero at an end.
     margin = jnp.finfo(grid.dtype).eps ** 0.5 * jnp.max(jnp.diff(grid))
     at_end = jnp.minimum(points - grid[0], grid[-1] - points) <= margin
-    signs = jnp.where(at_end & (abs(heights) <= abs(slopes) * margin), 0, jnp.sign(heights))
+    is_zero = at_end & (abs(heights) <= abs(slopes) * margin)
+    is_zero |= jnp.pad(is_quiet, (0, 1)) | (jnp.pad(is_quiet, (1, 0)) & (abs(heights) < jnp.max(noise)))
+    signs = jnp.where(is_zero, 0, jnp.sign(heights))
+    velocities = lax.stop_gradient(path(points))[:, 3:]
+    change, speed = (jnp.linalg.norm(x, axis=1) for x in (jnp.diff(velocities, axis=0), velocities[1:]))
+    at_burn = (np.arange(len(change)) % 3 == 1) & (change > _BURN * speed)
     crosses = (abs(signs[:-1]) == 1) & (signs[:-1] * signs[1:] <= 0) & (signs[:-1] != direction)
+    crosses &= at_burn | ~is_wrap(signs[:-1], slopes[:-1], slopes[1:])
     count = jnp.sum(crosses, dtype=jnp.int32)
     (index,) = jnp.nonzero(crosses, size=room, fill_value=0)
-    real, before = jnp.arange(room) < count, signs[index]
-    roots = bisect(lambda t: values(t) * before > 0, points[index], points[index + 1], 56)
+    real, sides = jnp.arange(room) < count, signs[index]
+    roots = bisect(lambda t: values(t) * sides > 0, points[index], points[index + 1], 56)
 
     def residual(t: Array) -> Array:
         # Padding solves a harmless equation, so that it puts no NaN into a gradient.
@@ -110,4 +145,4 @@ def find_crossings(
     times = lax.custom_root(residual, lax.stop_gradient(roots), lambda _, found: found, divide)
     times = jnp.where(real, times, jnp.nan)
     status = jnp.where(jnp.any(jnp.isnan(heights)), Status.INVALID, Status.OK).astype(jnp.int32)
-    return Events(times, path(times), jnp.where(real, -before, 0).astype(jnp.int32), count, status)
+    return Events(times, path(times), jnp.where(real, -sides, 0).astype(jnp.int32), count, status)

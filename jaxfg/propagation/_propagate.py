@@ -12,6 +12,7 @@ from jaxfg._pytrees import frozen
 from jaxfg.bodies import earth
 from jaxfg.propagation._burns import Burns, chain
 from jaxfg.propagation._call import Task, call
+from jaxfg.propagation._crossings import warn_past_tables
 from jaxfg.propagation._solution import Solution, Transition
 from jaxfg.propagation._until import stopped
 from jaxfg.propagation.derivatives import Budget, flow
@@ -44,14 +45,17 @@ def propagate(
             body's radius, and 0 turns the check off.
         dtype: float64, unless `jnp.float32` is asked for.
         burns: Impulsive burns along the way.
-        until: A smooth `function(t, state)`, such as those of `jaxfg.events`. A member stops with
-            `EVENT` where it first crosses zero. A zero at the start itself does not count.
+        until: A `function(t, state)`, such as those of `jaxfg.events`. A member stops with `EVENT` where
+            it first crosses zero or, if it is a condition, changes. A zero at the start does not count.
 
     Returns:
         A `Solution`. A member that fails says so in its `status`, and has NaN states from then on.
     """
     task = Task(_solution, ("states",))
-    return call(task, state, times, model, method, max_steps, min_radius, dtype, burns, until)
+    solution = call(task, state, times, model, method, max_steps, min_radius, dtype, burns, until)
+    if until is not None:
+        warn_past_tables(until, times, solution.status)
+    return solution
 
 
 def transition(
@@ -97,7 +101,7 @@ def _solution(problem: Problem, burns: Burns | None, budget: Budget) -> Solution
         scout = functools.partial(run, burns=frozen(burns))
         return stopped(run, scout, problem._replace(until=None), problem.until)
     states, outcome = states_of(problem, burns, budget)
-    return Solution(states, *outcome)
+    return Solution(states, outcome.status, outcome.steps, outcome.t_stop)
 
 
 def _transition(problem: Problem, burns: Burns | None, budget: Budget) -> Transition:
@@ -106,4 +110,5 @@ def _transition(problem: Problem, burns: Burns | None, budget: Budget) -> Transi
         return states, (states, outcome)
 
     stm, (states, outcome) = jax.jacfwd(run, has_aux=True)(problem.state)
-    return Transition(states, **outcome._asdict(), stm=jnp.where(jnp.isnan(states)[..., None], jnp.nan, stm))
+    stm = jnp.where(jnp.isnan(states)[..., None], jnp.nan, stm)
+    return Transition(states, outcome.status, outcome.steps, outcome.t_stop, stm=stm)

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfg import _checks, _tables
+from jaxfg import _checks, _pytrees, _tables
 from jaxfg._backend import lenient
 from jaxfg.propagation.stepping import Status
 
@@ -68,6 +68,7 @@ class Transition(Solution):
 
     stm: Array
 
+    @_pytrees.method
     @lenient
     def covariance(self, initial: ArrayLike) -> Array:
         """Carry the covariance `(6, 6)` or `(..., 6, 6)` of the initial state to each time."""

@@ -17,11 +17,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxfg import _checks, _pytrees
+from jaxfg import _checks, _hints, _pytrees
 from jaxfg._backend import lenient
 from jaxfg.propagation._burns import Burns, chain
 from jaxfg.propagation._call import Task, call
-from jaxfg.propagation._crossings import Events, find_crossings
+from jaxfg.propagation._crossings import Events, find_crossings, warn_past_tables
 from jaxfg.propagation._propagate import EARTH, EXACT, MAX_STEPS, states_of
 from jaxfg.propagation.derivatives import Budget, flow, on_members, workload_of
 from jaxfg.propagation.stepping import (
@@ -54,16 +54,19 @@ class Trajectory(eqx.Module):
     _edges: Array  # (..., K + 1), ascending, and padded with the last one.
     _terms: Array  # (..., K, degree + 1, 6), each step's Chebyshev coefficients.
 
+    __hash__ = object.__hash__  # `jax.jit` asks a function for one.
+
     @lenient
     def __call__(self, times: ArrayLike) -> Array:
         """The states `(..., *times.shape, 6)`, which are NaN outside the span."""
         return _evaluate(self, _checks.numbers_of("times", times))
 
+    @_pytrees.method
     @lenient
     def events(
         self, function: Callable[[Array, Array], ArrayLike], *, direction: int = 0, max_events: int = 128
     ) -> Events:
-        """The times at which `function(t, state)`, a smooth scalar, crosses zero.
+        """The times at which `function(t, state)` crosses zero or, if it is a condition, changes.
 
         Args:
             function: A JAX function, or one from `jaxfg.events`.
@@ -72,8 +75,19 @@ class Trajectory(eqx.Module):
         """
         direction = _checks.whole("direction", direction, -1, 1)
         max_events = _checks.whole("max_events", max_events, 1)
-        function, found = _pytrees.closed(function, [(), (6,)], (), "An event function")
-        return _events(self, function, direction, max_events, found.fingerprint)._warned()
+        ready, found = _pytrees.closed(function, [(), (6,)], (), "An event function")
+        events = _events(self._trimmed(), ready, direction, max_events, found.fingerprint)
+        warn_past_tables(function, self.span, events.status)
+        return events._warned()
+
+    def _trimmed(self) -> "Trajectory":
+        """Without most of the room that no step took, if that is known now."""
+        edges = _hints.known(self._edges)
+        if edges is None:
+            return self
+        used = int(np.max(np.sum(edges < edges[..., -1:], axis=-1), initial=0))
+        room = _pytrees.rounded_up(used, least=256)
+        return _pytrees.replaced(self, _edges=edges[..., : room + 1], _terms=self._terms[..., :room, :, :])
 
     def _over_members(self, function: Callable[["Trajectory"], Any]) -> Any:
         for _ in self.status.shape:

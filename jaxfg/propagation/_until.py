@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxfg import _pytrees
 from jaxfg.propagation._solution import Solution
-from jaxfg.propagation.stepping import Outcome, Problem, Status, Until, body_of
+from jaxfg.propagation.stepping import Outcome, Problem, Status, Until, body_of, level
 
 _GRACE = 1e-8  # Of the time in which the position changes by its own length.
 
@@ -17,9 +17,7 @@ def _condition(problem: Problem, function: Any) -> Until:
     state, body = problem.state, body_of(problem.model)
     r = jnp.linalg.norm(state[:3])
     grace = _GRACE * r / jnp.sqrt(jnp.sum(state[3:] ** 2) + body.mu / r)
-    slope = jnp.concatenate([state[3:], body._gravity(state[:3])])
-    values = [function(t, state + t * slope) for t in (-grace, grace)]
-    return Until(function, jnp.where(jnp.stack(values) < 0, -1, 1).astype(r.dtype), grace, jnp.zeros_like(r))
+    return Until(function, grace, jnp.zeros_like(r), jnp.zeros_like(r))
 
 
 def stopped(
@@ -34,7 +32,7 @@ def stopped(
     def residual(t: Array) -> Array:
         # Without an event it solves a harmless equation, so that it puts no NaN into a gradient.
         t_event = jnp.where(is_event, t, 0)
-        return jnp.where(is_event, function(t_event, run(again._replace(times=t_event))[0]), t)
+        return jnp.where(is_event, level(function, t_event, run(again._replace(times=t_event))[0]), t)
 
     t_stop = lax.custom_root(
         residual, outcome.t_stop, lambda _, found: found, lambda linear, y: y / linear(jnp.ones_like(y))

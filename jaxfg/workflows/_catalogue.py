@@ -10,12 +10,14 @@ from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from jaxfg import _checks
+from jaxfg._pytrees import replaced, rounded_up
 from jaxfg.bodies import Elements, from_elements
 from jaxfg.frames import Epoch, checked_frame, to_geodetic, transform
 from jaxfg.io import Chunk, Heading, Path, States, results
 from jaxfg.propagation import MAX_STEPS, Burns, Solution, propagate
 from jaxfg.workflows._manoeuvres import as_burns
 from jaxfg.workflows._models import ModelChoice
+from jaxfg.workflows._padding import padded_length, padded_members
 
 WRITERS = {".npz": results.write_npz, ".csv": results.write_csv, ".oem": results.write_oem}
 _CHUNK_STATES = 10**6  # Held in memory at once: 48 MB.
@@ -89,19 +91,22 @@ class Flight:
 
     def solutions(self) -> Iterator[tuple[int, Solution]]:
         """The solution for the next few objects, and how many of its members are no padding."""
-        # Chunks of one size need one compilation, and short ones keep the progress bar moving.
+        # Chunks of a usual size need one compilation, and short ones keep the progress bar moving.
         count, most = len(self.starts), 1 if self.given.manoeuvres else 128 if self.is_full else 4096
-        most = max(1, min(_CHUNK_STATES // len(self.times), most))
-        size = -(-count // -(-count // most))
+        room = padded_length(len(self.times)) if self.is_full else rounded_up(len(self.times))
+        times = np.pad(self.times, (0, (room - len(self.times)) * (len(self.times) > 1)), mode="edge")
+        most = max(1, min(_CHUNK_STATES // len(times), most))
+        size = min(most, padded_members(count) if self.is_full or count < 64 else rounded_up(count))
         limit = min(2**30, max(MAX_STEPS, int(abs(self.span).max() / 30)))
         with progress(count, count <= size) as bar:
             for first in range(0, count, size):
                 real = min(size, count - first)
-                padded = np.pad(self.starts[first : first + real], ((0, size - real), (0, 0)), mode="edge")
-                yield (
-                    real,
-                    propagate(padded, self.times, self.model, max_steps=limit, burns=self._burns(first)),
+                # A state that is NaN stops at once, and so costs nothing.
+                padded = np.pad(
+                    self.starts[first : first + real], ((0, size - real), (0, 0)), constant_values=np.nan
                 )
+                solution = propagate(padded, times, self.model, max_steps=limit, burns=self._burns(first))
+                yield real, replaced(solution, states=np.asarray(solution.states)[:, : len(self.times)])
                 bar.update(real)
 
 

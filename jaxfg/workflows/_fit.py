@@ -11,8 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from jaxfg.bodies import Elements, from_elements
-from jaxfg.estimation import Station
-from jaxfg.frames import Epoch
+from jaxfg.frames import Epoch, Station
 from jaxfg.io import REFRACTIONS, Ephemeris, Path, Track, name_key, read_observations, read_stations
 from jaxfg.propagation import propagate
 from jaxfg.workflows._fit_ephemerides import fit_ephemerides

@@ -19,6 +19,7 @@ from jaxfg.propagation import Model
 from jaxfg.solvers import Verdict
 from jaxfg.workflows._fitted import Curve, Fitted
 from jaxfg.workflows._options import Options
+from jaxfg.workflows._padding import padded_length, padded_members, unpadded
 from jaxfg.workflows._plans import Plan, Setup, setup
 
 _SIGMA = 1e-4  # km. It stands for the model's errors, which exceed those of a precise orbit.
@@ -67,13 +68,13 @@ def fit_ephemerides(satellites: dict[str, list[Ephemeris]], options: Options) ->
 
 
 def _batch(arcs: list[_Arc], epoch: Epoch, chosen: Setup, length: float) -> Iterator[Fitted]:
-    longest = max(len(arc.times) for arc in arcs)
+    longest = padded_length(max(len(arc.times) for arc in arcs))
     times = np.array([np.pad(arc.times, (0, longest - len(arc.times))) for arc in arcs])
     values = np.stack(
         [np.pad(arc.states[..., :3], ((0, 0), (0, longest - len(arc.times)), (0, 0))) for arc in arcs], 1
     )
     fitted = (times < length) & (np.arange(longest) < np.array([len(arc.times) for arc in arcs])[:, None])
-    count = fitted.sum(axis=1).max()
+    count = padded_length(fitted.sum(axis=1).max())
 
     def one(model: Model, guess: Array, times: Array, values: Array, fitted: Array) -> Fit:
         sigma = jax.numpy.where(fitted[:count, None], _SIGMA, np.inf)
@@ -96,22 +97,29 @@ def _batch(arcs: list[_Arc], epoch: Epoch, chosen: Setup, length: float) -> Iter
         jax.vmap(one, (None, 0, 0, 0, 0)) if len(arcs) > 1 else alone, f"positions {count} {chosen.priors}"
     )
     guesses = np.array([arc.states[0, 0] for arc in arcs])
-    tries = [jax.device_get(program(chosen.model, guesses, times, way, fitted)) for way in values]
+    rows = np.arange(padded_members(len(arcs))).clip(max=len(arcs) - 1)
+    tries = [
+        jax.device_get(program(chosen.model, guesses[rows], times[rows], way[rows], fitted[rows]))
+        for way in values
+    ]
     # One producer made them all, so the whole batch decides.
-    way = int(np.argmin([np.median(np.nan_to_num(results.rms, nan=np.inf)) for results in tries]))
+    way = int(
+        np.argmin([np.median(np.nan_to_num(results.rms[: len(arcs)], nan=np.inf)) for results in tries])
+    )
     for i, arc in enumerate(arcs):
         result = jax.tree.map(lambda x, i=i: x[i], tries[way])
+        result = unpadded(result, [int(fitted[i].sum())], len(arc.times))
         path, covariances = result.prediction
         report = Fitted(
             arc.id, epoch, Verdict(result.status), notes=arc.notes, iterations=int(result.iterations)
         )
         if report.status == Verdict.OK:
-            report._take(result, chosen, covariances[times[i] >= min(length, arc.times[-1])])
+            report._take(result, chosen, covariances[arc.times >= min(length, arc.times[-1])])
             report.used, report.description = (
                 3 * int(fitted[i].sum()),
                 chosen.description + ", sub-daily orientation" * way,
             )
-            _judge(report, arc._replace(states=arc.states[way]), path[: len(arc.times)], length)
+            _judge(report, arc._replace(states=arc.states[way]), path, length)
         yield report
 
 

@@ -17,6 +17,7 @@ from jaxfg.propagation import Model, propagate
 from jaxfg.solvers import Verdict
 from jaxfg.workflows._fitted import Curve, Fitted
 from jaxfg.workflows._options import Options
+from jaxfg.workflows._padding import padded_set, unpadded
 from jaxfg.workflows._plans import Plan, setup
 
 _CHECKED_TIMES = 481  # At which the sigma of the prediction is found.
@@ -139,7 +140,8 @@ def _fitted(name: str, tracks: list[Track], options: Options) -> Fitted:
         )
 
     chosen.check_span(options.span)
-    result = jax.device_get(kept(fitted, f"tracking {chosen.priors}")(guess, sets, chosen.model, times))
+    result = kept(fitted, f"tracking {chosen.priors}")(guess, [*map(padded_set, sets)], chosen.model, times)
+    result = unpadded(jax.device_get(result), [len(one.times) for one in sets])
     report = Fitted(name, epoch, Verdict(int(result.status)), iterations=int(result.iterations))
     if left := total - sum(one.values.size for one in sets):
         report.notes.append(f"{left:,} values after --arc were not used")

@@ -27,7 +27,7 @@ def _axes(name: str, state: np.ndarray) -> np.ndarray:
     return np.array(rows[name])
 
 
-def _impulses(manoeuvres: list[Manoeuvre]) -> list[Manoeuvre]:
+def impulses(manoeuvres: list[Manoeuvre]) -> list[Manoeuvre]:
     """Slices of the burns, in time order. Each keeps its own duration."""
     slices = []
     for start, duration, delta_v, axes in manoeuvres:
@@ -41,12 +41,12 @@ def as_burns(
     manoeuvres: list[Manoeuvre], state: np.ndarray, model: Model, from_gcrf: np.ndarray, span: np.ndarray
 ) -> Burns | None:
     """The burns within `span` of the object that has `state`. `from_gcrf` turns a vector to the model's frame."""
-    impulses = [one for one in _impulses(manoeuvres) if span[0] <= one.start <= span[1]]
+    within = [one for one in impulses(manoeuvres) if span[0] <= one.start <= span[1]]
     kicks = []
     for direction in 1, -1:
         now, flown = 0.0, state
         for when, duration, delta_v, axes in [
-            one for one in impulses[::direction] if (one.start >= 0) == (direction > 0)
+            one for one in within[::direction] if (one.start >= 0) == (direction > 0)
         ]:
             kick = from_gcrf @ delta_v
             now, flown = when, np.asarray(propagate(flown, when - now, shifted(model, np.array(now))).states)

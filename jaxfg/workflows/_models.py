@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+from jaxfg import _hints
 from jaxfg.bodies import Body, earth, egm2008
 from jaxfg.forces import ForceModel, GravityField, SpaceWeather, full_earth, precise_earth
 from jaxfg.frames import Epoch, Source
@@ -40,7 +41,7 @@ class ModelChoice:
         for name in "weather", "ephemeris", "subdaily":
             if self.kind != "precise" and getattr(self, name):
                 raise ValueError(f"{name} needs the precise model")
-        if self.field and abs(self.field.mu / egm2008.MU - 1) > 0.01:
+        if self.field and not _hints.is_earth(self.field.mu):
             raise ValueError(
                 f"this gravity field is not the Earth's: its constant is {self.field.mu:g} km^3/s^2"
             )

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Mapping
 
-from jaxfg.estimation import Station
+from jaxfg.frames import Station
 from jaxfg.io import Path
 from jaxfg.workflows._models import ModelChoice
 

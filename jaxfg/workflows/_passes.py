@@ -5,23 +5,23 @@ import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from sgp4.api import SatrecArray
 
 from jaxfg import _checks, _hints, _tables
-from jaxfg.estimation import Station
 from jaxfg.frames import (
     DAY,
     SPIN,
     Epoch,
+    Station,
     checked_epoch,
     checked_frame,
     host_rotation,
     place_and_axes,
     sun_and_moon,
 )
-from jaxfg.io import ElementSet, Ephemeris, Orbits, Path, States, julian_utc, latest_epoch, read_orbits
+from jaxfg.io import Catalogue, ElementSet, Ephemeris, Orbits, Path, States, latest_epoch, read_orbits
 from jaxfg.propagation import Status
 from jaxfg.workflows._catalogue import J2, Flight, progress
+from jaxfg.workflows._manoeuvres import impulses
 from jaxfg.workflows._models import ModelChoice
 from jaxfg.workflows._sightings import LONGEST_GAP, Lookout, Sightings, Sky
 
@@ -130,26 +130,21 @@ class _Survey:
         self.epoch, self.duration, self.lookout = epoch, duration, lookout
         self.problems: dict[str, str] = {}
 
+    def _lookout_around(self, breaks: np.ndarray) -> Lookout:
+        """A sample on each side of a burn, or of a segment's end, keeps it out of the polynomials."""
+        edges = np.ravel(breaks.clip(0, self.duration)[..., None] + [-1e-3, 1e-3]).clip(0, self.duration)
+        return self.lookout(np.union1d(_even(0, self.duration), edges))
+
     def of_element_sets(self, sets: list[ElementSet]) -> Iterator[Sky]:
-        lookout, (day, fraction) = self.lookout(_even(0, self.duration)), julian_utc(self.epoch)
+        lookout = self.lookout(_even(0, self.duration))
         times, size = lookout.times, max(1, _CHUNK_STATES // len(lookout.times))
         turns = host_rotation(self.epoch, times) @ host_rotation(self.epoch, times, "TEME").mT
         with progress(len(sets), len(sets) <= size) as bar:
             for first in range(0, len(sets), size):
                 some = sets[first : first + size]
-                reasons = [one.at((day, fraction))[1] for one in some]
-                sound = [i for i, reason in enumerate(reasons) if not reason]
-                states = np.full((len(some), len(times), 6), np.nan)
-                if sound:
-                    satellites = SatrecArray([some[i].satellite for i in sound])
-                    errors, states[sound, :, :3], states[sound, :, 3:] = satellites.sgp4(
-                        0 * times + day, fraction + times / DAY
-                    )
-                    for row in np.flatnonzero(errors.any(axis=1)):
-                        end = np.argmax(errors[row] != 0)
-                        states[sound[row], end:] = np.nan
-                        reasons[sound[row]] = f"SGP4 says that it decays after {times[end] / 3600:.1f} h"
-                self.problems |= {one.id: reason for one, reason in zip(some, reasons, strict=True) if reason}
+                catalogue = Catalogue(some, self.epoch)
+                states = catalogue.states(times)
+                self.problems |= {some[i].id: reason for i, reason in catalogue.problems.items()}
                 yield Sky(lookout, _to_itrf(turns, states))
                 bar.update(len(some))
 
@@ -157,12 +152,8 @@ class _Survey:
         with progress(len(ephemerides), True) as bar:
             for id_, ephemeris in ephemerides.items():
                 offset = self.epoch - ephemeris.epoch
-                ends = np.clip(
-                    [ephemeris.times[rows][[0, -1]] - offset for rows in ephemeris.segments], 0, self.duration
-                )
-                # A sample on each side of every segment's end keeps a manoeuvre, or a gap, out of the polynomials.
-                edges = np.ravel(ends[..., None] + [-1e-3, 1e-3]).clip(0, self.duration)
-                lookout = self.lookout(np.union1d(_even(0, self.duration), edges))
+                ends = np.array([ephemeris.times[rows][[0, -1]] for rows in ephemeris.segments])
+                lookout = self._lookout_around(ends - offset)
                 states = ephemeris.at(lookout.times + offset)
                 if np.isnan(states[1:-1]).any():
                     self.problems[id_] = "its ephemeris does not cover all of the span"
@@ -170,8 +161,10 @@ class _Survey:
                 bar.update()
 
     def of_states(self, given: States, model: ModelChoice) -> Iterator[Sky]:
-        lookout, first = self.lookout(_even(0, self.duration)), 0
-        flight = Flight(given, lookout.times + (self.epoch - (given.epoch or self.epoch)), model, "a pass")
+        offset, first = self.epoch - (given.epoch or self.epoch), 0
+        burns = [burn.start for planned in given.manoeuvres.values() for burn in impulses(planned)]
+        lookout = self._lookout_around(np.array(burns) - offset)
+        flight = Flight(given, lookout.times + offset, model, "a pass")
         for real, solution in flight.solutions():
             for i, status in enumerate(np.asarray(solution.status)[:real], first):
                 if status != Status.OK:

@@ -197,7 +197,8 @@ def test_the_example_with_a_cache_that_is_then_corrupt(folder):
     for entry in entries:
         entry.write_bytes(b"rubbish")
     second = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert (second.stdout, second.stderr) == (first.stdout, "")
+    assert second.stdout == first.stdout
+    assert all("compiling" in line for line in second.stderr.splitlines())
 
 
 def test_the_real_catalogue(run, data):

@@ -72,8 +72,11 @@ def test_real_element_sets(data):
 
 
 def test_real_gravity_files(data):
-    egm, jgm = (io.read_gravity(data / "gravity" / name) for name in ("EGM2008_120.gfc.gz", "JGM3.gfc"))
-    assert (egm.mu, egm.cosines.shape, jgm.cosines[2, 0]) == (_egm2008.MU, (121, 121), -0.484169548456e-03)
+    egm = io.read_gravity(data / "gravity/EGM2008_120.gfc.gz")
+    with pytest.warns(UserWarning, match="no tide_system.* zero_tide"):
+        jgm = io.read_gravity(data / "gravity/JGM3.gfc")
+    assert (egm.mu, egm.cosines.shape) == (_egm2008.MU, (121, 121))
+    assert jgm.cosines[2, 0] == pytest.approx(-484.1653e-6, abs=1e-10)
     assert_array_equal(egm[2:], _egm2008.coefficients())
 
 

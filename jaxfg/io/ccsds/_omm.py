@@ -4,21 +4,17 @@ import json
 import math
 import re
 
-from sgp4.api import WGS72, Satrec
-
 from jaxfg.io.ccsds import _syntax
 from jaxfg.io.ccsds._syntax import Fields, Record
-from jaxfg.io.records import ElementSet, julian_utc
+from jaxfg.io.records import ElementSet, check_ephemeris_type, satellite_of
 from jaxfg.io.text import Keywords, LineError, Table, at_line, key
 
-_SGP4_ZERO = 2433281.5  # The Julian date from which SGP4 counts.
 _KEYWORDS = Keywords(
     honoured=f"{_syntax.METADATA} MEAN_ELEMENT_THEORY EPOCH MEAN_MOTION ECCENTRICITY INCLINATION RA_OF_ASC_NODE "
     "ARG_OF_PERICENTER MEAN_ANOMALY EPHEMERIS_TYPE NORAD_CAT_ID BSTAR BTERM AGOM",
     harmless=f"{_syntax.HEADER} {_syntax.COVARIANCE} {_syntax.SPACECRAFT} SEMI_MAJOR_AXIS GM CLASSIFICATION_TYPE "
     "ELEMENT_SET_NO REV_AT_EPOCH MEAN_MOTION_DD?OT",
 )
-_OTHER_THEORIES = {"3": "PPT3", "4": "SGP4-XP", "6": "special perturbations"}
 _COMMENT_LINE = re.compile(r"^[ \t]*(//|#|```).*", re.MULTILINE)
 
 
@@ -84,12 +80,13 @@ def _element_set(records: list[Record], line: int) -> ElementSet:
 def _check_theory(fields: Fields) -> None:
     fields.choice("MEAN_ELEMENT_THEORY", ["SGP4", "SGP/SGP4"], "SGP4")
     kind = re.sub(r"[.,]0+$", "", fields.text("EPHEMERIS_TYPE", "0").upper())
-    if kind in _OTHER_THEORIES:
-        raise LineError(
-            fields.line_of("EPHEMERIS_TYPE"),
-            f"EPHEMERIS_TYPE = {kind} means {_OTHER_THEORIES[kind]}, which SGP4 cannot follow",
-        )
-    if kind not in ("0", "1", "2"):
+    with at_line(fields.line_of("EPHEMERIS_TYPE")):
+        if kind == "3" and fields.text("CCSDS_OMM_VERS", "")[:1] >= "3":
+            raise ValueError(
+                "in an OMM of version 3, EPHEMERIS_TYPE = 3 means PPT3, which SGP4 cannot follow"
+            )
+        check_ephemeris_type(kind, "EPHEMERIS_TYPE =")
+    if kind not in ("0", "1", "2", "3"):
         fields.choice("EPHEMERIS_TYPE", ["0", "2", "SGP4"])
     for name in "BTERM", "AGOM":
         if fields.number(name, default=0.0):
@@ -112,11 +109,5 @@ def _for_sgp4(fields: Fields) -> tuple:
         raise LineError(
             fields.line_of("MEAN_MOTION"), "MEAN_MOTION, ECCENTRICITY or INCLINATION is out of range"
         )
-    (day, fraction), satellite = julian_utc(epoch), Satrec()
-    # SGP4 does not use the mean motion's derivatives, and its catalogue number is only a label.
-    satellite.sgp4init(
-        WGS72, "i", 0, day - _SGP4_ZERO + fraction, fields.number("BSTAR"), 0.0, 0.0, e, argp, i, anomaly,
-        motion * math.tau / 1440, raan,
-    )  # fmt: skip
-    satellite.jdsatepoch, satellite.jdsatepochF = day, fraction  # It rounds its own.
-    return epoch, satellite
+    elements = motion * math.tau / 1440, e, i, raan, argp, anomaly
+    return epoch, satellite_of(epoch, elements, fields.number("BSTAR"))

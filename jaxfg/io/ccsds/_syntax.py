@@ -93,7 +93,7 @@ def _xml(text: str) -> list[Record]:
         if len(open_elements) >= DEEPEST:
             raise LineError(line(), f"the XML is nested deeper than the limit of {DEEPEST}")
         if name in _XML_MESSAGES:
-            records.append(Record(f"CCSDS_{name}_VERS", "", line()))
+            records.append(Record(f"CCSDS_{name}_VERS", attributes.get("version", ""), line()))
         elif name in _XML_BLOCKS:
             records.append(Record(f"{_XML_BLOCKS[name]}_START", "", line()))
         open_elements.append((len(records), attributes.get("units", "")))

@@ -1,6 +1,13 @@
 """What the readers give, and the plain tables that hold it."""
 
-from jaxfg.io.records._element_sets import ElementSet, at_one_epoch, julian_utc, latest_epoch
+from jaxfg.io.records._element_sets import (
+    Catalogue,
+    ElementSet,
+    at_one_epoch,
+    check_ephemeris_type,
+    latest_epoch,
+    satellite_of,
+)
 from jaxfg.io.records._ephemeris import Ephemeris, joined
 from jaxfg.io.records._frames import FRAMES, frame_named, from_gcrf, in_usual_frame
 from jaxfg.io.records._states import Manoeuvre, States, check_kilometres, check_shared, read_states_table
@@ -15,8 +22,8 @@ from jaxfg.io.records._track import (
 )
 
 __all__ = [
-    "FRAMES", "REFRACTIONS", "ElementSet", "Ephemeris", "Manoeuvre", "Reading", "States", "Track",
-    "at_one_epoch", "check_kilometres", "check_shared", "frame_named", "from_gcrf", "in_usual_frame",
-    "joined", "julian_utc", "latest_epoch", "read_states_table", "read_stations", "read_tracks_table",
-    "track_of", "with_one_spelling",
+    "FRAMES", "REFRACTIONS", "Catalogue", "ElementSet", "Ephemeris", "Manoeuvre", "Reading", "States", "Track",
+    "at_one_epoch", "check_ephemeris_type", "check_kilometres", "check_shared", "frame_named", "from_gcrf",
+    "in_usual_frame", "joined", "latest_epoch", "read_states_table", "read_stations", "read_tracks_table",
+    "satellite_of", "track_of", "with_one_spelling",
 ]  # fmt: skip

@@ -2,7 +2,7 @@
 
 import math
 
-from jaxfg.estimation import Station
+from jaxfg.frames import Station
 from jaxfg.io.text import LineError, Path, Table, at_line, name_key, reading
 
 DEGREES = {"deg": 1.0, "degrees": 1.0, "rad": math.degrees(1)}

@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from jaxfg.frames import SCALES, Epoch
+from jaxfg.frames import PRESUMED_UTC, SCALES, Epoch
 from jaxfg.io.text._text import LineError, at_line, number
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
@@ -119,7 +119,8 @@ class Table:
         for scale in SCALES:
             plain = [*names, "utc"] if scale == "UTC" else []
             if column := self.column([f"{name}_{scale.lower()}" for name in names] + plain):
-                parse = functools.cache(functools.partial(Epoch.parse, scale=scale))
+                stated = PRESUMED_UTC if self.keys[column.index] in names else scale
+                parse = functools.cache(functools.partial(Epoch.parse, scale=stated))
                 epochs: list[Epoch | None] = [None] * len(self.rows)
                 for i, (line, cells) in enumerate(self.rows):
                     with self.row_at_fault(line), at_line(line):

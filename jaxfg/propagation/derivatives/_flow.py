@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from jaxfg import _pytrees
@@ -19,7 +20,7 @@ from jaxfg.propagation.derivatives._adjoint import RING, pull_back
 from jaxfg.propagation.derivatives._jacobian import masked, with_rule
 from jaxfg.propagation.derivatives._members import Budget, expected_steps, on_members, workload_of
 from jaxfg.propagation.derivatives._multilinear import Direction, Function, derivative
-from jaxfg.propagation.stepping import Outcome, Perturbed, Problem, sample
+from jaxfg.propagation.stepping import FG, Outcome, Perturbed, Problem, sample
 
 _MOST_COLUMNS = 32  # Of a Jacobian. Beyond, a reverse sweep costs less.
 
@@ -51,8 +52,15 @@ class _Flow:
         count = len(problem.times)
         return on_members(self._sampled, problem, (count, 6), workload_of(problem, self.budget, 6 * count))
 
+    def _warn_of_jumps(self, leaves: list[Array], direction: Direction, is_first: bool) -> None:
+        problem = self.skeleton.fill(leaves)
+        if isinstance(problem.model, Perturbed):
+            moved = self.skeleton.fill([np.array(i in direction) for i in range(len(leaves))]).model
+            problem.model._warn_of_jumps(moved, is_first and isinstance(problem.method, FG))
+
     def _rule(self, leaves: list[Array], direction: Direction) -> Any:
         model, places = self.skeleton.fill(leaves).model, list(direction)
+        self._warn_of_jumps(leaves, direction, is_first=True)
         few = sum(_jacobian.widths(leaves, places)) <= _MOST_COLUMNS
         few &= not _variations.is_too_long(model, places)
         if few and (not isinstance(model, Perturbed) or model._has_forward_mode()):
@@ -78,6 +86,7 @@ class _Flow:
             )
 
         def rule(leaves: list[Array], direction: Direction) -> Any:
+            self._warn_of_jumps(leaves, direction, is_first=False)
             function = self._function(leaves)
 
             def jacobian(inputs: list[Array]) -> Array:

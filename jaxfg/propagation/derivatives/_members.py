@@ -46,11 +46,12 @@ def on_members(
 ) -> Any:
     """`run`, which gives an array of `shape` and an `Outcome`, on the tuned path for any batch."""
     leaves, skeleton = _pytrees.split(problem)
-    whole, dtype = ShapeDtypeStruct((), jnp.int32), problem.state.dtype
+    dtype = problem.state.dtype
+    whole, real = ShapeDtypeStruct((), jnp.int32), ShapeDtypeStruct((), dtype)
     return over_members(
         lambda leaves: run(skeleton.fill(leaves)),
         lambda leaves: expected_steps(*skeleton.fill(leaves)[:3]),
         leaves,
-        (ShapeDtypeStruct(shape, dtype), Outcome(whole, whole, ShapeDtypeStruct((), dtype))),  # type: ignore[arg-type]
+        (ShapeDtypeStruct(shape, dtype), Outcome(whole, whole, real, problem.until and real)),  # type: ignore[arg-type]
         workload,
     )

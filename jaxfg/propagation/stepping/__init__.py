@@ -2,7 +2,7 @@
 
 from jaxfg.propagation.stepping._driver import merge
 from jaxfg.propagation.stepping._exact import ExactSteps
-from jaxfg.propagation.stepping._impact import Obstacle, Until
+from jaxfg.propagation.stepping._impact import Obstacle
 from jaxfg.propagation.stepping._methods import FG, RK4, Adams, FixedStep, LiFG
 from jaxfg.propagation.stepping._model import Model, Perturbed, body_of, is_perturbed, perturbation, shifted
 from jaxfg.propagation.stepping._sampling import Problem, Schedule, run_legs, sample
@@ -18,10 +18,11 @@ from jaxfg.propagation.stepping._stepper import (
     states_at,
 )
 from jaxfg.propagation.stepping._waves import Spectrum
+from jaxfg.propagation.stepping._zeros import NOISE_RATE, Until, is_wrap, level, noise_of
 
 __all__ = [
-    "FG", "RK4", "Adams", "Code", "ExactSteps", "FixedStep", "Leg", "LiFG", "Method", "Model", "Node",
-    "Obstacle", "Outcome", "Perturbed", "Piece", "Polynomial", "Problem", "Schedule", "Spectrum", "Status", "Stepper",
-    "Until", "body_of", "choose", "is_perturbed", "merge", "perturbation", "run_legs", "sample", "shifted",
-    "states_at",
+    "FG", "NOISE_RATE", "RK4", "Adams", "Code", "ExactSteps", "FixedStep", "Leg", "LiFG", "Method", "Model", "Node",
+    "Obstacle", "Outcome", "Perturbed", "Piece", "Polynomial", "Problem", "Schedule", "Spectrum", "Status",
+    "Stepper", "Until", "body_of", "choose", "is_perturbed", "is_wrap", "level", "merge", "noise_of",
+    "perturbation", "run_legs", "sample", "shifted", "states_at",
 ]  # fmt: skip

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfg import _backend
-from jaxfg.propagation.stepping._impact import Depth, Surfaces, Until, first_meeting, survey
+from jaxfg.propagation.stepping._impact import Surfaces, first_meeting
 from jaxfg.propagation.stepping._status import Outcome, Status
 from jaxfg.propagation.stepping._stepper import Leg, Node, Piece, Stepper, choose
+from jaxfg.propagation.stepping._zeros import Until
 from jaxfg.series import dot
 
 
@@ -61,7 +62,8 @@ class March(NamedTuple):
     def run(self, state: Array, store: Any) -> tuple[Any, Outcome]:
         """Step from `state` to the end of the leg, or to a failure."""
         node = self.stepper.start(state, self.leg.direction)
-        start = node, Outcome(jnp.int32(Status.OK), jnp.int32(0), node.t), store, self.leg.wanted
+        side = self.until.side if self.until else None
+        start = node, Outcome(jnp.int32(Status.OK), jnp.int32(0), node.t, side), store, self.leg.wanted
         any_member = _backend.current().any_member
         _, outcome, store, _ = lax.while_loop(lambda carry: any_member(carry[3]), self._attend, start)
         return store, outcome
@@ -104,26 +106,23 @@ class March(NamedTuple):
                 return node, steps, store, piece
         return node, steps, self._shown(store, node, piece, active, patient=True)[0], piece
 
-    def _reach(self, node: Node, piece: Piece, usable: Array) -> tuple[Array, Array]:
-        """How far a step is valid, and the status of a member that gets there."""
-        curve, start, reach = lax.stop_gradient((piece.curve, node.t, piece.end.t))
-
-        def cut(depth: Depth, suspect: Array, end: Array) -> tuple[Array, Array]:
-            meets, when = lax.cond(
-                _backend.current().any_member(suspect),
-                lambda: first_meeting(depth, self.stepper.polynomial(curve), start, end),
-                lambda: (suspect, end),
-            )
-            return meets & suspect, jnp.where(meets & suspect, when, end)
-
-        meets, reach = cut(self.surfaces.depth, usable & self.surfaces.may_meet(node, piece.end), reach)
-        ending = jnp.where(meets, Status.IMPACT, Status.OK)
+    def _reach(self, node: Node, piece: Piece, usable: Array, side: Any) -> tuple[Array, Array, Any]:
+        """How far a step is valid, the status of a member that gets there, and the sign of `until` there."""
+        curve, start, end = lax.stop_gradient((piece.curve, node.t, piece.end.t))
+        suspect, depth = usable & self.surfaces.may_meet(node, piece.end), self.surfaces.depth
+        meets, elapsed = lax.cond(
+            _backend.current().any_member(suspect),
+            lambda: first_meeting(depth, self.stepper.polynomial(curve), start, 0 * start, end - start),
+            lambda: (suspect, end),
+        )
+        reach, ending = choose(meets & suspect, (start + elapsed, Status.IMPACT), (end, Status.OK))
         if self.until:
-            suspect, is_broken = survey(self.until.depth, self.stepper.polynomial(curve), start, reach)
-            meets, reach = cut(self.until.depth, usable & suspect, reach)
-            ending = jnp.where(meets, Status.EVENT, ending)
-            reach, ending = choose(usable & is_broken, (start, Status.INVALID), (reach, ending))
-        return reach, ending
+            within = jnp.where(self.leg.direction * (reach - self.leg.end) > 0, self.leg.end, reach)
+            found = self.until.first_zero(self.stepper.polynomial(curve), start, within, side, usable)
+            reach, ending = choose(found.meets, (found.when, Status.EVENT), (reach, ending))
+            reach, ending = choose(found.is_broken, (start, Status.INVALID), (reach, ending))
+            side = jnp.where(usable & (within != start), found.side, side)
+        return reach, ending, side
 
     def _attend(self, carry: Any) -> Any:
         node, outcome, store, active = carry
@@ -132,8 +131,8 @@ class March(NamedTuple):
         sound = active & _sound(piece.end)
         usable = sound & stepper.accepted(piece.curve)
 
-        reach, ending = self._reach(node, piece, usable)
-        before = outcome._replace(steps=self._count(steps, piece, sound))
+        reach, ending, side = self._reach(node, piece, usable, outcome.side)
+        before = outcome._replace(steps=self._count(steps, piece, sound), side=side)
         flags = active, sound, usable
         node, outcome, active = self._account(node, piece.end, reach, ending, before, flags)
         return node, outcome, store, active
@@ -144,10 +143,11 @@ class March(NamedTuple):
         """The next node, the outcome so far, and whether the member goes on."""
         active, sound, usable = flags
         arrived = usable & (self.leg.direction * reach >= self.leg.direction * self.leg.end)
+        arrived &= (ending != Status.EVENT) | (self.leg.end == 0)
         failure = jnp.where(before.steps >= self.max_steps, Status.MAX_STEPS, Status.OK)
         failure = jnp.where(sound, jnp.where(ending == Status.OK, failure, ending), Status.INVALID)
         status = jnp.where(active & ~arrived, failure.astype(jnp.int32), before.status)
         now = jnp.where(arrived, self.leg.end, jnp.where(sound, reach, node.t))
         t_stop = jnp.where(active, lax.stop_gradient(now), before.t_stop)
         active &= ~arrived & (status == Status.OK)
-        return choose(active, end, node), Outcome(status, before.steps, t_stop), active
+        return choose(active, end, node), before._replace(status=status, t_stop=t_stop), active

@@ -26,19 +26,23 @@ LONGEST = 1.5
 # but it can vanish by symmetry. This is the logarithm of that tenth.
 _LAST_TERM = -3.32
 # Once the energy is held, errors grow far less on a tight orbit than on a wide or an open one. So the
-# tolerance is multiplied by 2**_SLACK (radius / a)**_SLACK_POWER, where that is more than 1. With
-# zonals beyond J2, whose series are less regular, it gets half of that.
+# tolerance is multiplied by 2**_SLACK (radius / a)**_SLACK_POWER, where that is more than 1.
 _SLACK, _SLACK_POWER = 5.0, 4.0
 # An orbit with radius / a below this leaves for good or for days, and its error grows with its distance.
 # The tolerance is then multiplied by 2**_OPEN_SLACK.
 _OPEN, _OPEN_SLACK = 0.125, -2.5
 
 
+def _slack_with(zonals: int) -> float:
+    """Zonals beyond J2 make the series less regular, and the more so the more there are."""
+    return _SLACK - (zonals > 1) - 1.25 * math.log2(max(zonals / 5, 1))
+
+
 class ExactSteps(SeriesStepper):
     """Each step is as long as the last two terms of its series allow. The memory is the first energy."""
 
     def __init__(self, body: Body, tol: Array, order: int) -> None:
-        self.degree, self.slack = order, _SLACK - (len(body.zonals) > 1)
+        self.degree, self.slack = order, _slack_with(len(body.zonals))
         self.valid = (tol > 0) & (tol < 1)
         self.arithmetic = arithmetic(order, tol.dtype, zonal.products(order, len(body.zonals)))
         self.field = zonal.Field(body.mu, body.radius, self.arithmetic.vector(body.zonals))

@@ -1,9 +1,8 @@
-"""Finding where a step's polynomial falls below a surface, or meets the user's condition to stop."""
+"""Finding where a step's polynomial falls below a surface."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -58,50 +57,28 @@ class Surfaces(NamedTuple):
         return jnp.where(self.floor > 0, depth, -1)
 
 
-class Until(NamedTuple):
-    """A `function(t, state)` whose first zero ends the run.
-
-    Attributes:
-        signs: `(2,)`: the function's, at `grace` seconds before and after time zero.
-        grace: A zero this close to the start does not count.
-        zero: The function's time at which this arc starts.
-    """
-
-    function: Any
-    signs: Array
-    grace: Array
-    zero: Array
-
-    def depth(self, times: Array, r: Array, v: Array) -> Array:
-        times = times + self.zero
-        values = jax.vmap(self.function, (0, 1))(times, jnp.concatenate([r, v])).astype(times.dtype)
-        depth = -values * jnp.where(times < 0, self.signs[0], self.signs[1])
-        return jnp.where(abs(times) < self.grace, -abs(depth), depth)
-
-
-def _sampled(depth: Depth, curve: Polynomial, start: Array, low: Array, high: Array) -> Array:
-    elapsed = low + (high - low) / _POINTS * jnp.arange(_POINTS + 1, dtype=start.dtype)
+def on_curve(curve: Polynomial, elapsed: Array) -> tuple[Array, Array]:
+    """The `(3, M)` positions and velocities at `(M,)` times since the start of a step."""
     r, slope = horner(as_array(curve.coefficients)[:, :, None], elapsed * curve.rate)
-    return depth(start + elapsed, r, slope * curve.rate)
+    return r, slope * curve.rate
 
 
-def survey(depth: Depth, curve: Polynomial, start: Array, end: Array) -> tuple[Array, Array]:
-    """Whether a smooth depth might be positive within a step, and whether it is NaN before it is seen to be."""
-    values = _sampled(depth, curve, start, 0 * start, end - start)
-    unknown = jnp.isnan(values)
-    is_broken = jnp.any(unknown & (jnp.cumsum(values > 0) == 0))
-    values = jnp.where(unknown, values[0], values)
-    return jnp.max(values) + jnp.max(abs(jnp.diff(values, 2))) > 0, is_broken
+def sampled(depth: Depth, curve: Polynomial, start: Array, low: Array, high: Array) -> Array:
+    """`depth` at even times from `low` to `high` seconds after `start`."""
+    elapsed = low + (high - low) / _POINTS * jnp.arange(_POINTS + 1, dtype=start.dtype)
+    return depth(start + elapsed, *on_curve(curve, elapsed))
 
 
-def first_meeting(depth: Depth, curve: Polynomial, start: Array, end: Array) -> tuple[Array, Array]:
-    """Whether `depth` is positive in the step from `start` to `end`, and the time at which it first is."""
+def first_meeting(
+    depth: Depth, curve: Polynomial, start: Array, low: Array, high: Array
+) -> tuple[Array, Array]:
+    """Whether `depth` is positive from `low` to `high` seconds after `start`, and after how long it first is."""
     places = jnp.arange(_POINTS + 1, dtype=start.dtype)
 
     def zoom(carry: Any, _: None) -> tuple[Any, None]:
         # Closes in on the first positive point or, until there is one, on the greatest.
         low, high, found = carry
-        spacing, values = (high - low) / _POINTS, _sampled(depth, curve, start, low, high)
+        spacing, values = (high - low) / _POINTS, sampled(depth, curve, start, low, high)
         below = (values > 0) | (found & (places == _POINTS))
         found = jnp.any(below)
         chosen = jnp.where(found, below, values == jnp.max(values))
@@ -109,5 +86,5 @@ def first_meeting(depth: Depth, curve: Polynomial, start: Array, end: Array) -> 
         after = jnp.where(found, place, jnp.minimum(place + 1, _POINTS))
         return (low + spacing * jnp.maximum(place - 1, 0), low + spacing * after, found), None
 
-    (_, elapsed, found), _ = lax.scan(zoom, (0 * start, end - start, jnp.array(False)), length=_ZOOMS)
-    return found, start + elapsed
+    (_, elapsed, found), _ = lax.scan(zoom, (low, high, jnp.array(False)), length=_ZOOMS)
+    return found, elapsed

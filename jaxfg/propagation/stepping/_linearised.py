@@ -47,6 +47,9 @@ class Arc(NamedTuple):
     def velocities(self, rule: Collocation, pull: Array) -> Array:
         return self.v + self.span * apply(rule.velocity, pull)
 
+    def states(self, rule: Collocation, pull: Array) -> Array:
+        return jnp.hstack([self.positions(rule, pull), self.velocities(rule, pull)])
+
     def end(self, rule: Collocation, pull: Array) -> tuple[Array, Array]:
         """The position and the velocity at the last node."""
         r = self.r + self.span * self.v + self.span**2 * apply(rule.position[-1], pull)
@@ -74,8 +77,7 @@ def _tangent(skeleton: _pytrees.Skeleton, is_forward: bool, primals: Any, tangen
     model, arc = skeleton.fill(leaves)
 
     def states_of(leaves: list[Array]) -> Array:
-        arc = skeleton.fill(leaves)[1]
-        return jnp.hstack([arc.positions(rule, pull), arc.velocities(rule, pull)])
+        return skeleton.fill(leaves)[1].states(rule, pull)
 
     states, d_states = _pytrees.jvp_along(states_of, leaves, moved)
     gradient = _gradient(functools.partial(_accelerations, model, arc, rule), states, is_forward)

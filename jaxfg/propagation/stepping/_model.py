@@ -62,6 +62,14 @@ class Perturbed(eqx.Module):
         """Smooth values that change sign where a force is continuous but not smooth."""
 
     @abc.abstractmethod
+    def _shifts_of_jumps(self, times: Array, states: Array, pull: Array, after: Array) -> list[Array]:
+        """For each force that jumps on the state, `(M - 1, 3)` zeros with the derivative of that jump."""
+
+    @abc.abstractmethod
+    def _warn_of_jumps(self, moved: Self, follows_switches: bool) -> None:
+        """Warn if a derivative would miss a jump. `moved` has a flag for each leaf that has a tangent."""
+
+    @abc.abstractmethod
     def _obstacle(self) -> Obstacle | None:
         """Another body that can be hit."""
 

@@ -98,6 +98,9 @@ class PerturbedSteps(Stepper):
         arc = Arc(node.t, node.r, node.v, cut.h, after)
         pull = implied(found.pull, self.live, arc, self.is_forward)
         r, v = arc.end(self.rule, pull)
+        times, states = arc.times(self.rule), arc.states(self.rule, pull)
+        for shifts in self.live._shifts_of_jumps(times, states.at[-1, 3:].add(found.kick), pull, after):
+            r, v = r + apply(times[-1] - times[:-1], shifts), v + jnp.sum(shifts, axis=0)
         curve = found._replace(r=node.r, v=node.v, span=arc.span, pull=pull)
         return Piece(curve, Node(node.t + arc.span, r, v + found.kick, lax.stop_gradient(cut.after)))
 

@@ -9,10 +9,10 @@ from jax import Array, lax
 
 from jaxfg import _backend
 from jaxfg.propagation.stepping._driver import March, initial_status, merge
-from jaxfg.propagation.stepping._impact import Until
 from jaxfg.propagation.stepping._model import Model, surfaces_of, usable
 from jaxfg.propagation.stepping._status import Outcome, Status
 from jaxfg.propagation.stepping._stepper import Leg, Method, Piece, Stepper, choose
+from jaxfg.propagation.stepping._zeros import Until
 
 
 class Problem(NamedTuple):
@@ -142,7 +142,11 @@ def run_legs(
         return store, merge(before, outcome, leg.wanted), reach
 
     zero = jnp.zeros((), problem.state.dtype)
-    start = store, Outcome(status, jnp.int32(0), zero), Reach(zero - 1, zero - 1)
+    start = (
+        store,
+        Outcome(status, jnp.int32(0), zero, problem.until and problem.until.side),
+        Reach(zero - 1, zero - 1),
+    )
     return run(jnp.int32(0), start) if schedule.count == 1 else lax.fori_loop(0, 2, run, start)
 
 

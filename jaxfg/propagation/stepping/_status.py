@@ -28,8 +28,9 @@ class Status(Code):
 
 
 class Outcome(NamedTuple):
-    """The fields of a `Solution` other than its states."""
+    """The fields of a `Solution` other than its states, and with `until` that function's last sign."""
 
     status: Array
     steps: Array
     t_stop: Array
+    side: Any = None

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxfg.bodies import MU
-from jaxfg.frames import EQUATORIAL_RADIUS, MOON_MU, SUN_MU
+from jaxfg.frames._orientation import EQUATORIAL_RADIUS
+from jaxfg.frames._sky import MOON_MU, SUN_MU
 
 _LOVE_3, _SHIDA_3 = 0.292, 0.015
 

@@ -13,16 +13,13 @@ from jax.typing import ArrayLike
 from jaxfg import _checks
 from jaxfg._backend import lenient
 from jaxfg._units import plain
-from jaxfg.estimation._ground_tides import displacement
-from jaxfg.frames import (
-    Epoch,
-    checked_epoch,
-    earth_velocity,
-    host_rotation,
-    place_and_axes,
-    summed,
-    sun_and_moon,
-)
+from jaxfg.frames._epoch import Epoch, checked_epoch
+from jaxfg.frames._geodetic import place_and_axes
+from jaxfg.frames._ground_tides import displacement
+from jaxfg.frames._orientation import host_rotation
+from jaxfg.frames._planets import earth_velocity
+from jaxfg.frames._sky import sun_and_moon
+from jaxfg.frames._waves import summed
 
 # A station's velocity is a central difference of fourth order, over these seconds.
 _OFFSETS, _SLOPES = 16 * np.array([0.0, -2, -1, 1, 2]), np.array([0, 1, -8, 8, -1]) / (12 * 16)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from jaxfg import estimation, events, forces, io, series, workflows
+    from jaxfg import conjunctions, estimation, events, forces, io, series, workflows
     from jaxfg._config import configure
     from jaxfg.bodies import Body, Elements, earth, from_elements, to_elements
     from jaxfg.forces import ForceModel, full_earth, precise_earth
@@ -60,8 +60,8 @@ _HOMES = {
 }  # fmt: skip
 
 __all__ = [
-    "FG", "RK4", "Adams", "Body", "Burns", "Elements", "Epoch", "Events", "ForceModel", "LiFG",
-    "Solution", "Status", "Trajectory", "Transition", "configure", "covariance_from_rtn",
+    "FG", "RK4", "Adams", "Body", "Burns", "Elements", "Epoch", "Events", "ForceModel", "LiFG", "Solution",
+    "Status", "Trajectory", "Transition", "configure", "conjunctions", "covariance_from_rtn",
     "covariance_to_rtn", "earth", "estimation", "events", "fill_gaps", "forces", "from_elements",
     "from_geodetic", "from_relative", "full_earth", "io", "precise_earth", "propagate", "relative", "series",
     "to_elements", "to_geodetic", "trajectory", "transform", "transition", "workflows",

@@ -4,7 +4,9 @@ from jaxfg.bodies import _egm2008 as egm2008
 from jaxfg.bodies._body import Body, earth
 from jaxfg.bodies._egm2008 import MU
 from jaxfg.bodies._elements import Elements, from_elements, to_elements
+from jaxfg.bodies._equinoctial import from_equinoctial, to_equinoctial
 
 __all__ = [
-    "MU", "Body", "Elements", "earth", "egm2008", "from_elements", "to_elements",
+    "MU", "Body", "Elements", "earth", "egm2008", "from_elements", "from_equinoctial", "to_elements",
+    "to_equinoctial",
 ]  # fmt: skip

@@ -3,21 +3,13 @@
 from jaxfg.io._gravity import read_gravity
 from jaxfg.io._read import read_ephemeris, read_states, read_tracking
 from jaxfg.io._weather import read_space_weather
-from jaxfg.io.ccsds import write_oem
+from jaxfg.io.ccsds import Cdm, read_cdm, write_oem
 from jaxfg.io.records import Ephemeris, Manoeuvre, States, Track, read_stations
 from jaxfg.io.text import FileError
 
 __all__ = [
-    "Ephemeris",
-    "FileError", "Manoeuvre", "States",
-    "Track",
-    "read_ephemeris",
-    "read_gravity",
-    "read_space_weather",
-    "read_states",
-    "read_stations",
-    "read_tracking",
-    "write_oem",
+    "Cdm", "Ephemeris", "FileError", "Manoeuvre", "States", "Track", "read_cdm", "read_ephemeris", "read_gravity",
+    "read_space_weather", "read_states", "read_stations", "read_tracking", "write_oem",
 ]  # fmt: skip
 
 # For the packages above this one. These are not public.

@@ -9,5 +9,15 @@ __all__ = ["LiTerms", "coefficients", "evaluate", "formulas", "lagrange", "li_co
 from jaxfg.series import _li as li
 from jaxfg.series import _variational as variational
 from jaxfg.series import _zonal as zonal
-from jaxfg.series._arithmetic import Arithmetic, Looped, Vector, arithmetic, as_array, dot, horner, total
+from jaxfg.series._arithmetic import (
+    QUINTIC,
+    Arithmetic,
+    Looped,
+    Vector,
+    arithmetic,
+    as_array,
+    dot,
+    horner,
+    total,
+)
 from jaxfg.series._zonal import lagrange_start

@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxfg import _backend
@@ -21,6 +22,14 @@ from jaxfg import _backend
 Carry = TypeVar("Carry")
 
 _WRITTEN_TERMS = 18  # A longer polynomial is summed in a loop, which compiles sooner.
+# From the positions, velocities and accelerations at 0 and 1 to the powers of the quintic through them.
+QUINTIC = np.linalg.inv(
+    [
+        np.polynomial.polynomial.polyval(x, np.polynomial.polynomial.polyder(np.eye(6), k))
+        for k in range(3)
+        for x in (0, 1)
+    ]
+)
 
 
 @jax.tree_util.register_pytree_node_class

@@ -10,17 +10,10 @@ import numpy as np
 
 from jaxfg.bodies import earth
 from jaxfg.frames import EQUATORIAL_RADIUS, SPIN
+from jaxfg.series import QUINTIC
 
 LONGEST_GAP = 450.0  # s. The polynomials are then within metres of a low orbit.
 _HALVINGS = 9
-# From the positions, velocities and accelerations at 0 and 1 to the powers of the quintic through them.
-_QUINTIC = np.linalg.inv(
-    [
-        np.polynomial.polynomial.polyval(x, np.polynomial.polynomial.polyder(np.eye(6), k))
-        for k in range(3)
-        for x in (0, 1)
-    ]
-)
 
 
 class Lookout(NamedTuple):
@@ -108,7 +101,7 @@ class Sky:
         known = [self.line[:, member, gap + end] for end in (0, 1)]
         known += [self.velocity[:, member, gap + end] * h for end in (0, 1)]
         known += [axes @ _acceleration(self.states[member, gap + end]).T * h**2 for end in (0, 1)]
-        return np.tensordot(_QUINTIC, known, 1)
+        return np.tensordot(QUINTIC, known, 1)
 
     def directions(self, member: np.ndarray, times: np.ndarray) -> np.ndarray:
         """`(K, 2)` azimuths and elevations."""

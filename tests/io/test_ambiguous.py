@@ -103,7 +103,7 @@ def test_midnight_in_an_sp3(tmp_path, midnight, place):
     (tmp_path / "a.sp3").write_text(re.sub(r"(?m)^\* .*", stamp, (FIXTURES / "plain.sp3").read_text()))
     (one,) = io.read_ephemeris(tmp_path / "a.sp3").values()
     assert_array_equal(one.times, 60 * np.arange(11))
-    assert one.epoch + 60 * place == Epoch.parse("2024-07-01", "GPS")
+    assert one.epoch + 60 * place == Epoch.parse("2024-07-01")
 
 
 def test_a_field_that_states_no_tide_system(edited):  # noqa: F811

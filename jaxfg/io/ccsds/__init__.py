@@ -4,9 +4,10 @@ from jaxfg.io.ccsds import _oem as oem
 from jaxfg.io.ccsds import _omm as omm
 from jaxfg.io.ccsds import _opm as opm
 from jaxfg.io.ccsds import _tdm as tdm
+from jaxfg.io.ccsds._cdm import Cdm, read_cdm
 from jaxfg.io.ccsds._oem import write_oem
 from jaxfg.io.ccsds._syntax import kinds_of
 
 __all__ = [
-    "kinds_of", "oem", "omm", "opm", "tdm", "write_oem",
+    "Cdm", "kinds_of", "oem", "omm", "opm", "read_cdm", "tdm", "write_oem",
 ]  # fmt: skip

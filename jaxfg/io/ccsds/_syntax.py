@@ -160,7 +160,7 @@ class Fields:
         if key not in self and default is not None:
             return default
         value, _, stated = self.text(key).partition("[")
-        if unit and stated and stated.strip(" ]").lower() != unit:
+        if unit and stated and re.sub(r"[\s*^\]]", "", stated.lower()) != unit.replace("*", ""):
             raise LineError(
                 self.line_of(key), f"{key} is in {stated.strip(' ]')}, and the standard says {unit}"
             )

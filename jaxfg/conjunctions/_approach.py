@@ -1,0 +1,120 @@
+"""The closest approach of two orbits."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxfg import _checks, _pytrees
+from jaxfg._backend import lenient
+from jaxfg._config import working_dtype
+from jaxfg.propagation import EARTH, EXACT, Method, Model, body_of, checked_model, propagate
+from jaxfg.solvers import Verdict, first_of, if_ok, not_finite
+
+_MOST_STEPS = 60
+_LONGEST = 0.25  # Radians of the orbit, for one step of the search.
+_SETTLED = 1e-7  # km of relative motion. The noise of an integration is about that.
+
+
+class Approach(NamedTuple):
+    """A closest approach. Unless `status` is `OK`, all else is NaN.
+
+    Attributes:
+        time: The time of closest approach, in seconds.
+        distance: The miss distance, in km.
+        speed: The relative speed, in km/s.
+        states: `(2, 6)`, those of both objects at that time.
+        status: A `Verdict`. It is `DEGENERATE` if the distance has no minimum, as for docked objects.
+    """
+
+    time: Array
+    distance: Array
+    speed: Array
+    states: Array
+    status: Array
+
+
+@lenient
+def closest_approach(
+    first: ArrayLike,
+    second: ArrayLike,
+    model: Model | tuple[Model, Model] = EARTH,
+    *,
+    near: ArrayLike = 0.0,
+    method: Method = EXACT,
+) -> Approach:
+    """The minimum of the distance between two orbits that is downhill from the time `near`.
+
+    To find all of them, use `workflows.screen`. For many pairs, use `jax.vmap`.
+
+    Args:
+        first: A `(6,)` state at time zero; so is `second`.
+        model: As in `propagate`, or one for each object.
+        near: Seconds. Within a fifth of a revolution is close enough for orbits that cross.
+        method: As in `propagate`.
+    """
+    states = jnp.stack([_checks.vector("first", first, 6), _checks.vector("second", second, 6)])
+    given = model if isinstance(model, tuple | list) else [model]
+    if len(given) > 2:
+        raise ValueError(f"Give one model, or one for each of the two objects, not {len(given)}.")
+    models, fingerprints = zip(*map(checked_model, given), strict=True)
+    return _closest(
+        states.astype(working_dtype()), models, _checks.scalar("near", near), method, fingerprints
+    )
+
+
+def _flown(inputs: Any, t: Array) -> Array:
+    states, models, method = inputs
+    if len(models) == 1:
+        return propagate(states, t, models[0], method=method).states
+    return jnp.stack(
+        [propagate(y, t, model, method=method).states for y, model in zip(states, models, strict=True)]
+    )
+
+
+def _opening(states: Array) -> Array:
+    """Half the rate of the squared distance."""
+    r, v = (states[1] - states[0]).reshape(2, 3)
+    return r @ v
+
+
+@eqx.filter_jit
+def _closest(states: Array, models: Any, near: Array, method: Method, fingerprint: Hashable) -> Approach:
+    fixed = _pytrees.frozen((states, models, method))
+
+    def newton(carry: Any) -> Any:
+        t, step, _, _, count = carry
+        now = _flown(fixed, t + step)
+        r, v = (now[1] - now[0]).reshape(2, 3)
+        pulls = body_of(fixed[1][0]).acceleration(t, now)
+        bend, radian = (
+            v @ v + r @ (pulls[1] - pulls[0]),
+            jnp.linalg.norm(now[0, :3]) / jnp.linalg.norm(now[0, 3:]),
+        )
+        wanted = jnp.where(bend > 0, -(r @ v) / bend, jnp.where(r @ v > 0, -jnp.inf, jnp.inf))
+        following = jnp.clip(wanted, -_LONGEST * radian, _LONGEST * radian) + 0 * bend
+        is_flat = abs(bend) * radian**2 + abs(r @ v) * radian < _SETTLED * (jnp.linalg.norm(r) + _SETTLED)
+        is_going = (
+            ~is_flat & (abs(following) * jnp.sqrt(abs(bend)) > _SETTLED) & (abs(following) > 1e-14 * abs(t))
+        )
+        return t + step, following, is_flat, is_going, count + 1
+
+    start = lax.stop_gradient(near).astype(states.dtype), jnp.zeros(()), jnp.array(False), jnp.array(True), 0
+    t, step, is_flat, is_going, _ = lax.while_loop(lambda c: c[3] & (c[4] < _MOST_STEPS), newton, start)
+    inputs = states, models, method
+    time = lax.custom_root(
+        lambda t: _opening(_flown(inputs, t)),
+        t + step,
+        lambda _, found: found,
+        lambda linear, y: y / linear(jnp.ones_like(y)),
+    )
+    there = _flown(inputs, time)
+    status = first_of(
+        (not_finite(there), Verdict.INVALID), (is_flat, Verdict.DEGENERATE), (is_going, Verdict.NOT_CONVERGED)
+    )
+    distance, speed = jnp.linalg.norm((there[1] - there[0]).reshape(2, 3), axis=1)
+    return Approach(*jax.tree.map(lambda x: if_ok(status, x), (time, distance, speed, there)), status)

@@ -1,0 +1,148 @@
+"""Two objects near their closest approach, with their uncertainties."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxfg import _checks, _hints, _pytrees
+from jaxfg._backend import lenient
+from jaxfg._config import working_dtype
+from jaxfg.bodies import egm2008
+from jaxfg.conjunctions._cloud import Cloud
+from jaxfg.estimation import Fit
+
+# Rounding to a few digits can make a correlation matrix's least eigenvalue negative, but not this much.
+_HOPELESS = -0.05
+_LARGEST_RADIUS = 1.0  # km. More looks like metres.
+LEAST_SIGMA = (
+    1e-4  # Of the radius. Smaller and negative variances are raised to its square, as NASA's CARA does.
+)
+
+
+def _correlations(covariances: Any, xp: Any) -> Any:
+    sigmas = xp.sqrt(xp.maximum(abs(xp.diagonal(covariances, axis1=-2, axis2=-1)), 1e-60))
+    return covariances / sigmas[..., None] / sigmas[..., None, :]
+
+
+def least_correlation(covariances: np.ndarray) -> float:
+    """The least eigenvalue of the correlation matrices, which is negative unless all are covariances."""
+    return float(np.linalg.eigvalsh(_correlations(covariances, np)).min(initial=1))
+
+
+class Encounter(eqx.Module):
+    """Two Earth orbits at one instant near their closest approach. Their errors are independent.
+
+    Leading axes `...` make a batch, which every function of this package takes.
+
+    Args:
+        states: `(..., 2, 6)` in km and km/s, in one inertial frame. The first object is the one that can burn.
+        covariances: `(..., 2, 6, 6)` in the same frame. `jaxfg.covariance_from_rtn` converts from RTN axes.
+        radius: The combined hard-body radius in km, one number or `(...)`.
+    """
+
+    states: Array
+    covariances: Array
+    radius: Array
+
+    @lenient
+    def __init__(self, states: ArrayLike, covariances: ArrayLike, radius: ArrayLike) -> None:
+        working_dtype()
+        self.states = _checks.vectors("states", states, 6).astype(float)
+        self.covariances = _checks.numbers_of("covariances", covariances).astype(float)
+        if self.states.shape[-2:] != (2, 6) or self.covariances.shape != (*self.states.shape, 6):
+            raise ValueError(
+                "An encounter needs (..., 2, 6) states and (..., 2, 6, 6) covariances, "
+                f"not {self.states.shape} and {self.covariances.shape}."
+            )
+        radius = _checks.numbers_of("radius", radius)
+        self.radius = radius + np.zeros(self.states.shape[:-2])
+        if self.radius.shape != self.states.shape[:-2]:
+            raise ValueError(f"radius must be one number or have shape {self.states.shape[:-2]}.")
+        _hints.check_state(self.states, egm2008.MU, egm2008.RADIUS)
+        if (known := _hints.known(radius)) is not None:
+            if not np.all((known > 0) & np.isfinite(known)):
+                raise ValueError("The hard-body radius must be positive and finite.")
+            if np.any(known >= _LARGEST_RADIUS):
+                _hints.warn(f"The radius is {known.max():g} km, which looks like metres: divide it by 1000.")
+        matrices = None if self.radius.ndim else _hints.known(self.covariances)
+        if matrices is not None and np.isfinite(matrices).all() and not _is_sound(matrices, np):
+            raise ValueError("A covariance is not symmetric, or is far from positive definite.")
+
+    @classmethod
+    def of_fits(cls, first: Fit, second: Fit, time: ArrayLike, radius: ArrayLike) -> Self:
+        """The predictions of two fits, `time` seconds after their common time zero."""
+        states, covariances = zip(first.predict(time), second.predict(time), strict=True)
+        return cls(jnp.stack(states, axis=-2), jnp.stack(covariances, axis=-3), radius)
+
+    @_pytrees.method
+    @lenient
+    def after(self, seconds: ArrayLike) -> "Encounter":
+        """The states and covariances a short time later or earlier, by two-body motion."""
+        return over_batch(_after)(self, _checks.numbers_of("seconds", seconds) + 0 * self.radius)
+
+    def _clouds(self) -> Cloud:
+        return jax.vmap(Cloud.of)(self.states, self.covariances)
+
+    def _is_usable(self, size: int = 6) -> Array:
+        """Whether the radius and the covariances of the first `size` components are."""
+        return (self.radius > 0) & _is_sound(self.covariances[:, :size, :size], jnp)
+
+
+def _is_sound(covariances: Any, xp: Any) -> Any:
+    """By Cholesky's elimination, written out so that a large batch vectorises."""
+    rest = _correlations(covariances, xp) - _HOPELESS * np.eye(covariances.shape[-1])
+    is_sound = xp.all(abs(rest - rest.mT) < -_HOPELESS)
+    for _ in range(covariances.shape[-1]):
+        pivot = rest[:, :1, :1]
+        is_sound &= xp.all(pivot > 0)
+        rest = rest[:, 1:, 1:] - rest[:, 1:, :1] * rest[:, :1, 1:] / xp.where(pivot > 0, pivot, 1)
+    return is_sound
+
+
+def _after(encounter: Encounter, seconds: Array) -> Encounter:
+    def carried(cloud: Cloud) -> tuple[Array, Array]:
+        state, slopes = cloud.linearised(cloud.mean, seconds)
+        return state, slopes @ cloud.covariance @ slopes.T
+
+    states, covariances = jax.vmap(carried)(encounter._clouds())
+    return _pytrees.replaced(encounter, states=states, covariances=covariances)
+
+
+def checked_encounter(encounter: Any) -> Encounter:
+    if not isinstance(encounter, Encounter):
+        raise TypeError(
+            "This needs a jaxfg.conjunctions.Encounter, such as io.read_cdm(path).encounter(), "
+            f"not {type(encounter).__name__}."
+        )
+    return encounter
+
+
+@functools.cache
+def over_batch(function: Callable[..., Any], together: int = 1) -> Callable[..., Any]:
+    """`function` of one encounter, jitted for any batch. The other arguments are None or have the batch's shape.
+
+    Only so many are worked on `together`, which bounds the memory.
+    """
+
+    @jax.jit
+    @lenient
+    def batched(encounter: Encounter, *more: Any) -> Any:
+        shape = encounter.radius.shape
+        if not shape:
+            return function(encounter, *more)
+        rows = jax.tree.map(lambda x: x.reshape(-1, *x.shape[len(shape) :]), (encounter, *more))
+        count = encounter.radius.size
+        size = min(together, max(count, 1))
+        # One size of group means one copy of the program.
+        rows = jax.tree.map(lambda x: jnp.concatenate([x, x[: -count % size]]), rows)
+        results = jax.lax.map(lambda row: function(*row), rows, batch_size=size if size > 1 else None)
+        return jax.tree.map(lambda x: x[:count].reshape(shape + x.shape[1:]), results)
+
+    return batched

@@ -36,7 +36,9 @@ if TYPE_CHECKING:
         Trajectory,
         Transition,
         fill_gaps,
+        from_mean_elements,
         propagate,
+        to_mean_elements,
         trajectory,
         transition,
     )
@@ -55,7 +57,7 @@ _HOMES = {
     ],
     "propagation": [
         "FG", "RK4", "Adams", "Burns", "Events", "LiFG", "Solution", "Status", "Trajectory", "Transition",
-        "fill_gaps", "propagate", "trajectory", "transition",
+        "fill_gaps", "from_mean_elements", "propagate", "to_mean_elements", "trajectory", "transition",
     ],
 }  # fmt: skip
 
@@ -63,8 +65,9 @@ __all__ = [
     "FG", "RK4", "Adams", "Body", "Burns", "Elements", "Epoch", "Events", "ForceModel", "LiFG", "Solution",
     "Status", "Trajectory", "Transition", "configure", "conjunctions", "covariance_from_rtn",
     "covariance_to_rtn", "earth", "estimation", "events", "fill_gaps", "forces", "from_elements",
-    "from_geodetic", "from_relative", "full_earth", "io", "precise_earth", "propagate", "relative", "series",
-    "to_elements", "to_geodetic", "trajectory", "transform", "transition", "workflows",
+    "from_geodetic", "from_mean_elements", "from_relative", "full_earth", "io", "precise_earth", "propagate",
+    "relative", "series", "to_elements", "to_geodetic", "to_mean_elements", "trajectory", "transform",
+    "transition", "workflows",
 ]  # fmt: skip
 
 

@@ -1,15 +1,25 @@
 """The commands' arguments."""
 
 import argparse
-import math
-import re
 import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from jaxfg import __version__
+from jaxfg.cli._values import (
+    catalogue_number,
+    distance,
+    duration,
+    leads,
+    length,
+    mask,
+    positive,
+    radius,
+    site,
+    trials,
+)
 
-_SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "y": 365.25 * 86400}
+_FILES = "TLE, OMM, OPM, OEM, SP3 or a CSV of states, or - for standard input"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -24,67 +34,14 @@ class _Parser(argparse.ArgumentParser):
         return super().parse_known_args(words, namespace)
 
 
-def duration(text: str) -> float:
-    match = re.fullmatch(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?) ?([a-z]*)", text.strip().lower())
-    if (
-        not match
-        or match[2] not in _SECONDS
-        or not math.isfinite(seconds := float(match[1]) * _SECONDS[match[2]])
-    ):
-        raise argparse.ArgumentTypeError(f"{text!r} is no duration. Write it as 90s, 15min, 12h, 1.5d or 1y")
-    return seconds
-
-
-def length(text: str) -> float:
-    if (seconds := duration(text)) < 0:
-        raise argparse.ArgumentTypeError(f"{text!r} is negative")
-    return seconds
-
-
-def positive(text: str) -> float:
-    if (seconds := length(text)) == 0:
-        raise argparse.ArgumentTypeError(f"{text!r} must be more than zero")
-    return seconds
-
-
-def _number(text: str, name: str, least: float, most: float, unit: str) -> float:
-    try:
-        value = float(text.replace("\N{MINUS SIGN}", "-"))
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"the {name} {text.strip()!r} is no number") from None
-    if not least <= value <= most:
-        raise argparse.ArgumentTypeError(
-            f"the {name} must be from {least:g} to {most:g} {unit}, not {text.strip()}"
-        )
-    return value
-
-
-def site(text: str) -> tuple[float, float, float]:
-    parts = text.split(",")
-    if len(parts) not in (2, 3):
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is no site. Write LAT,LON or LAT,LON,HEIGHT_M, such as -33.9,18.4"
-        )
-    latitude, longitude, height = [*parts, "0"][:3]
-    return (
-        _number(latitude, "latitude", -90, 90, "degrees north"),
-        _number(longitude, "longitude", -180, 360, "degrees east"),
-        _number(height, "height", -900, 49000, "metres"),
-    )
-
-
-def mask(text: str) -> float:
-    return _number(text, "mask", -90, 90, "degrees")
-
-
-def _add_shared(command: argparse.ArgumentParser, model: str, degree: str) -> None:
+def _add_model(command: argparse.ArgumentParser, model: str, degree: str) -> None:
     add = command.add_argument
     add(
         "--model",
         type=str.lower,
         choices=["two-body", "j2", "zonal", "full", "precise"],
         default=model,
-        help=f"default: {model}",
+        help=f"the force model (default: {model})",
     )
     add("--degree", type=int, help=f"of the gravity field (default: {degree})")
     add(
@@ -105,56 +62,81 @@ def _add_shared(command: argparse.ArgumentParser, model: str, degree: str) -> No
         action=argparse.BooleanOptionalAction,
         help="the precise model's sub-daily Earth orientation",
     )
-    add(
-        "--plot",
-        metavar="FILE",
-        nargs="?",
-        const=f"{command.prog.split()[-1]}.png",
-        help="save a picture (.png, .pdf, .svg)",
+
+
+def _add_plot(command: argparse.ArgumentParser) -> None:
+    default = f"{command.prog.split()[-1]}.png"
+    command.add_argument(
+        "--plot", metavar="FILE", nargs="?", const=default, help="save a picture (.png, .pdf, .svg)"
     )
-    add("--no-cache", action="store_true", help="do not keep compiled programs between runs")
 
 
-def _add_areas(command: argparse.ArgumentParser) -> None:
-    command.add_argument("--drag", type=float, metavar="M2_KG", help="Cd A / m (default: 0.02)")
-    command.add_argument("--radiation", type=float, metavar="M2_KG", help="Cr A / m (default: 0.02)")
+def _add_for_states(command: argparse.ArgumentParser) -> None:
+    """How states are read and propagated."""
+    add = command.add_argument
+    add("--input-frame", type=str.upper, help="of a CSV that does not say: GCRF, EME2000, TEME or ITRF")
+    add("--drag", type=float, metavar="M2_KG", help="Cd A / m, for atmospheric drag (default: 0.02)")
+    add(
+        "--radiation",
+        type=float,
+        metavar="M2_KG",
+        help="Cr A / m, for solar radiation pressure (default: 0.02)",
+    )
+    _add_model(command, "j2", "6 or 70")
+
+
+def _add_listing(command: argparse.ArgumentParser) -> None:
+    """The span of a search, and how its results are listed."""
+    add = command.add_argument
+    add("--duration", type=positive, default=86400.0, help="such as 12h or 2d (default: 1d)")
+    add("--start", "--epoch", help="in UTC (default: the latest element set's epoch, or the file's first)")
+    forms = command.add_mutually_exclusive_group()
+    forms.add_argument("--json", action="store_true", help="print JSON in place of the table")
+    forms.add_argument("--csv", action="store_true", help="print CSV in place of the table")
+    add("--output", "-o", metavar="FILE", help="write a .json or a .csv")
+    _add_for_states(command)
+    _add_plot(command)
 
 
 def parser() -> argparse.ArgumentParser:
-    top = _Parser(prog="jaxfg", description="Propagate and fit satellite orbits with f and g series.")
+    top = _Parser(
+        prog="jaxfg", description="Satellite propagation, orbit determination and conjunction assessment."
+    )
     top.add_argument("--version", action="version", version=f"jaxfg {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
     for name, text, describe in (
-        ("propagate", "carry orbits through time", _propagate),
-        ("fit", "fit orbits to ephemerides or tracking data", _fit),
-        ("passes", "list the passes over a site", _passes),
+        ("propagate", "propagate orbits, and write their ephemerides", _propagate),
+        ("fit", "determine orbits from ephemerides or tracking data, by batch least squares", _fit),
+        ("passes", "list the passes over a ground station", _passes),
+        ("screen", "list the close approaches in a catalogue", _screen),
+        ("risk", "compute the probability of collision, and plan an avoidance burn", _risk),
+        ("tle", "fit a two-line element set to an orbit", _tle),
         ("series", "print the formulas of Li's corrected series", _series),
     ):
-        describe(commands.add_parser(name, help=text, description=text))
+        describe(command := commands.add_parser(name, help=text, description=text))
+        if name != "series":
+            command.add_argument(
+                "--no-cache", action="store_true", help="do not keep compiled programs between runs"
+            )
     return top
 
 
 def _propagate(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add(
-        "file",
-        nargs="?",
-        help="TLE, OMM, OPM, OEM, SP3 or a CSV of states, or - for standard input (default: an example)",
-    )
+    add("file", nargs="?", help=f"{_FILES} (default: an example)")
     add("--duration", type=duration, default=86400.0, help="such as 12h, or -1d to go backward (default: 1d)")
     add("--step", type=positive, default=60.0, help="between output times (default: 60s)")
     add("--output", "-o", metavar="FILE", help=".npz, .csv or .oem (default: print the last states)")
     add("--epoch", help="the UTC start (default: the latest element set's, or the file's first)")
-    add("--input-frame", type=str.upper, help="of a CSV that does not say: GCRF, EME2000, TEME or ITRF")
     add("--frame", type=str.upper, help="of the output: GCRF, EME2000, TEME or ITRF")
     add("--geodetic", action="store_true", help="add latitude, longitude and height")
-    _add_areas(command)
-    _add_shared(command, "j2", "6 or 70")
+    _add_for_states(command)
+    _add_plot(command)
 
 
 def _passes(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("file", nargs="?", help="any that propagate takes (default: an example)")
+    add("file", nargs="?", help=f"{_FILES} (default: an example)")
     add(
         "--site",
         type=site,
@@ -163,15 +145,67 @@ def _passes(command: argparse.ArgumentParser) -> None:
         help="in degrees north and east, on WGS 84",
     )
     add("--mask", type=mask, default=10.0, help="the least elevation in degrees (default: 10)")
-    add("--duration", type=positive, default=86400.0, help="such as 12h or 2d (default: 1d)")
-    add("--start", "--epoch", help="in UTC (default: the latest element set's epoch, or the file's first)")
-    forms = command.add_mutually_exclusive_group()
-    forms.add_argument("--json", action="store_true", help="print JSON in place of the table")
-    forms.add_argument("--csv", action="store_true", help="print CSV in place of the table")
-    add("--output", "-o", metavar="FILE", help="write a .json or a .csv")
-    add("--input-frame", type=str.upper, help="of a CSV that does not say: GCRF, EME2000, TEME or ITRF")
-    _add_areas(command)
-    _add_shared(command, "j2", "6 or 70")
+    _add_listing(command)
+
+
+def _screen(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("files", nargs="*", help=f"{_FILES} (default: an example)")
+    add(
+        "--threshold",
+        type=distance,
+        default=5.0,
+        metavar="KM",
+        help="the greatest miss distance (default: 5)",
+    )
+    add(
+        "--primary",
+        metavar="ID",
+        action="append",
+        default=[],
+        help="an id, a name with * as a wildcard, or one of the files; may be repeated (default: all against all)",
+    )
+    _add_listing(command)
+
+
+def _risk(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("files", nargs="*", help="CCSDS conjunction data messages, KVN or XML (default: an example)")
+    add(
+        "--radius",
+        type=radius,
+        metavar="METRES",
+        help="the combined hard-body radius (default: the message's)",
+    )
+    add("--monte-carlo", type=trials, default=0, metavar="TRIALS", help="check by counting, such as 1e6")
+    add(
+        "--limit",
+        type=float,
+        metavar="PC",
+        help="find the smallest burn that meets this probability, such as 1e-6",
+    )
+    add(
+        "--lead",
+        type=leads,
+        metavar="TIMES",
+        help="of that burn, such as 2h,6h (default: 0.5 to 15.5 revolutions)",
+    )
+    add("--json", action="store_true", help="print JSON in place of the report")
+    _add_plot(command)
+
+
+def _tle(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("file", nargs="?", help=f"a CSV of time, x, y and z, or {_FILES} (default: an example)")
+    add("--sat", metavar="ID", help="the object, if the file has several")
+    add("--start", help="of the arc, in UTC (default: the file's first time)")
+    add("--arc", type=positive, default=86400.0, help="the time to fit (default: 24h)")
+    add("--epoch", help="of the element set, in UTC (default: the start of the arc)")
+    add("--name", help="for the title line (default: the object's)")
+    add("--number", type=catalogue_number, help="the catalogue number (default: the object's, or 99999)")
+    add("--omm", action="store_true", help="give an OMM in place of a TLE")
+    add("--output", "-o", metavar="FILE", help="write a .tle, .txt or .omm")
+    _add_for_states(command)
 
 
 def _fit(command: argparse.ArgumentParser) -> None:
@@ -186,7 +220,7 @@ def _fit(command: argparse.ArgumentParser) -> None:
     add("--arc", type=positive, default=86400.0, help="the time to fit, from the first sample (default: 24h)")
     add("--predict", type=length, default=86400.0, help="the time to predict after that (default: 24h)")
     add("--json", action="store_true", help="print JSON in place of the report")
-    add("--output", "-o", metavar="FILE", help="write the fitted and predicted orbit as .oem")
+    add("--output", "-o", metavar="FILE", help="write the orbit as .oem, or its prediction as .tle or .omm")
     add("--step", type=positive, default=60.0, help="between the OEM's states (default: 60s)")
     add(
         "--stations",
@@ -209,7 +243,8 @@ def _fit(command: argparse.ArgumentParser) -> None:
         choices=["radio", "optical", "none"],
         help="for tracking data: of elevations",
     )
-    _add_shared(command, "precise", "from the orbit")
+    _add_model(command, "precise", "from the orbit")
+    _add_plot(command)
 
 
 def _series(command: argparse.ArgumentParser) -> None:

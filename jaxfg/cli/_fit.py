@@ -4,10 +4,12 @@ import argparse
 import math
 import sys
 
-from jaxfg.cli import _fit_report, _shared
-from jaxfg.io import write_oem
+import numpy as np
+
+from jaxfg.cli import _fit_report, _shared, _tle
+from jaxfg.io import whole_file, write_oem
 from jaxfg.solvers import Verdict
-from jaxfg.workflows import SIGMAS, fit_files, plot_residuals, save
+from jaxfg.workflows import SIGMAS, Fitted, fit_element_set, fit_files, plot_residuals, save
 
 _SIMULATED = "This example is simulated: a navigation satellite under all forces, with 5 cm of noise."
 
@@ -28,11 +30,23 @@ def _sigmas(given: list[str]) -> dict[str, float]:
     return sigmas
 
 
+def _write_element_sets(args: argparse.Namespace, results: list[Fitted], kind: str) -> None:
+    """Each is fitted to the prediction, or to the arc if there is no prediction."""
+    first, length = (args.arc, args.predict) if args.predict else (0.0, args.arc)
+    with whole_file(args.output) as file:
+        for i, result in enumerate(results):
+            orbit = result.ephemeris(first + np.linspace(0, length, 1024))
+            spare = None if result.id.isdecimal() else 99999 - i
+            found = fit_element_set({result.id: orbit}, arc=length, number=spare)
+            file.write(found.elements.omm() if kind == ".omm" else found.elements.tle())
+            _tle.report(found)
+
+
 def run(args: argparse.Namespace) -> int:
-    _shared.checked_output(args.output, [".oem"], args.files)
+    kind = _shared.checked_output(args.output, [".oem", ".tle", ".omm"], args.files)
     _shared.check_plot(args.plot)
     model, span = _shared.chosen_model(args), args.arc + args.predict
-    times = _shared.output_times(span, args.step, 1, args.output) if args.output else ()
+    times = _shared.output_times(span, args.step, 1, args.output) if kind == ".oem" else ()
     if not args.files:
         print(_SIMULATED, file=sys.stderr if args.json else sys.stdout)
     tracking = {
@@ -49,7 +63,9 @@ def run(args: argparse.Namespace) -> int:
     print(_fit_report.as_json(results, not args.files) if args.json else _fit_report.as_text(results))
 
     good = [result for result in results if result.status == Verdict.OK]
-    if args.output and good:
+    if kind in (".tle", ".omm") and good:
+        _write_element_sets(args, good, kind)
+    elif good and kind:
         write_oem(args.output, {result.id: result.ephemeris(times) for result in good})
     if args.plot:
         title = "Data less the fitted orbit" + " (simulated)" * (not args.files)

@@ -1,12 +1,11 @@
 """The reports of `jaxfg fit`."""
 
-import json
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from jaxfg._tables import STATE_COLUMNS
+from jaxfg.cli import _listing
 from jaxfg.io import one_line
 from jaxfg.solvers import Verdict
 from jaxfg.workflows import Fitted
@@ -15,13 +14,6 @@ FORMAT_VERSION = 1
 
 
 def as_json(results: Sequence[Fitted], simulated: bool) -> str:
-    def finite(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: finite(item) for key, item in value.items()}
-        if isinstance(value, list | np.ndarray):
-            return [finite(item) for item in value]
-        return None if isinstance(value, float) and not np.isfinite(value) else value
-
     copied = (
         "fit_rms_m predict_max_m predict_sigma_m predicted_s iterations used rejected eclipses weak state covariance "
         "residual_rms notes"
@@ -38,7 +30,7 @@ def as_json(results: Sequence[Fitted], simulated: bool) -> str:
         | {"simulated": simulated, "format_version": FORMAT_VERSION}
         for r in results
     ]
-    return json.dumps(finite(entries), indent=2, allow_nan=False)
+    return _listing.as_json(entries)
 
 
 def _metres(value: float | None) -> str:

@@ -1,17 +1,13 @@
 """`jaxfg passes`."""
 
 import argparse
-import contextlib
 import functools
-import json
 import math
-import sys
 from collections.abc import Iterator
-from typing import Any
 
-from jaxfg.cli import _shared
+from jaxfg.cli import _listing, _shared
 from jaxfg.frames import Epoch, Station
-from jaxfg.io import cell, one_line, whole_file
+from jaxfg.io import one_line
 from jaxfg.workflows import Passes, example_states, find_passes, plot_sky, save
 
 FORMAT_VERSION = 1
@@ -19,9 +15,7 @@ _PLOTTED = 12
 
 
 def run(args: argparse.Namespace) -> int:
-    kind = _shared.checked_output(args.output, [".csv", ".json"], [args.file])
-    if (args.json and kind == ".csv") or (args.csv and kind == ".json"):
-        raise ValueError(f"{args.output}: its name contradicts --{'json' if args.json else 'csv'}")
+    form = _listing.chosen_form(args, [args.file])
     _shared.check_plot(args.plot)
     (latitude, longitude, metres), start = args.site, Epoch.parse(args.start) if args.start else None
     found = find_passes(
@@ -34,48 +28,16 @@ def run(args: argparse.Namespace) -> int:
         frame=args.input_frame,
         tracks=_PLOTTED if args.plot else 0,
     )
-    lines = _as_json if args.json or kind == ".json" else _as_csv if args.csv or kind else _as_text
-    with whole_file(args.output) if args.output else contextlib.nullcontext(sys.stdout) as file:
-        file.write("\n".join(lines(found)) + "\n")
-    if args.output:
-        print(f"Wrote {len(found):,} passes to {args.output}")
+    lines = _listing.records(form, found.columns(), FORMAT_VERSION, 3) if form else _as_text(found)
+    _listing.write(lines, args.output, f"{len(found):,} passes")
     if args.plot:
         save(plot_sky(found), args.plot)
     _shared.warn_of_objects(list(found.problems.items()))
     return 0
 
 
-def _rows(found: Passes) -> tuple[list[str], Iterator[tuple[Any, ...]]]:
-    columns = found.columns()
-    return [*columns, "format_version"], zip(*(column.tolist() for column in columns.values()), strict=True)
-
-
-def _degrees(angle: float, missing: str, digits: int = 3) -> str:
-    return missing if math.isnan(angle) else f"{angle:.{digits}f}"
-
-
-def _as_json(found: Passes) -> Iterator[str]:
-    (names, rows), quoted = _rows(found), functools.cache(json.dumps)
-    template = "{{" + ", ".join(f'"{name}": {{}}' for name in names) + "}}"
-    objects = (
-        template.format(
-            *map(quoted, row[:2]),
-            *(f'"{stamp}"' if stamp else "null" for stamp in row[2:5]),
-            *(_degrees(angle, "null") for angle in row[5:8]),
-            quoted(row[8]),
-            FORMAT_VERSION,
-        )
-        for row in rows
-    )
-    yield "[\n" + ",\n".join(objects) + "\n]"
-
-
-def _as_csv(found: Passes) -> Iterator[str]:
-    (names, rows), quoted = _rows(found), functools.cache(cell)
-    yield ",".join(names)
-    for row in rows:
-        stamps, angles = (stamp or "" for stamp in row[2:5]), (_degrees(angle, "") for angle in row[5:8])
-        yield ",".join([*map(quoted, row[:2]), *stamps, *angles, str(row[8]).lower(), str(FORMAT_VERSION)])
+def _degrees(angle: float) -> str:
+    return "" if math.isnan(angle) else f"{angle:.0f}"
 
 
 def _as_text(found: Passes) -> Iterator[str]:
@@ -85,9 +47,9 @@ def _as_text(found: Passes) -> Iterator[str]:
     yield f"{len(found):,} passes from {found.epoch.isoformat(digits=0)} UTC, with angles in degrees"
     if len(found):
         yield template.format("object", "rise", "az", "culmination", "el", "set", "az", "visible")
-    for id_, name, *stamps, highest, first, last, visible in _rows(found)[1]:
+    for id_, name, *stamps, highest, first, last, visible in zip(*found.columns().values(), strict=True):
         rise, top, end = (stamp[:19].replace("T", " ") if stamp else "outside the span" for stamp in stamps)
-        first, last = _degrees(first, "", 0), _degrees(last, "", 0)
+        first, last = _degrees(first), _degrees(last)
         yield template.format(
             label(id_, name), rise, first, top, f"{highest:.1f}", end, last, "yes" if visible else "no"
         )

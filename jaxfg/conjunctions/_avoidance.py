@@ -35,6 +35,7 @@ class Avoidance(NamedTuple):
     Attributes:
         burns: The one impulse, in the frame of the states. It is zero if the limit is met without it.
         delta_v: Its length in km/s.
+        state: The first object's, just before it.
         pc: The probability of collision after it.
         encounter: What the encounter then is, at the same instant as before.
         status: A `Verdict`. It is `NO_SOLUTION` if the burn would exceed 1 km/s.
@@ -42,6 +43,7 @@ class Avoidance(NamedTuple):
 
     burns: Burns
     delta_v: Array
+    state: Array
     pc: Array
     encounter: Encounter
     status: Array
@@ -233,4 +235,4 @@ def _avoid(
     delta_v, length, pc, after = jax.tree.map(
         lambda x: if_ok(status, x), (delta_v, length, jnp.exp(value), after)
     )
-    return Avoidance(Burns(time, delta_v), length, pc, after, status)
+    return Avoidance(Burns(time, delta_v), length, before, pc, after, status)

@@ -1,6 +1,6 @@
 """Epochs, Earth orientation, rotations, and the Sun and the Moon."""
 
-from jaxfg.frames._epoch import PRESUMED_UTC, SCALES, Epoch, checked_epoch
+from jaxfg.frames._epoch import PRESUMED_UTC, SCALES, Epoch, checked_epoch, iso_times
 from jaxfg.frames._geodetic import from_geodetic, place_and_axes, to_geodetic
 from jaxfg.frames._iers import DAY, MJD_ZERO, iso_date
 from jaxfg.frames._local import (
@@ -22,6 +22,7 @@ from jaxfg.frames._orientation import (
     mean_pole,
     pole,
     rotate,
+    to_teme,
     true_or_mean_of_date,
 )
 from jaxfg.frames._planets import AU, LIGHT, Source, earth_velocity, places
@@ -36,7 +37,7 @@ __all__ = [
     "PRESUMED_UTC", "SCALES", "SPACING", "SPIN", "SUN_MU", "Dated", "Epoch", "Site", "Sky", "Source", "Station",
     "Surroundings", "Table", "checked_epoch", "checked_frame", "checked_span", "covariance_from_rtn",
     "covariance_to_rtn", "earth_velocity", "even_times", "from_geodetic", "from_relative", "geodetic_height",
-    "host_rotation", "iso_date", "mean_pole", "orbit_axes", "phases", "place_and_axes", "places", "pole",
-    "relative", "rotate", "sky", "summed", "sun_and_moon", "to_geodetic", "transform", "true_or_mean_of_date",
-    "unit", "wave_tables",
+    "host_rotation", "iso_date", "iso_times", "mean_pole", "orbit_axes", "phases", "place_and_axes", "places",
+    "pole", "relative", "rotate", "sky", "summed", "sun_and_moon", "to_geodetic", "to_teme", "transform",
+    "true_or_mean_of_date", "unit", "wave_tables",
 ]  # fmt: skip

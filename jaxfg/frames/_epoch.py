@@ -218,3 +218,20 @@ def checked_epoch(epoch: object) -> Epoch:
     if not isinstance(epoch, Epoch):
         raise TypeError(f"epoch must be an Epoch, such as jaxfg.Epoch.parse('2024-02-16'), not {epoch!r}.")
     return epoch
+
+
+def iso_times(epoch: Epoch, times: np.ndarray) -> np.ndarray:
+    """ISO times in UTC to the millisecond, with None for NaN."""
+    known, stamps = np.isfinite(times), np.full(len(times), None, object)
+    span = round(float(times[known].max(initial=0)))
+    start, end = ((epoch + t).isoformat() for t in (0, span))
+    if (
+        ":60." not in start + end
+        and abs((np.datetime64(end) - np.datetime64(start)) / np.timedelta64(1, "s") - span) < 1e-4
+    ):
+        stamps[known] = np.datetime_as_string(
+            np.datetime64(start) + (times[known] * 1e6 + 500).astype("m8[us]"), "ms"
+        )
+    else:  # NumPy knows no leap second.
+        stamps[known] = [(epoch + t).isoformat(digits=3) for t in times[known]]
+    return stamps

@@ -76,6 +76,14 @@ def host_rotation(epoch: Epoch, times: np.ndarray, frame: str = "ITRF", subdaily
     return polar @ erfa.rz(rows[:, 18] + SPIN * times, celestial)
 
 
+def to_teme(frame: str, epoch: Epoch, times: np.ndarray) -> np.ndarray:
+    """`(T, 3, 3)` matrices from any frame to TEME, with nothing to compile."""
+    if frame == "TEME":
+        return np.broadcast_to(np.eye(3), (len(times), 3, 3))
+    from_gcrf = host_rotation(epoch, times) if frame == "ITRF" else BIAS if frame == "EME2000" else np.eye(3)
+    return host_rotation(epoch, times, "TEME") @ from_gcrf.mT
+
+
 def true_or_mean_of_date(frame: str, epoch: Epoch, times: np.ndarray) -> np.ndarray:
     """`(T, 3, 3)` matrices from GCRF to "TOD" or "MOD", the true or the mean equator and equinox of date."""
     tt = julian(epoch, times + AHEAD_OF_TAI["TT"])

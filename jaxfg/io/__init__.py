@@ -1,6 +1,7 @@
 """Readers and writers of orbit, tracking and gravity files. Any of them may be gzipped."""
 
 from jaxfg.io._gravity import read_gravity
+from jaxfg.io._mean_elements import MeanElements
 from jaxfg.io._read import read_ephemeris, read_states, read_tracking
 from jaxfg.io._weather import read_space_weather
 from jaxfg.io.ccsds import Cdm, read_cdm, write_oem
@@ -8,8 +9,9 @@ from jaxfg.io.records import Ephemeris, Manoeuvre, States, Track, read_stations
 from jaxfg.io.text import FileError
 
 __all__ = [
-    "Cdm", "Ephemeris", "FileError", "Manoeuvre", "States", "Track", "read_cdm", "read_ephemeris", "read_gravity",
-    "read_space_weather", "read_states", "read_stations", "read_tracking", "write_oem",
+    "Cdm", "Ephemeris", "FileError", "Manoeuvre", "MeanElements", "States", "Track", "read_cdm",
+    "read_ephemeris", "read_gravity", "read_space_weather", "read_states", "read_stations",
+    "read_tracking", "write_oem",
 ]  # fmt: skip
 
 # For the packages above this one. These are not public.

@@ -16,6 +16,7 @@ from jaxfg.io.records import (
     Track,
     at_one_epoch,
     latest_epoch,
+    read_positions_table,
     read_states_table,
     read_tracks_table,
     with_one_spelling,
@@ -78,8 +79,8 @@ def read_observations(
         return {}, _tracks(text, whole_path)
 
 
-def read_orbits(path: Path) -> Orbits:
-    """A file's orbits in the form that it has them in."""
+def read_orbits(path: Path, frame: str | None = None, *, with_positions: bool = False) -> Orbits:
+    """A file's orbits in the form that it has them in. A table may be of positions in `frame`, if allowed."""
     with reading(path) as text:
         kind = format_of(text, "OPM", "OMM", "OEM")
         if kind == "OPM" and "OMM" in kinds_of(text):
@@ -93,6 +94,8 @@ def read_orbits(path: Path) -> Orbits:
             return sets
         if kind not in ("OPM", "table"):
             raise LineError(1, f"a {kind} message holds no orbit that can be read")
+        if kind == "table" and with_positions and (found := read_positions_table(text, frame)):
+            return found
         return opm.read(text) if kind == "OPM" else read_states_table(text)
 
 

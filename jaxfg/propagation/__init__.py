@@ -4,6 +4,7 @@ from jaxfg.propagation._burns import Burns, check_burns
 from jaxfg.propagation._call import checked_model
 from jaxfg.propagation._crossings import Events, bisect
 from jaxfg.propagation._gaps import fill_gaps
+from jaxfg.propagation._mean import from_mean_elements, to_mean_elements
 from jaxfg.propagation._propagate import EARTH, EXACT, MAX_STEPS, propagate, transition
 from jaxfg.propagation._solution import Solution, Transition
 from jaxfg.propagation._trajectory import Trajectory, trajectory
@@ -28,8 +29,38 @@ from jaxfg.propagation.stepping import (
 )
 
 __all__ = [
-    "EARTH", "EXACT", "FG", "MAX_STEPS", "RK4", "Adams", "Burns", "Code", "Events", "LiFG", "Method", "Model",
-    "Obstacle", "Perturbed", "Solution", "Spectrum", "Status", "Trajectory", "Transition", "bisect", "body_of",
-    "check_burns", "checked_model", "choose", "expected_steps", "fill_gaps", "over_members", "perturbation",
-    "propagate", "shifted", "trajectory", "transition",
+    "EARTH",
+    "EXACT",
+    "FG",
+    "MAX_STEPS",
+    "RK4",
+    "Adams",
+    "Burns",
+    "Code",
+    "Events",
+    "LiFG",
+    "Method",
+    "Model",
+    "Obstacle",
+    "Perturbed",
+    "Solution",
+    "Spectrum",
+    "Status",
+    "Trajectory",
+    "Transition",
+    "bisect",
+    "body_of",
+    "check_burns",
+    "checked_model",
+    "choose",
+    "expected_steps",
+    "fill_gaps",
+    "from_mean_elements",
+    "over_members",
+    "perturbation",
+    "propagate",
+    "shifted",
+    "to_mean_elements",
+    "trajectory",
+    "transition",
 ]  # fmt: skip

@@ -1,6 +1,7 @@
 """Propagating all of a file's objects, a few at a time."""
 
 import collections
+import dataclasses
 from collections.abc import Iterator
 from pathlib import PurePath
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from jaxfg import _checks
 from jaxfg._pytrees import replaced, rounded_up
 from jaxfg.bodies import Elements, from_elements
 from jaxfg.frames import Epoch, checked_frame, to_geodetic, transform
-from jaxfg.io import Chunk, Heading, Path, States, results
+from jaxfg.io import Chunk, Heading, Orbits, Path, States, latest_epoch, results
 from jaxfg.propagation import MAX_STEPS, Burns, Solution, propagate
 from jaxfg.workflows._manoeuvres import as_burns
 from jaxfg.workflows._models import ModelChoice
@@ -52,9 +53,41 @@ def example_states(epoch: Epoch | None) -> States:
     return States(list(orbits), [""] * len(orbits), states, epoch or Epoch.parse("2025-01-01"), "GCRF")
 
 
-def progress(total: int, is_brief: bool) -> Any:
+def example_constellation(epoch: Epoch | None) -> States:
+    """Made-up orbits in one shell, 550 km high."""
+    count, rng = 200, np.random.default_rng(0)
+    inclinations, angles = (
+        np.radians(rng.choice([53.0, 70.0, 97.6], count)),
+        rng.uniform(0, 2 * np.pi, (3, count)),
+    )
+    states = np.asarray(from_elements(Elements(6928.0, 2e-4, inclinations, *angles)))
+    ids = [str(i) for i in range(1, count + 1)]
+    return States(ids, [""] * count, states, epoch or Epoch.parse("2025-01-01"), "GCRF")
+
+
+def own_epoch(orbits: Orbits, need: str) -> Epoch:
+    """Where a span starts by default. `need` names what needs it."""
+    if isinstance(orbits, list):
+        return latest_epoch(orbits)
+    if isinstance(orbits, dict):
+        return min(one.epoch for one in orbits.values())
+    if orbits.epoch is None:
+        raise ValueError(f"{need} needs the states' epoch (--start)")
+    return orbits.epoch
+
+
+def placed(given: States, epoch: Epoch | None, frame: str | None) -> States:
+    """The states, with this epoch and this frame if they name none."""
+    if frame and given.frame and checked_frame(frame) != given.frame:
+        raise ValueError(f"the states' frame is {given.frame}, not {frame}")
+    return dataclasses.replace(
+        given, epoch=given.epoch or epoch, frame=checked_frame(frame) if frame else given.frame
+    )
+
+
+def progress(total: int, is_brief: bool, unit: str = "object") -> Any:
     """A bar on standard error, which shows after two seconds. Off a terminal it does so only for long work."""
-    return tqdm(total=total, unit="object", delay=2, leave=False, disable=None if is_brief else False)
+    return tqdm(total=total, unit=unit, delay=2, leave=False, disable=None if is_brief else False)
 
 
 class Flight:

@@ -13,14 +13,15 @@ from jaxfg.frames import (
     Epoch,
     Station,
     checked_epoch,
-    checked_frame,
     host_rotation,
+    iso_times,
     place_and_axes,
     sun_and_moon,
+    to_teme,
 )
-from jaxfg.io import Catalogue, ElementSet, Ephemeris, Orbits, Path, States, latest_epoch, read_orbits
+from jaxfg.io import Catalogue, ElementSet, Ephemeris, Path, States, read_orbits
 from jaxfg.propagation import Status
-from jaxfg.workflows._catalogue import J2, Flight, progress
+from jaxfg.workflows._catalogue import J2, Flight, own_epoch, placed, progress
 from jaxfg.workflows._manoeuvres import impulses
 from jaxfg.workflows._models import ModelChoice
 from jaxfg.workflows._sightings import LONGEST_GAP, Lookout, Sightings, Sky
@@ -65,7 +66,7 @@ class Passes:
 
     def columns(self) -> dict[str, np.ndarray]:
         """A row for each pass, for `pandas.DataFrame`, with ISO times in UTC or None, and angles in degrees."""
-        times = {name: _stamps(self.epoch, getattr(self, name)) for name in ("rise", "culmination", "set")}
+        times = {name: iso_times(self.epoch, getattr(self, name)) for name in ("rise", "culmination", "set")}
         angles = {
             f"{name}_deg": np.degrees(getattr(self, name))
             for name in ("max_elevation", "rise_azimuth", "set_azimuth")
@@ -77,23 +78,6 @@ class Passes:
         return _tables.summary(
             "Passes", {"passes": counts, "from": repr(self.epoch), "problems": len(self.problems)}
         )
-
-
-def _stamps(epoch: Epoch, times: np.ndarray) -> np.ndarray:
-    """ISO times in UTC to the millisecond, with None for NaN."""
-    known, stamps = np.isfinite(times), np.full(len(times), None, object)
-    span = round(float(times[known].max(initial=0)))
-    start, end = ((epoch + t).isoformat() for t in (0, span))
-    if (
-        ":60." not in start + end
-        and abs((np.datetime64(end) - np.datetime64(start)) / np.timedelta64(1, "s") - span) < 1e-4
-    ):
-        stamps[known] = np.datetime_as_string(
-            np.datetime64(start) + (times[known] * 1e6 + 500).astype("m8[us]"), "ms"
-        )
-    else:  # NumPy knows no leap second.
-        stamps[known] = [(epoch + t).isoformat(digits=3) for t in times[known]]
-    return stamps
 
 
 def _lookout(station: Station, mask: float, epoch: Epoch, times: np.ndarray) -> Lookout:
@@ -138,7 +122,7 @@ class _Survey:
     def of_element_sets(self, sets: list[ElementSet]) -> Iterator[Sky]:
         lookout = self.lookout(_even(0, self.duration))
         times, size = lookout.times, max(1, _CHUNK_STATES // len(lookout.times))
-        turns = host_rotation(self.epoch, times) @ host_rotation(self.epoch, times, "TEME").mT
+        turns = to_teme("ITRF", self.epoch, times).mT
         with progress(len(sets), len(sets) <= size) as bar:
             for first in range(0, len(sets), size):
                 some = sets[first : first + size]
@@ -173,16 +157,6 @@ class _Survey:
                     )
             yield Sky(lookout, flight.converted(np.asarray(solution.states), "ITRF")[:real])
             first += real
-
-
-def _own_epoch(orbits: Orbits) -> Epoch:
-    if isinstance(orbits, list):
-        return latest_epoch(orbits)
-    if isinstance(orbits, dict):
-        return min(one.epoch for one in orbits.values())
-    if orbits.epoch is None:
-        raise ValueError("a pass needs the states' epoch (--start)")
-    return orbits.epoch
 
 
 def _tracks(sky: Sky, found: Sightings, count: int) -> list[np.ndarray | None]:
@@ -224,14 +198,10 @@ def find_passes(
         raise TypeError(f"station must be a jaxfg.estimation.Station, not {station!r}.")
     _hints.check_angle("The mask", mask, math.pi / 2)
     orbits = source if isinstance(source, States | dict) else read_orbits(source)
-    epoch = _own_epoch(orbits) if start is None else checked_epoch(start)
+    epoch = own_epoch(orbits, "a pass") if start is None else checked_epoch(start)
     survey = _Survey(epoch, duration, lambda times: _lookout(station, mask, epoch, times))
     if isinstance(orbits, States):
-        if frame and orbits.frame and checked_frame(frame) != orbits.frame:
-            raise ValueError(f"the states' frame is {orbits.frame}, not {frame}")
-        given = dataclasses.replace(
-            orbits, epoch=orbits.epoch or epoch, frame=checked_frame(frame) if frame else orbits.frame
-        )
+        given = placed(orbits, epoch, frame)
         labels, skies = list(zip(given.ids, given.names, strict=True)), survey.of_states(given, model)
     elif model != J2:
         raise ValueError(

@@ -9,19 +9,22 @@ import erfa
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxfg.conjunctions import Encounter, encounter_plane
 from jaxfg.estimation import Fit
 from jaxfg.frames import EQUATORIAL_RADIUS, FLATTENING
 from jaxfg.io import one_line, whole_file
 from jaxfg.workflows._catalogue import Propagated
 from jaxfg.workflows._fitted import Curve, Fitted
 from jaxfg.workflows._passes import Passes
+from jaxfg.workflows._risk import Assessment
+from jaxfg.workflows.screening import Approaches
 
 
 def _figure(rows: int, height: float, **options: Any) -> tuple[Any, Any]:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(9, height), layout="constrained")
-    return figure, figure.subplots(rows, squeeze=False, **options)[:, 0]
+    return figure, figure.subplots(rows, squeeze=False, **options)[:, 0] if rows else ()
 
 
 def _label(text: str) -> str:
@@ -166,4 +169,59 @@ def plot_residuals(
         ax.legend(markerscale=4)
     elif 0 < len(colours) <= 12:
         figure.legend(loc="outside lower center", ncols=5, markerscale=4)
+    return figure
+
+
+def plot_approaches(found: Approaches, *, ax: Any = None) -> Any:
+    """The miss distances against time, coloured by the relative speed. Returns the matplotlib figure."""
+    axis = ax or _figure(1, 4.8)[1][0]
+    size = 25 if len(found) < 300 else 3
+    dots = axis.scatter(
+        found.tca / 3600, found.distance, s=size, c=found.speed, vmin=0, linewidths=0, rasterized=True
+    )
+    axis.figure.colorbar(dots, ax=axis, label="Relative speed (km/s)")
+    axis.set(xlim=(0, found.duration / 3600), ylim=(0, found.threshold), ylabel="Miss distance (km)")
+    axis.set_xlabel(f"Hours from {found.epoch.isoformat(digits=0)} UTC")
+    axis.set_title(f"{len(found):,} close approaches among {found.objects:,} objects")
+    return axis.figure
+
+
+def plot_encounter(encounter: Encounter, *, ax: Any = None) -> Any:
+    """The encounter plane: the hard-body disc, and the combined covariance at 1, 2 and 3 sigma.
+
+    Returns the matplotlib figure. The two axes have scales of their own, since the ellipses are mostly thin.
+    """
+    axis = ax or _figure(1, 4.8)[1][0]
+    miss, covariance = (np.asarray(x) for x in encounter_plane(encounter))
+    if np.isfinite(covariance).all():
+        angles = np.linspace(0, 2 * np.pi, 361)
+        circle, (sizes, axes) = np.array([np.cos(angles), np.sin(angles)]), np.linalg.eigh(covariance)
+        for sigmas in 1, 2, 3:
+            ellipse = miss[:, None] + sigmas * (axes * np.sqrt(sizes.clip(0))) @ circle
+            axis.plot(*1000 * ellipse, color="C0", alpha=1 / sigmas, label=f"{sigmas} sigma")
+        axis.plot(*1000 * miss, "+", color="C0", label="Second object")
+        axis.fill(*1000 * float(encounter.radius) * circle, color="C3", label="Hard body")
+        axis.legend(fontsize="small")
+    axis.set(xlabel="Horizontal miss (m)", ylabel="Vertical miss (m)")
+    axis.grid(alpha=0.3)
+    return axis.figure
+
+
+def plot_assessments(results: Sequence[Assessment]) -> Any:
+    """For the six likeliest collisions, the encounter plane and any burns. Returns the matplotlib figure."""
+    shown = sorted((one for one in results if one.encounter), key=lambda one: -(one.pc or 0))[:6]
+    figure, columns = _figure(0, 1 + 3.2 * max(len(shown), 1))[0], 1 + any(one.burns for one in shown)
+    for row, one in enumerate(shown):
+        plane = figure.add_subplot(len(shown), columns, columns * row + 1)
+        assert one.encounter is not None
+        plot_encounter(one.encounter, ax=plane)
+        chance = "" if one.pc is None else f": Pc {one.pc:.2e}"
+        plane.set_title(_label(Path(one.file).name[:44]) + chance, fontsize="medium")
+        if one.burns:
+            cost = figure.add_subplot(len(shown), columns, columns * row + 2)
+            cost.plot(
+                *np.transpose([(burn["lead_s"] / 3600, burn["delta_v_m_s"]) for burn in one.burns]), "o-"
+            )
+            cost.set(xlabel="Lead time (h)", ylabel="Smallest burn (m/s)", ylim=(0, None))
+            cost.grid(alpha=0.3)
     return figure

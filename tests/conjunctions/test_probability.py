@@ -17,11 +17,11 @@ from jaxfg.estimation import Verdict
 from tests.support import TWO_BODY, assert_close, differences, orbit
 
 SIGMAS = np.array([0.03, 0.4, 0.05, 4e-4, 3e-5, 5e-5])
+FIRST, SECOND = orbit(7000, 0, 10, 0, 0, 0), orbit(7000, 0, 95, 0, 0, 0)
 
 
 def crossing(offset=(0.03, 0.1, 0.0), radius=0.02, scale=1.0):
-    first, second = orbit(7000, 0, 10, 0, 0, 0), orbit(7000, 0, 95, 0, 0, 0)
-    states = jax.numpy.stack([first, second + jax.numpy.append(jax.numpy.array(offset), np.zeros(3))])
+    states = jax.numpy.stack([FIRST, SECOND + jax.numpy.append(jax.numpy.array(offset), np.zeros(3))])
     return Encounter(states, jaxfg.covariance_from_rtn(np.diag(SIGMAS**2) * scale, states), radius)
 
 
@@ -85,9 +85,9 @@ def test_seeded_discs_from_far_smaller_than_sigma_to_far_larger():
     turns = np.linalg.qr(rng.normal(size=(count, 3, 3)))[0]
     covariances = np.zeros((count, 2, 6, 6))
     covariances[:, 0, :3, :3] = (turns * sigmas[:, None] ** 2) @ turns.mT * 1e-4
-    offsets = (turns @ (sigmas * rng.normal(0, 8, (count, 3)))[..., None])[..., 0] + rng.normal(
-        0, 0.7, (count, 3)
-    )
+    offsets = (turns @ (sigmas * rng.normal(size=(count, 3)) * rng.choice([1, 20], (count, 1)))[..., None])[
+        ..., 0
+    ] + rng.normal(0, 0.7, (count, 3))
     states = np.tile(crossing((0.0, 0, 0)).states, (count, 1, 1))
     states[:, 1, :3] += offsets / 100
     encounters = Encounter(states, covariances, 0.01)

@@ -96,28 +96,30 @@ class Catalogue:
         self.date = day, fraction = julian_utc(epoch)
         self.problems = {i: reason for i, one in enumerate(sets) if (reason := one.at(epoch)[1])}
         self.ends = np.array([-np.inf if i in self.problems else np.inf for i in range(len(sets))])
-        by_leaps: dict[float, list[int]] = {}
+        self.sets, self.leaps = sets, np.full(len(sets), np.nan)
         for i, one in enumerate(sets):
             if i not in self.problems:
                 days = (day - one.satellite.jdsatepoch) + (fraction - one.satellite.jdsatepochF)
-                by_leaps.setdefault(round(epoch - one.epoch - days * DAY, 3), []).append(i)
-        self.groups = [
-            (leaps, np.array(rows), SatrecArray([sets[i].satellite for i in rows]))
-            for leaps, rows in by_leaps.items()
-        ]
+                self.leaps[i] = round(epoch - one.epoch - days * DAY, 3)
 
-    def states(self, times: np.ndarray) -> np.ndarray:
-        """`(N, T, 6)` in TEME at `(T,)` times. From the first at which SGP4 has failed, a set's are NaN."""
-        states, (day, fraction) = np.full((len(self.ends), len(times), 6), np.nan), self.date
-        for leaps, rows, satellites in self.groups:
-            errors, r, v = satellites.sgp4(np.full(len(times), day), fraction + (times + leaps) / DAY)
-            states[rows, :, :3], states[rows, :, 3:] = r, v
+    def states(self, times: np.ndarray, chosen: np.ndarray | None = None) -> np.ndarray:
+        """`(N, T, 6)` in TEME at `(T,)` times, of all sets or those `chosen`. After SGP4 has failed they are NaN."""
+        chosen, (day, fraction) = np.arange(len(self.sets)) if chosen is None else chosen, self.date
+        states = np.empty((len(chosen), len(times), 6))
+        for leaps in np.unique(self.leaps[np.isfinite(self.leaps)]):
+            (rows,) = np.nonzero(self.leaps[chosen] == leaps)
+            if not len(rows):
+                continue
+            satellites = SatrecArray([self.sets[i].satellite for i in chosen[rows].tolist()])
+            errors, states[rows, :, :3], states[rows, :, 3:] = satellites.sgp4(
+                np.full(len(times), day), fraction + (times + leaps) / DAY
+            )
             for row in np.flatnonzero(errors.any(axis=1)):
-                index, end = int(rows[row]), times[errors[row] != 0].min()
+                index, end = int(chosen[rows[row]]), times[errors[row] != 0].min()
                 if end < self.ends[index]:
                     self.ends[index] = end
                     self.problems[index] = f"SGP4 says that it decays after {end / 3600:.1f} h"
-        states[times >= self.ends[:, None]] = np.nan
+        states[times >= self.ends[chosen, None]] = np.nan
         return states
 
 

@@ -17,8 +17,9 @@ _LENGTHS = {"km": 1.0, "m": 1e-3}
 _SPEEDS = {
     f"{unit}{per}": scale for unit, scale in _LENGTHS.items() for per in ("_s", "s", "ps", "_per_s", "_sec")
 }
-_COLUMNS = [([a, f"r{a}", f"r_{a}", f"pos_{a}"], _LENGTHS) for a in "xyz"]
-_COLUMNS += [([f"v{a}", f"v_{a}", f"{a}_dot", f"{a}dot", f"vel_{a}"], _SPEEDS) for a in "xyz"]
+COLUMNS = [([a, f"r{a}", f"r_{a}", f"pos_{a}"], _LENGTHS) for a in "xyz"]
+COLUMNS += [([f"v{a}", f"v_{a}", f"{a}_dot", f"{a}dot", f"vel_{a}"], _SPEEDS) for a in "xyz"]
+TIME_NAMES = "epoch", "time", "date", "datetime", "timestamp"
 
 
 class Manoeuvre(NamedTuple):
@@ -90,8 +91,11 @@ def check_shared(values: Sequence[object], lines: Sequence[int], what: str) -> N
             raise LineError(line, f"this {what} differs from the first. States in one file must share theirs")
 
 
-def _is_header(keys: list[str]) -> bool:
-    return sum(any(re.match(rf"({'|'.join(names)})(_|$)", key) for key in keys) for names, _ in _COLUMNS) >= 4
+def has_columns(keys: list[str], least: int = 4) -> bool:
+    """Whether a row's headings name so many of a state's components."""
+    return (
+        sum(any(re.match(rf"({'|'.join(names)})(_|$)", key) for key in keys) for names, _ in COLUMNS) >= least
+    )
 
 
 def _bare_header(text: str) -> str | None:
@@ -102,15 +106,15 @@ def _bare_header(text: str) -> str | None:
         if len(cells) == 6 and all(
             re.fullmatch(r"\s*([-+.,\d]+([edED][-+]?\d+)?|nan)\s*", cell) for cell in cells
         ):
-            return delimiter.join(names[0] for names, _ in _COLUMNS)
+            return delimiter.join(names[0] for names, _ in COLUMNS)
     return None
 
 
 def read_states_table(text: str) -> States:
     wanted = "the columns x, y, z, vx, vy and vz, and this is no TLE, OMM, OPM, OEM or SP3 file"
-    table = Table(text, _is_header, wanted, _bare_header(text), keeps_bad_rows=True)
+    table = Table(text, has_columns, wanted, _bare_header(text), keeps_bad_rows=True)
     columns = []
-    for names, units in _COLUMNS:
+    for names, units in COLUMNS:
         if (column := table.column(names, units)) is None:
             raise LineError(
                 table.line,
@@ -141,7 +145,7 @@ def read_states_table(text: str) -> States:
 
 def _epoch_and_frame(table: Table) -> tuple[Epoch | None, str | None]:
     """Those that the sound rows share. If there is no sound row, the first fault is raised."""
-    lines, dated = [line for line, _ in table.rows], table.times("epoch", "time", "date", "datetime")
+    lines, dated = [line for line, _ in table.rows], table.times(*TIME_NAMES)
     frames, offsets = table.texts("frame", "ref_frame"), table.texts("time_s", "t", "t_s")
     for line, name in zip(lines, frames or (), strict=False):
         if not frame_named(name):

@@ -1,0 +1,92 @@
+"""`jaxfg risk`."""
+
+import argparse
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxfg.cli import _listing, _shared
+from jaxfg.io import one_line
+from jaxfg.workflows import Assessment, assess_messages, example_message, plot_assessments, save
+
+FORMAT_VERSION = 1
+
+
+def run(args: argparse.Namespace) -> int:
+    _shared.check_plot(args.plot)
+    if not args.files:
+        print("This example is made up: a satellite and a piece of debris cross 700 km up.", file=sys.stderr)
+    results = assess_messages(
+        args.files or example_message(),
+        radius=args.radius and args.radius / 1000,
+        trials=args.monte_carlo,
+        limit=args.limit,
+        leads=args.lead,
+    )
+    entries = [*map(_entry, results)]
+    print(_listing.as_json(entries) if args.json else "\n\n".join("\n".join(_report(one)) for one in entries))
+    if args.plot:
+        save(plot_assessments(results), args.plot)
+    for result in results:
+        for note in result.notes if args.json else ():
+            print(f"jaxfg: warning: {one_line(result.file)}: {note}", file=sys.stderr)
+        if result.error:
+            print(f"jaxfg: error: {one_line(result.error)}", file=sys.stderr)
+    return 1 if all(result.error for result in results) else 0
+
+
+def _entry(result: Assessment) -> dict[str, Any]:
+    entry: dict[str, Any] = {"file": result.file}
+    entry |= dict.fromkeys(["id1", "id2", "name1", "name2", "tca", "distance_km", "speed_km_s", "pc_message"])
+    if message := result.message:
+        distance, speed = np.linalg.norm(np.diff(message.states, axis=0).reshape(2, 3), axis=1)
+        values = (
+            *message.ids,
+            *message.names,
+            message.tca.isoformat(digits=3),
+            distance,
+            speed,
+            message.probability,
+        )
+        entry |= zip(list(entry)[1:], values, strict=True)
+    count = result.monte_carlo
+    return entry | {
+        "radius_m": result.encounter and round(1000 * float(result.encounter.radius), 9),
+        "pc": result.pc,
+        "pc_2d": result.pc_2d,
+        "pc_2d_trusted": result.is_2d_trusted,
+        "monte_carlo": count and {name: value.item() for name, value in count._asdict().items()},
+        "burns": result.burns,
+        "notes": result.notes,
+        "error": result.error,
+        "format_version": FORMAT_VERSION,
+    }
+
+
+def _report(entry: dict[str, Any]) -> Iterator[str]:
+    yield one_line(entry["file"])
+    if entry["tca"]:
+        yield "  Objects: " + one_line("{id1} {name1} and {id2} {name2}".format(**entry))
+        yield "  Closest approach: {tca} UTC, {distance_km:.3f} km apart at {speed_km_s:.4g} km/s".format(
+            **entry
+        )
+    if entry["pc"] is not None:
+        yield "  Probability of collision: {pc:.3e}, for a hard-body radius of {radius_m:g} m".format(**entry)
+    for name, key in ("By the 2-D method", "pc_2d"), ("The message's own", "pc_message"):
+        if entry[key] is not None:
+            yield f"  {name}: {entry[key]:.3e}"
+    if count := entry["monte_carlo"]:
+        yield "  Monte Carlo: {pc:.3e}, from {low:.3e} to {high:.3e} at 95% ({hits:,} of {trials:,})".format(
+            **count
+        )
+    if entry["burns"]:
+        yield f"  {'Lead time, h':>12} {'burn, m/s':>10} {'radial':>9} {'along':>9} {'across':>9} {'Pc after':>9}"
+    for burn in entry["burns"]:
+        parts = " ".join(f"{part:9.5f}" for part in burn["delta_v_rtn_m_s"])
+        numbers = f"{burn['delta_v_m_s']:10.5f} {parts} {burn['pc']:9.2e}"
+        yield f"  {burn['lead_s'] / 3600:12.2f} {numbers if burn['status'] == 'OK' else burn['status']}"
+    yield from (f"  Note: {note}" for note in entry["notes"])
+    if entry["error"]:
+        yield "  There is no best estimate of the probability."

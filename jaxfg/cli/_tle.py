@@ -1,0 +1,46 @@
+"""`jaxfg tle`."""
+
+import argparse
+import sys
+
+from jaxfg.cli import _shared
+from jaxfg.frames import Epoch
+from jaxfg.io import FileError, whole_file
+from jaxfg.workflows import FittedSet, example_states, fit_element_set
+
+
+def run(args: argparse.Namespace) -> int:
+    kind = _shared.checked_output(args.output, [".tle", ".txt", ".omm"], [args.file])
+    start, epoch = (text and Epoch.parse(text) for text in (args.start, args.epoch))
+    try:
+        found = fit_element_set(
+            args.file or example_states(start),
+            _shared.chosen_model(args),
+            satellite=args.sat or (None if args.file else "low"),
+            start=start,
+            arc=args.arc,
+            epoch=epoch,
+            name=args.name,
+            number=args.number,
+            frame=args.input_frame,
+        )
+    except ValueError as error:
+        is_named = isinstance(error, FileError) or not args.file
+        raise ValueError(str(error) if is_named else f"{args.file}: {error}") from None
+    text = found.elements.omm() if args.omm or kind == ".omm" else found.elements.tle()
+    if args.output:
+        with whole_file(args.output) as file:
+            file.write(text)
+    else:
+        print(text, end="")
+    report(found)
+    return 0
+
+
+def report(found: FittedSet) -> None:
+    drag = "is fitted" if found.has_drag else "is zero, since the data do not determine it"
+    print(
+        f"Element set as written: RMS {found.rms_m:.1f} m, largest error {found.max_m:.1f} m, over "
+        f"{found.samples:,} positions in {found.arc / 3600:.1f} h. B* {drag}.",
+        file=sys.stderr,
+    )

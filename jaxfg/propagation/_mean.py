@@ -1,0 +1,121 @@
+"""Mean elements, by averaging the propagated orbit.
+
+Triangular weights over two revolutions remove what repeats in one, to second order in any error of the
+period, and leave what grows steadily as it is in the middle.
+"""
+
+from collections.abc import Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxfg import _checks, _hints, _pytrees
+from jaxfg._backend import lenient
+from jaxfg._config import working_dtype
+from jaxfg.bodies import Elements, from_elements, from_equinoctial, to_elements, to_equinoctial
+from jaxfg.frames import orbit_axes
+from jaxfg.propagation._call import checked_model
+from jaxfg.propagation._propagate import EARTH, EXACT, propagate
+from jaxfg.propagation.stepping import Method, Model, body_of
+
+_SAMPLES = 256  # In a revolution. They resolve the perigee of an orbit with e up to about 0.9.
+_TURNS = np.arange(1 - _SAMPLES, _SAMPLES) / _SAMPLES
+_WEIGHTS = (1 - abs(_TURNS)) / _SAMPLES
+_MOST_ITERATIONS = 30
+_SETTLED, _GOOD_ENOUGH = 1e-12, 1e-9  # Of the radius and of the speed.
+
+
+@lenient
+def to_mean_elements(state: ArrayLike, model: Model = EARTH, *, method: Method = EXACT) -> Elements:
+    """The mean elements `(...)` of osculating states `(..., 6)`.
+
+    They are the average of the osculating equinoctial elements along the orbit under `model`, from one
+    revolution before the state to one after it, with triangular weights. So short-period terms are removed,
+    and long-period and secular ones stay, as do a field's daily terms. `nu` is the true anomaly of the mean
+    orbit. They are not the mean elements of a TLE, which only SGP4 can read. An orbit that is not bound gives NaN.
+    """
+    (model, fingerprint), state = checked_model(model), _checks.vectors("state", state, 6)
+    _hints.check_state(state, body_of(model).mu, body_of(model).radius)
+    mean = _converted(state.astype(working_dtype()), model, method, False, fingerprint)
+    return to_elements(_checked(mean, state), body_of(model).mu)
+
+
+@lenient
+def from_mean_elements(elements: Elements, model: Model = EARTH, *, method: Method = EXACT) -> Array:
+    """The osculating states `(..., 6)` whose `to_mean_elements` these are. An orbit that is not bound gives NaN."""
+    model, fingerprint = checked_model(model)
+    mean = from_elements(elements, body_of(model).mu)
+    return _checked(_converted(mean, model, method, True, fingerprint), mean)
+
+
+def _checked(states: Array, given: Array) -> Array:
+    known = _hints.known(states)
+    if known is not None and (
+        count := int(np.sum(np.isnan(known[..., 0]) & np.isfinite(given).all(axis=-1)))
+    ):
+        _hints.warn(
+            f"{count} of these orbits have no mean elements, and get NaN. An orbit must be bound, and the "
+            "model must cover one revolution on either side of it."
+        )
+    return states
+
+
+@eqx.filter_jit
+def _converted(states: Array, model: Model, method: Method, is_inverse: bool, fingerprint: Hashable) -> Array:
+    convert = _osculating if is_inverse else _averaged
+    return jnp.vectorize(lambda state: convert(state, model, method), signature="(6)->(6)")(states)
+
+
+def _turned(axes: Array, state: Array) -> Array:
+    return (state.reshape(2, 3) @ axes.T).ravel()
+
+
+def _averaged(state: Array, model: Model, method: Method) -> Array:
+    """The state of the mean orbit. In the orbit's own axes no inclination is singular."""
+    mu, axes = body_of(model).mu, orbit_axes(state)
+    period = 2 * np.pi * jnp.sqrt(to_equinoctial(_turned(axes, state), mu)[0] ** 3 / mu)
+    path = propagate(state, _TURNS * period, model, method=method, min_radius=0.0).states
+    elements = jax.vmap(lambda y: to_equinoctial(_turned(axes, y), mu))(path)
+    middle = elements[_SAMPLES - 1]
+    changes = (elements - middle).at[:, 5].add(-2 * np.pi * _TURNS)
+    changes = changes.at[:, 5].add(-2 * np.pi * jnp.round(changes[:, 5] / (2 * np.pi)))
+    return _turned(axes.T, from_equinoctial(middle + _WEIGHTS @ changes, mu))
+
+
+def _osculating(mean: Array, model: Model, method: Method) -> Array:
+    """The two states are close, so their difference is a correction that soon converges."""
+    goal, *fixed = _pytrees.frozen((mean, model, method))
+    mu, axes = body_of(fixed[0]).mu, orbit_axes(goal)
+    scale = jnp.repeat(jnp.linalg.norm(goal.reshape(2, 3), axis=1), 3)
+
+    def elements(state: Array) -> Array:
+        return to_equinoctial(_turned(axes, state), mu)
+
+    def corrected(carry: Any) -> Any:
+        state, _, before, count = carry
+        found = _averaged(state, *fixed)
+        better = elements(state) + elements(goal) - elements(found)
+        return (
+            _turned(axes.T, from_equinoctial(better, mu)),
+            before,
+            jnp.max(abs(found - goal) / scale),
+            count + 1,
+        )
+
+    def is_going(carry: Any) -> Array:
+        _, before, miss, count = carry
+        is_noise = (miss < _GOOD_ENOUGH) & (miss > before / 2)
+        return (miss > _SETTLED) & ~is_noise & (count < _MOST_ITERATIONS)
+
+    state, _, miss, _ = lax.while_loop(is_going, corrected, (goal, jnp.array(np.inf), jnp.array(np.inf), 0))
+    return lax.custom_root(
+        lambda state: _averaged(state, model, method) - mean,
+        jnp.where(miss < _GOOD_ENOUGH, state, jnp.nan),
+        lambda _, found: found,
+        lambda linear, y: jnp.linalg.solve(jax.vmap(linear, out_axes=1)(jnp.eye(6)), y),
+    )

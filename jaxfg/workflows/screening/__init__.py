@@ -1,0 +1,5 @@
+"""Screening a catalogue for close approaches."""
+
+from jaxfg.workflows.screening._screen import Approaches, screen
+
+__all__ = ["Approaches", "screen"]

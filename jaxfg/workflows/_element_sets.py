@@ -151,13 +151,22 @@ def _thinned(arc: Arc) -> Arc:
     return arc.rows(np.unique(np.linspace(0, len(arc.times) - 1, _MOST).round().astype(int)))
 
 
+def _with_any_drag(arc: Arc, x: np.ndarray) -> np.ndarray:
+    """Strong drag must be followed from early on, and weak drag only misleads there."""
+    x = solved(arc, x, bool(x[6]))
+    if x[6] or x[0] < _DEEP_SPACE or arc.rms(x) < _EXACT:
+        return x
+    dragged = solved(arc, x, True)
+    return dragged if arc.rms(dragged) < arc.rms(x) / 3 else x
+
+
 def _from_the_start(arc: Arc, state: np.ndarray) -> np.ndarray:
     """A rough state drifts away within hours, so the arc grows from it."""
     x = through(arc, state)
     reach = max(np.sort(abs(arc.times))[_FEWEST - 1], 120 / x[0])
     while reach < abs(arc.times).max():
-        x, reach = solved(_thinned(arc.rows(abs(arc.times) <= reach)), x, False), 6 * reach
-    return solved(_thinned(arc), x, False)
+        x, reach = _with_any_drag(_thinned(arc.rows(abs(arc.times) <= reach)), x), 3 * reach
+    return _with_any_drag(_thinned(arc), x)
 
 
 def _other_starts(arc: Arc, x: np.ndarray) -> Iterator[np.ndarray]:
@@ -182,7 +191,7 @@ def _best(arc: Arc, x: np.ndarray) -> np.ndarray:
         if (rms := few.rms(other := solved(few, start, False))) < least:
             best, least = other, rms
     plain = min(plain, solved(arc, best, False), key=arc.rms)
-    dragged = solved(arc, plain, True)
+    dragged = min((solved(arc, start, True) for start in [plain, x][: 1 + bool(x[6])]), key=arc.rms)
     without, with_it = arc.rms(plain), arc.rms(dragged)
     needed = 0.99 if abs(dragged[6]) < _USUAL_BSTAR else 0.5
     # Few points always fit better with one more unknown.
@@ -210,12 +219,18 @@ def _check_fit(arc: Arc, x: np.ndarray) -> None:
     if not np.isfinite(misses).all():
         raise ValueError("SGP4 cannot represent this orbit: it fails, or decays, within the arc")
     radii = np.linalg.norm(arc.positions, axis=1)
-    kinks = np.linalg.norm(np.diff(np.diff(misses, axis=0) / gaps[:, None], axis=0), axis=1)
-    as_force = kinks / (MU / radii[1:-1] ** 2 * (gaps[1:] + gaps[:-1]) / 2)
-    as_noise = kinks / (1 / gaps[1:] + 1 / gaps[:-1])
-    is_burn = (as_force > max(5 * np.percentile(as_force, 90), 5e-5)) & (as_noise > 6 * np.median(as_noise))
-    if (is_burn := is_burn & (kinks > 1e-5)).any():
-        raise _manoeuvre(arc.epoch + arc.times[1 + np.argmax(kinks * is_burn)])
+    lengths = (gaps[1:] + gaps[:-1]) / 2
+    forces = np.diff(np.diff(misses, axis=0) / gaps[:, None], axis=0) / lengths[:, None]
+    kinks = np.linalg.norm(forces[2:-2] - (forces[:-4] + forces[4:]) / 2, axis=1)
+    if len(kinks) >= _FEWEST:
+        noisiness = (1 / gaps[1:] + 1 / gaps[:-1]) / lengths
+        as_noise = kinks / (noisiness[2:-2] + (noisiness[:-4] + noisiness[4:]) / 2)
+        as_force = kinks * radii[3:-3] ** 2 / MU
+        is_burn = (as_force > max(5 * np.percentile(as_force, 90), 3e-5)) & (
+            as_noise > 6 * np.median(as_noise)
+        )
+        if (is_burn := is_burn & (kinks * lengths[2:-2] > 1e-5)).any():
+            raise _manoeuvre(arc.epoch + arc.times[3 + np.argmax(as_noise * is_burn)])
     if (rms := rms_of(misses)) > _POOR * radii.mean() * max(np.ptp(arc.times) / DAY, 1):
         raise ValueError(
             f"the best element set is {rms:,.1f} km off in RMS. The arc holds a manoeuvre, or SGP4 cannot "

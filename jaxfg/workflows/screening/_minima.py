@@ -15,11 +15,14 @@ _HALVINGS = 22
 _DOCKED = 1e-6  # km
 _AT_EDGE = 1e-3  # Seconds within which a minimum counts as on the end of a span.
 _SAME = 0.5  # Seconds within which two minima of a pair are one, found from both sides of an edge.
-INSIDE, OPENING, CLOSING = range(3)
+INSIDE, OPENING, CLOSING, PASSING = range(4)
 
 
 class Minima(NamedTuple):
-    """A row for each minimum within a step. One that is `OPENING` or `CLOSING` lies at the step's start or end."""
+    """A row for each minimum within a step. One that is `OPENING` or `CLOSING` lies at the step's start or end.
+
+    A row that is `PASSING` is an end that is no minimum. It shows the next step that the pair goes on.
+    """
 
     first: np.ndarray
     second: np.ndarray
@@ -58,12 +61,13 @@ def in_step(
         there = states(middle, own)
         is_past = np.sum(there[:3] * there[3:], axis=0) >= 0
         low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
-    rows = pair, np.flatnonzero(is_opening[0] & ~is_docked), np.flatnonzero(~is_opening[-1] & ~is_docked)
-    kind, pair = np.repeat([INSIDE, OPENING, CLOSING], [*map(len, rows)]), np.concatenate(rows)
-    x = np.concatenate([(low + high) / 2, -np.ones(len(rows[1])), np.ones(len(rows[2]))])
+    (free,) = np.nonzero(~is_docked)
+    edges = np.where(is_opening[0, free], OPENING, PASSING), np.where(is_opening[-1, free], PASSING, CLOSING)
+    kind, pair = np.concatenate([np.full(len(pair), INSIDE), *edges]), np.concatenate([pair, free, free])
+    x = np.concatenate([(low + high) / 2, np.repeat([-1.0, 1.0], len(free))])
     r, v = states(x, both[:, pair]).reshape(2, 3, -1)
     distance, speed = np.linalg.norm(r, axis=0), np.linalg.norm(v, axis=0)
-    kind[abs(np.sum(r * v, axis=0)) < _AT_EDGE * speed**2] = INSIDE
+    kind[(kind != PASSING) & (abs(np.sum(r * v, axis=0)) < _AT_EDGE * speed**2)] = INSIDE
     time = np.where(x == 1, ends[1], ends[0] + (x + 1) * half)
     return Minima(*pairs[:, pair], time, distance, speed, kind).rows(distance <= threshold), pairs[
         :, is_docked
@@ -71,7 +75,7 @@ def in_step(
 
 
 def across_steps(found: Minima) -> tuple[Minima, Minima]:
-    """The true minima, and those that lie on the edge between two steps, or on the end of what is known.
+    """The true minima, and those that lie on the end of what is known.
 
     Two steps that meet in a valley, as at a burn, make a true one.
     """
@@ -85,4 +89,5 @@ def across_steps(found: Minima) -> tuple[Minima, Minima]:
     group = np.cumsum(np.append(True, ~is_same))[: len(is_true)]
     order = np.lexsort((found.distance, ~is_true, group))
     best = order[np.diff(group[order], prepend=0) > 0]
-    return found.rows(best[is_true[best]]), found.rows(best[~is_true[best]])
+    is_alone = np.bincount(group)[group] == 1
+    return found.rows(best[is_true[best]]), found.rows(is_alone & ~is_true & (found.kind != PASSING))

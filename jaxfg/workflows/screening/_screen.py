@@ -216,13 +216,14 @@ class _Search:
         return Minima.joined(found)
 
     def _step(self, blocks: list[Block], number: int, ends: np.ndarray) -> Minima:
-        terms = np.concatenate([block(number) for block in blocks], axis=1)
+        own = [block(number) for block in blocks]
+        terms = own[0] if len(own) == 1 else np.concatenate(own, axis=1)
         errors = _sources.error_of(terms)
         self.rough |= {
             i: max(errors[i], self.rough.get(i, 0)) for i in np.flatnonzero(errors > _ROUGH).tolist()
         }
         parts, count = [np.zeros((2, 0), int)], 0
-        for pairs in _sieve.candidates(terms, self.is_primary, self.threshold):
+        for pairs in _sieve.candidates(terms, errors, self.is_primary, self.threshold):
             parts.append(pairs)
             if (count := count + pairs.shape[1]) * (len(self.edges) - 1) > _MOST_CANDIDATES:
                 raise ValueError(

@@ -44,7 +44,7 @@ def _fitted(positions: np.ndarray, count: int = TERMS) -> np.ndarray:
 
 def error_of(terms: np.ndarray) -> np.ndarray:
     """`(N,)`: a generous bound on what a polynomial leaves out, from its last two coefficients."""
-    return 2 * abs(terms[-2:]).sum(axis=(0, 2))
+    return (abs(terms[-2]) + abs(terms[-1])) @ np.full(3, 2.0)
 
 
 class Source(Protocol):

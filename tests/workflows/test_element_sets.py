@@ -1,0 +1,124 @@
+"""Fitting element sets, checked by reading their text with the `sgp4` package."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from element_sets import REAL, round_trip
+from sgp4.api import Satrec
+from sgp4.io import verify_checksum
+
+import jaxfg
+from jaxfg import io, workflows
+from jaxfg.cli import _setup, main
+from tests.support import DAY, EPOCH, orbit
+
+TIMES = np.arange(0, DAY, 120.0)
+KINDS = {
+    "circular": (15.2, 0.0, 51.6, 2e-4),
+    "equatorial": (14.5, 0.001, 0.0, 0.0),
+    "retrograde": (14.2, 0.001, 179.0, 0.0),
+    "geostationary": (1.0027, 2e-4, 0.02, 0.0),
+    "Molniya": (2.006, 0.72, 63.4, 1e-4),
+}
+
+
+def by_sgp4(text, epoch):
+    *_, first, second = text.splitlines()
+    verify_checksum(first, second)
+    day, seconds = epoch._calendar("UTC")
+    return Satrec.twoline2rv(first, second).sgp4_array(
+        np.full(len(TIMES), 2400000.5 + day), (seconds + TIMES) / DAY
+    )[1]
+
+
+def made_up(kind):
+    motion, e, i, bstar = KINDS[kind]
+    return by_sgp4(io.MeanElements("", 1, EPOCH, motion, e, i, 200.0, 270.0, 30.0, bstar).tle(), EPOCH)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("later", [0.0, 4321.0])
+def test_sgp4s_own_positions_come_back(kind, later):
+    positions = made_up(kind)
+    found = workflows.fit_element_set(
+        io.Ephemeris(EPOCH, TIMES, positions, None, "TEME"), epoch=EPOCH + later
+    )
+    errors = 1000 * np.linalg.norm(by_sgp4(found.elements.tle(), EPOCH) - positions, axis=1)
+    assert np.sqrt(np.mean(errors**2)) == pytest.approx(found.rms_m, abs=0.05)
+    assert errors.max() == pytest.approx(found.max_m, abs=0.05)
+    assert found.rms_m < (20 if KINDS[kind][0] > 6.4 else 150)
+    assert found.has_drag == (kind == "circular") or kind == "Molniya"
+
+
+@pytest.mark.parametrize("name", REAL)
+def test_real_orbits(data, name):
+    path, satellite, reference = REAL[name]
+    found = workflows.fit_element_set(data / path, satellite=satellite)
+    assert found.rms_m == pytest.approx(reference, rel=0.02)
+    assert abs(found.elements.bstar) < 0.05
+
+
+def test_a_share_of_the_catalogue(data):
+    sets = io.read_orbits(data / "tle/active.txt.gz")
+    results = [round_trip(one) for one in [*sets[7::150], *(one for one in sets if one.id == "25924")]]
+    assert all(error < limit for error, limit in results)
+
+
+def test_what_no_element_set_can_follow():
+    start = orbit(6900, 0.001, 50)
+
+    def fitted(state, rows=slice(None), **options):
+        states = np.asarray(jaxfg.propagate(state, TIMES, **options).states)[rows]
+        return workflows.fit_element_set(io.Ephemeris(EPOCH, TIMES[rows], states[:, :3], None, "GCRF"))
+
+    assert fitted(start, slice(None, None, 10)).rms_m < 1000
+    for speed in 3e-4, 0.02:
+        with pytest.raises(ValueError, match="manoeuvre"):
+            fitted(start, burns=jaxfg.Burns(40000.0, [0, speed, 0]))
+    with pytest.raises(ValueError, match="not bound"):
+        fitted(orbit(7000, 1.3, 20, nu=0))
+    with pytest.raises(ValueError, match="too few"):
+        fitted(start, slice(3))
+    given = io.States(["a"], [""], start[None], EPOCH, "GCRF")
+    with pytest.raises(ValueError, match="manoeuvre at"):
+        workflows.fit_element_set(
+            dataclasses.replace(given, manoeuvres={0: [io.Manoeuvre(9.0, 0, np.ones(3), "RTN")]})
+        )
+
+
+def test_the_command_on_noisy_fixes(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(_setup, "prepare", lambda cache: None)
+    rng, positions = np.random.default_rng(0), made_up("circular")
+    fixed = np.asarray(jaxfg.transform(np.tile(positions, 2), EPOCH, TIMES, "TEME", "ITRF"))[:, :3]
+    rows = [
+        ",".join([(EPOCH + TIMES[i]).isoformat(), *map(str, 1000 * fixed[i] + rng.normal(0, 10, 3))])
+        for i in rng.permutation(len(TIMES))[:400]
+    ]
+    (path := tmp_path / "fixes.csv").write_text("\n".join(["time,x_m,y_m,z_m", *rows]) + "\n")
+    assert main(["tle", str(path)]) == 1 and "frame" in capsys.readouterr().err
+    command = ["tle", str(path), "--input-frame", "itrf", "--name", "1 CUBE", "--number", "270001"]
+    assert main(command) == 0
+    shown = capsys.readouterr()
+    assert shown.out.splitlines()[2].startswith("2 T0001") and "RMS 1" in shown.err
+    assert np.linalg.norm(by_sgp4(shown.out, EPOCH) - positions, axis=1).max() < 0.02
+    (tmp_path / "a.tle").write_text(shown.out)
+    assert main([*command, "-o", str(tmp_path / "a.omm")]) == 0
+    tle, omm = (io.read_states(tmp_path / name) for name in ("a.tle", "a.omm"))
+    assert (tle.ids, tle.names) == (omm.ids, omm.names) == (["270001"], ["1 CUBE"])
+    np.testing.assert_allclose(tle.states, omm.states, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_fit_writes_its_prediction(tmp_path, monkeypatch):
+    monkeypatch.setattr(_setup, "prepare", lambda cache: None)
+    states = np.asarray(jaxfg.propagate(orbit(7000, 0.01, 50), TIMES).states)
+    io.write_oem(tmp_path / "a.oem", {"7": io.Ephemeris(EPOCH, TIMES, states[:, :3], states[:, 3:], "GCRF")})
+    flags = ["--model", "j2", "--arc", "6h", "--predict", "6h", "-o", str(tmp_path / "a.tle")]
+    assert main(["fit", str(tmp_path / "a.oem"), *flags]) == 0
+    written = io.read_states(tmp_path / "a.tle")
+    assert written.ids == ["7"] and written.epoch == EPOCH + 6 * 3600
+    assert (
+        np.linalg.norm(jaxfg.transform(written.states[0], written.epoch, 0.0, "TEME", "GCRF") - states[180])
+        < 1
+    )

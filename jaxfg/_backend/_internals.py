@@ -97,9 +97,13 @@ def _while_lowering() -> Iterator[None]:
         _lowering.reset(token)
 
 
-def blaming_the_caller() -> contextlib.AbstractContextManager[None]:
-    """Within this, JAX's errors point at the present call, and not at the one that is being transformed."""
-    return _found["source_info_util"].user_context(_found["Traceback"].get_traceback())
+def traceback_type() -> Any:
+    return _found["Traceback"]
+
+
+def blaming(traceback: Any) -> contextlib.AbstractContextManager[None]:
+    """Within this, JAX's errors point at `traceback`, and not at the call that is being transformed."""
+    return _found["source_info_util"].user_context(traceback)
 
 
 def as_one_call(result: Array) -> Array:

@@ -78,7 +78,7 @@ def over_cores(
 
 def _with_cores_pass_arrays_without_device_put(shared: Callable[..., Any], args: Sequence[Array]) -> Any:
     """JAX refuses an argument that is committed to one device, and its error quotes this function's name."""
-    with internals.blaming_the_caller():
+    with internals.blaming(internals.traceback_type().get_traceback()):
         return shared(*args)
 
 

@@ -11,13 +11,14 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfg
+from jaxfg._config import cores
 from jaxfg.propagation.batching import _threads
 from tests.support import MU, TWO_BODY
 
 
-def sharded(*runs):
-    """The output of sharded.py, run once for each list of arguments, all at the same time."""
-    script = Path(__file__).with_name("sharded.py")
+def sharded(*runs, name="sharded.py"):
+    """The output of a script, run once for each list of arguments, all at the same time."""
+    script = Path(__file__).with_name(name)
     direct = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
     options = {"stdout": subprocess.PIPE, "text": True, "env": direct}
     processes = [subprocess.Popen([sys.executable, script, *arguments], **options) for arguments in runs]
@@ -31,6 +32,20 @@ def sharded(*runs):
 @pytest.mark.slow
 def test_a_sharded_batch_stays_sharded():
     assert sharded([]) == [["same on 4 devices in 1"]]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(cores() < 2, reason="needs two cores")
+def test_the_cores_option_under_jit_vmap_and_grad():
+    assert sharded([], name="on_cores.py") == [["same on two cores"]]
+
+
+def test_cores_that_cannot_be_had():
+    with pytest.raises(ValueError, match='"all"'):
+        jaxfg.configure(cores="many")
+    if len(jax.devices()) < 2 <= cores():
+        with pytest.raises(RuntimeError, match="right after your imports"):
+            jaxfg.configure(cores=2)
 
 
 @pytest.mark.slow

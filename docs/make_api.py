@@ -6,7 +6,16 @@ from pathlib import Path
 
 import jaxfg
 
-MODULES = [jaxfg, jaxfg.series, jaxfg.events, jaxfg.forces, jaxfg.estimation, jaxfg.io, jaxfg.workflows]
+MODULES = [
+    jaxfg,
+    jaxfg.series,
+    jaxfg.events,
+    jaxfg.forces,
+    jaxfg.estimation,
+    jaxfg.conjunctions,
+    jaxfg.io,
+    jaxfg.workflows,
+]
 HEAD = """# API reference
 
 Units are km, km/s, seconds and radians. These are all the public names. `docs/make_api.py` writes this page.

@@ -75,9 +75,8 @@ def _exported(entry: Path, function: Any, args: list[Any]) -> jax.export.Exporte
     with contextlib.suppress(Exception):  # An entry that is missing or bad is made again.
         return jax.export.deserialize(bytearray(zlib.decompress(entry.read_bytes())))
     exported = jax.export.export(function)(*args)
-    if (
-        _contents() == _LOADED
-    ):  # Or else an upgrade came between the imports, and the code is of no one version.
+    # If an upgrade came between the imports, the code is of no one version.
+    if _contents() == _LOADED:
         with contextlib.suppress(OSError):
             with tempfile.NamedTemporaryFile(dir=entry.parent, prefix=".jaxfg-", delete=False) as file:
                 file.write(zlib.compress(exported.serialize(), 1))

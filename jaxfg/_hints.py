@@ -1,4 +1,4 @@
-"""Warnings for likely slips. They look only at values that are on the host, so compiled code pays nothing."""
+"""Warnings for likely mistakes in units. They read only values on the host, so compiled code pays nothing."""
 
 import sys
 import warnings

@@ -70,7 +70,7 @@ def jvp_along(function: Any, leaves: Sequence[Any], tangents: dict[int, Array], 
 
 
 class Fixed(eqx.Module):
-    """A module of tabulated facts. They are no parameters: they get no slope, and no fit changes them."""
+    """A module of tabulated facts. They are no parameters: they get no derivative, and no fit changes them."""
 
 
 def is_fixed(node: Any) -> bool:

@@ -43,7 +43,7 @@ def _add_model(command: argparse.ArgumentParser, model: str, degree: str) -> Non
         default=model,
         help=f"the force model (default: {model})",
     )
-    add("--degree", type=int, help=f"of the gravity field (default: {degree})")
+    add("--degree", type=int, help=f"the degree and order of the gravity field (default: {degree})")
     add(
         "--gravity",
         metavar="FILE",
@@ -74,7 +74,11 @@ def _add_plot(command: argparse.ArgumentParser) -> None:
 def _add_for_states(command: argparse.ArgumentParser) -> None:
     """How states are read and propagated."""
     add = command.add_argument
-    add("--input-frame", type=str.upper, help="of a CSV that does not say: GCRF, EME2000, TEME or ITRF")
+    add(
+        "--input-frame",
+        type=str.upper,
+        help="the frame of a CSV that does not say: GCRF, EME2000, TEME or ITRF",
+    )
     add("--drag", type=float, metavar="M2_KG", help="Cd A / m, for atmospheric drag (default: 0.02)")
     add(
         "--radiation",
@@ -125,10 +129,10 @@ def _propagate(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("file", nargs="?", help=f"{_FILES} (default: an example)")
     add("--duration", type=duration, default=86400.0, help="such as 12h, or -1d to go backward (default: 1d)")
-    add("--step", type=positive, default=60.0, help="between output times (default: 60s)")
+    add("--step", type=positive, default=60.0, help="the interval between output times (default: 60s)")
     add("--output", "-o", metavar="FILE", help=".npz, .csv or .oem (default: print the last states)")
     add("--epoch", help="the UTC start (default: the latest element set's, or the file's first)")
-    add("--frame", type=str.upper, help="of the output: GCRF, EME2000, TEME or ITRF")
+    add("--frame", type=str.upper, help="the frame of the output: GCRF, EME2000, TEME or ITRF")
     add("--geodetic", action="store_true", help="add latitude, longitude and height")
     _add_for_states(command)
     _add_plot(command)
@@ -144,7 +148,7 @@ def _passes(command: argparse.ArgumentParser) -> None:
         metavar="LAT,LON[,HEIGHT_M]",
         help="in degrees north and east, on WGS 84",
     )
-    add("--mask", type=mask, default=10.0, help="the least elevation in degrees (default: 10)")
+    add("--mask", type=mask, default=10.0, help="the elevation mask in degrees (default: 10)")
     _add_listing(command)
 
 
@@ -177,7 +181,7 @@ def _risk(command: argparse.ArgumentParser) -> None:
         metavar="METRES",
         help="the combined hard-body radius (default: the message's)",
     )
-    add("--monte-carlo", type=trials, default=0, metavar="TRIALS", help="check by counting, such as 1e6")
+    add("--monte-carlo", type=trials, default=0, metavar="TRIALS", help="check by Monte Carlo, such as 1e6")
     add(
         "--limit",
         type=float,
@@ -188,7 +192,7 @@ def _risk(command: argparse.ArgumentParser) -> None:
         "--lead",
         type=leads,
         metavar="TIMES",
-        help="of that burn, such as 2h,6h (default: 0.5 to 15.5 revolutions)",
+        help="the lead times of that burn, such as 2h,6h (default: 0.5 to 15.5 revolutions)",
     )
     add("--json", action="store_true", help="print JSON in place of the report")
     _add_plot(command)
@@ -198,9 +202,9 @@ def _tle(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("file", nargs="?", help=f"a CSV of time, x, y and z, or {_FILES} (default: an example)")
     add("--sat", metavar="ID", help="the object, if the file has several")
-    add("--start", help="of the arc, in UTC (default: the file's first time)")
+    add("--start", help="the start of the arc, in UTC (default: the file's first time)")
     add("--arc", type=positive, default=86400.0, help="the time to fit (default: 24h)")
-    add("--epoch", help="of the element set, in UTC (default: the start of the arc)")
+    add("--epoch", help="the epoch of the element set, in UTC (default: the start of the arc)")
     add("--name", help="for the title line (default: the object's)")
     add("--number", type=catalogue_number, help="the catalogue number (default: the object's, or 99999)")
     add("--omm", action="store_true", help="give an OMM in place of a TLE")
@@ -221,19 +225,23 @@ def _fit(command: argparse.ArgumentParser) -> None:
     add("--predict", type=length, default=86400.0, help="the time to predict after that (default: 24h)")
     add("--json", action="store_true", help="print JSON in place of the report")
     add("--output", "-o", metavar="FILE", help="write the orbit as .oem, or its prediction as .tle or .omm")
-    add("--step", type=positive, default=60.0, help="between the OEM's states (default: 60s)")
+    add("--step", type=positive, default=60.0, help="the interval between the OEM's states (default: 60s)")
     add(
         "--stations",
         metavar="FILE",
         help="for tracking data: a CSV of name, latitude_deg, longitude_deg, height_m",
     )
-    add("--initial", metavar="FILE", help="for tracking data: a rough orbit (default: found from the angles)")
+    add(
+        "--initial",
+        metavar="FILE",
+        help="for tracking data: an initial orbit (default: from the angles, by Gauss's method)",
+    )
     add(
         "--sigma",
         metavar="KIND=VALUE",
         action="append",
         default=[],
-        help="of range (km), range_rate (km/s), azel or radec (deg)",
+        help="the standard deviation of range (km), range_rate (km/s), azel or radec (deg)",
     )
     add("--biases", action="store_true", help="for tracking data: fit a bias for each station and kind")
     add("--whole-path", action="store_true", help="for tracking data: two-way ranges in km are up plus down")
@@ -241,7 +249,7 @@ def _fit(command: argparse.ArgumentParser) -> None:
         "--refraction",
         type=str.lower,
         choices=["radio", "optical", "none"],
-        help="for tracking data: of elevations",
+        help="for tracking data: the refraction in the elevations",
     )
     _add_model(command, "precise", "from the orbit")
     _add_plot(command)
@@ -249,6 +257,6 @@ def _fit(command: argparse.ArgumentParser) -> None:
 
 def _series(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("--order", type=int, default=10, help="of F and G (default: 10)")
-    add("--j2-order", type=int, help="of F1, G1, F2 and G2 (default: two less)")
+    add("--order", type=int, default=10, help="the order of F and G (default: 10)")
+    add("--j2-order", type=int, help="the order of F1, G1, F2 and G2 (default: two less)")
     add("--format", type=str.lower, choices=["text", "latex", "python", "fortran"], default="text")

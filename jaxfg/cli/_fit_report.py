@@ -46,11 +46,7 @@ def _details(result: Fitted) -> list[str]:
             f"Values: {result.used:,} used, {result.rejected:,} rejected",
         ]
         lines.append(f"State in GCRF at {result.epoch.isoformat()} UTC, and parameters, with formal sigmas:")
-        state = zip(
-            STATE_COLUMNS,
-            zip(result.state, sigmas, strict=False),
-            strict=True,
-        )
+        state = zip(STATE_COLUMNS, zip(result.state, sigmas, strict=False), strict=True)
         rows = dict(state) | result.parameters
         lines += [
             f"  {name:{max(map(len, rows))}} {value:18.12g} +- {sigma:.1e}"
@@ -86,7 +82,7 @@ def as_text(results: Sequence[Fitted]) -> str:
     ):
         if known := [value for value in values if value is not None]:
             lines.append(
-                "{}: least {:.3f}, median {:.3f}, most {:.3f} m".format(
+                "{}: minimum {:.3f}, median {:.3f}, maximum {:.3f} m".format(
                     name, *np.percentile(known, [0, 50, 100])
                 )
             )

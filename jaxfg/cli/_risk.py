@@ -82,7 +82,7 @@ def _report(entry: dict[str, Any]) -> Iterator[str]:
             **count
         )
     if entry["burns"]:
-        yield f"  {'Lead time, h':>12} {'burn, m/s':>10} {'radial':>9} {'along':>9} {'across':>9} {'Pc after':>9}"
+        yield f"  {'Lead time, h':>12} {'burn, m/s':>10} {'radial':>9} {'in-track':>9} {'normal':>9} {'Pc after':>9}"
     for burn in entry["burns"]:
         parts = " ".join(f"{part:9.5f}" for part in burn["delta_v_rtn_m_s"])
         numbers = f"{burn['delta_v_m_s']:10.5f} {parts} {burn['pc']:9.2e}"

@@ -15,9 +15,8 @@ _STAGES = "/jax/core/compile/jaxpr_to_mlir_module_duration", "/jax/core/compile/
 
 
 def prepare(cache: bool) -> None:
-    gc.set_threshold(
-        100_000
-    )  # Tracing makes millions of objects that all live on, and are slow to look over.
+    # Tracing makes millions of objects that all live on, and are slow to look over.
+    gc.set_threshold(100_000)
     configure(cache=cache)
     if not cache:
         jax.config.update("jax_enable_compilation_cache", False)
@@ -33,14 +32,14 @@ def _announce_compilations(is_kept: bool) -> None:
         later = "The next run like this one will be quick." if is_kept else "With no cache, every run does."
         print(f"jaxfg: compiling, which can take up to a minute. {later}", file=sys.stderr, flush=True)
 
-    def started(stage: str, *_: Any, **__: Any) -> None:
-        if stage in _STAGES and stage not in timers:
-            timers[stage] = timer = threading.Timer(_PATIENCE, say)
+    def started(event: str, *_: Any, **__: Any) -> None:
+        if event in _STAGES and event not in timers:
+            timers[event] = timer = threading.Timer(_PATIENCE, say)
             timer.daemon = True
             timer.start()
 
-    def ended(stage: str, *_: Any, **__: Any) -> None:
-        if timer := timers.pop(stage, None):
+    def ended(event: str, *_: Any, **__: Any) -> None:
+        if timer := timers.pop(event, None):
             timer.cancel()
 
     jax.monitoring.register_scalar_listener(started)

@@ -4,7 +4,6 @@ from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -117,4 +116,5 @@ def _closest(states: Array, models: Any, near: Array, method: Method, fingerprin
         (not_finite(there), Verdict.INVALID), (is_flat, Verdict.DEGENERATE), (is_going, Verdict.NOT_CONVERGED)
     )
     distance, speed = jnp.linalg.norm((there[1] - there[0]).reshape(2, 3), axis=1)
-    return Approach(*jax.tree.map(lambda x: if_ok(status, x), (time, distance, speed, there)), status)
+    time, distance, speed, there = (if_ok(status, x) for x in (time, distance, speed, there))
+    return Approach(time, distance, speed, there, status)

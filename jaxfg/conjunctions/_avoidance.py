@@ -120,7 +120,7 @@ def _sigmas(log_probability: Array) -> Array:
 
 
 def _improved(plan: _Plan, is_spatial: bool, delta_v: Array) -> tuple[Array, Array, Encounter, Encounter]:
-    """The next burn, and after this one the probability's logarithm, the encounter, and its slopes."""
+    """The next burn, and after this one the probability's logarithm, the encounter, and its partials."""
 
     def outcome(delta_v: Array) -> Any:
         encounter = plan.flown(delta_v)

@@ -36,7 +36,7 @@ class Cloud(NamedTuple):
         return (from_equinoctial(later, jnp.asarray(MU)).reshape(2, 3) @ self.axes).ravel()
 
     def linearised(self, elements: Array, t: Array) -> tuple[Array, Array]:
-        """The mean state at `t`, and its slopes by the elements, if the motion were linear about `elements`."""
+        """The mean state at `t`, and its partials by the elements, if the motion were linear about `elements`."""
         slopes, state = jax.jacfwd(lambda x: (self.state(x, t),) * 2, has_aux=True)(elements)
         return state + slopes @ (self.mean - elements), slopes
 

@@ -60,7 +60,7 @@ def monte_carlo(
     if encounter.radius.ndim:
         raise ValueError("This holds a batch of encounters. Map over it with jax.vmap.")
     rounds = -(-_checks.whole("trials", trials, 1, 10**10) // _TOGETHER)
-    return _counted(*_pytrees.frozen((encounter, model, span)), key, np.array(rounds), fingerprint)
+    return _counted(*_pytrees.frozen((encounter, model, span)), key, jnp.asarray(rounds), fingerprint)
 
 
 def _least_distances(states: Array, pulls: Array, gap: Array) -> Array:

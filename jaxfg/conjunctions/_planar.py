@@ -91,7 +91,8 @@ def _stretch(x: Array, y: Array, narrow: Array, wide: Array) -> tuple[Array, Arr
     ends = bisect(
         lambda u: squared_sigmas(u) < least + _NEGLIGIBLE, peak + 0 * sides, sides + 0 * peak, _HALVINGS + 8
     )
-    return *jnp.arccos(ends), least
+    first, last = jnp.arccos(ends)
+    return first, last, least
 
 
 def _log_over_unit_disc(x: Array, y: Array, narrow: Array, wide: Array, lean: Array) -> Array:

@@ -5,7 +5,7 @@ clouds are linearised where they overlap most, which gives a Gaussian of the rel
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -112,7 +112,7 @@ def _precision(relative: _Relative, radius: Array) -> tuple[Array, Array, Array]
 
 
 def _overlap(clouds: Cloud, radius: Array, t: Array) -> _Relative:
-    def relinearised(elements: Array, _: None) -> tuple[Array, _Relative]:
+    def relinearised(elements: Array, _: Any) -> tuple[Array, _Relative]:
         means, slopes = jax.vmap(Cloud.linearised, (0, 0, None))(clouds, elements, t)
         spreads = clouds.covariance @ slopes.mT
         relative = _Relative(means[1] - means[0], jnp.sum(slopes @ spreads, axis=0))

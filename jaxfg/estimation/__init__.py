@@ -1,4 +1,4 @@
-"""Measurements, orbit fits, filters, first orbits and transfers."""
+"""Measurements, batch least squares, the Kalman filter, initial orbit determination and transfers."""
 
 from jaxfg.estimation._filter import Filtered, kalman_filter
 from jaxfg.estimation._first_orbits import FirstOrbit, gauss, gibbs, herrick_gibbs

@@ -34,13 +34,13 @@ class _Link(NamedTuple):
 
 
 class Filtered(eqx.Module):
-    """The estimate of `N` numbers after each of `M` measurements, in time order.
+    """A filter's or a smoother's estimate of `N` numbers at each of `M` measurements, in time order.
 
     Attributes:
         times: `(M,)`.
         states: `(M, 6)`, NaN from a failure on.
         covariances: `(M, N, N)`.
-        innovations: `(M,)` normalised squared innovations. Their mean should be the numbers a measurement has.
+        innovations: `(M,)` normalised squared innovations. Their mean should be a measurement's dimension.
         status: A `Verdict`.
         estimates: `(M, N)`: the state, the chosen parameters and the fitted biases.
         rejected: `(M,)` flags of the outliers.
@@ -100,7 +100,7 @@ def kalman_filter(
     parameter_noise: ArrayLike = 0.0,
     reject: ArrayLike = np.inf,
 ) -> Filtered:
-    """Filter the measurements in time order. For many filters, use `jax.vmap`.
+    """Run an extended Kalman filter over the measurements in time order. For many filters, use `jax.vmap`.
 
     Args:
         state: `(6,)` at time zero.

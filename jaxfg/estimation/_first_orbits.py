@@ -1,4 +1,4 @@
-"""First orbits from three positions or three sight lines."""
+"""Initial orbit determination, from three positions or three lines of sight."""
 
 import functools
 from typing import Any, NamedTuple
@@ -22,7 +22,7 @@ _SUBSTEPS = 16
 
 
 class FirstOrbit(NamedTuple):
-    """The two-body `state` `(6,)` at the middle time, and a `Verdict` as its `status`."""
+    """An initial orbit: the two-body `state` `(6,)` at the middle time, and a `Verdict` as its `status`."""
 
     state: Array
     status: Array
@@ -48,7 +48,7 @@ def _first_orbit(r: Array, velocity: Array, inputs: Array, *failures: tuple[Any,
 
 @lenient
 def gibbs(positions: ArrayLike, mu: ArrayLike = MU) -> FirstOrbit:
-    """The orbit through `(3, 3)` positions in time order, best when they are over a degree apart."""
+    """Gibbs's initial orbit from `(3, 3)` positions in time order, best when they are over a degree apart."""
     r = _array("positions", positions, 3, 3)
     sizes, crosses = jnp.linalg.norm(r, axis=1), jnp.cross(jnp.roll(r, -1, 0), jnp.roll(r, -2, 0))
     N, D, S = sizes @ crosses, crosses.sum(0), (jnp.roll(sizes, -1) - jnp.roll(sizes, -2)) @ r
@@ -61,7 +61,10 @@ def gibbs(positions: ArrayLike, mu: ArrayLike = MU) -> FirstOrbit:
 
 @lenient
 def herrick_gibbs(positions: ArrayLike, times: ArrayLike, mu: ArrayLike = MU) -> FirstOrbit:
-    """The orbit through `(3, 3)` close positions at `(3,)` times. Over 30 degrees apart is `DEGENERATE`."""
+    """The Herrick-Gibbs initial orbit from `(3, 3)` close positions at `(3,)` times.
+
+    Positions over 30 degrees apart are `DEGENERATE`.
+    """
     r, t = _array("positions", positions, 3, 3), _array("times", times, 3)
     before, after, whole = t[1] - t[0], t[2] - t[1], t[2] - t[0]
     slopes = jnp.array([-after, after - before, before])
@@ -82,7 +85,7 @@ def gauss(
     radius: ArrayLike | None = None,
     refine: bool = True,
 ) -> FirstOrbit:
-    """The orbit from three sight lines, less than about a quarter of a revolution apart.
+    """Gauss's angles-only initial orbit determination, from within about a quarter of a revolution.
 
     Args:
         times: `(3,)` seconds.
@@ -91,7 +94,7 @@ def gauss(
         mu: km^3/s^2.
         radius: A rough distance from the Earth's centre, which picks among several valid roots.
             Without it, several are `AMBIGUOUS`.
-        refine: Whether to iterate on the f and g series until the orbit meets all three lines.
+        refine: Whether to iterate on the f and g series until the orbit meets all three lines of sight.
     """
     arrays = _array("times", times, 3), _array("angles", angles, 3, 2), _array("sites", sites, 3, 3)
     return _gauss(*arrays, mu, radius, refine)

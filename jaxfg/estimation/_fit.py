@@ -73,14 +73,14 @@ def fit(
     consider_sigma: ArrayLike | None = None,
     predict: ArrayLike | None = None,
 ) -> Fit:
-    """Fit an orbit by damped least squares. For many fits, use `jax.vmap`.
+    """Determine an orbit by batch least squares (damped Gauss-Newton). For many fits, use `jax.vmap`.
 
     Args:
         state: `(6,)`, the first guess at time zero.
         measurements: One set or several.
         model: With the first guesses of its parameters.
         parameters: Picks the model's leaves to fit, such as `lambda m: (m.mu, m.zonals)`.
-        prior: What is known of the first guesses, in the order of `Fit.estimate`: `(N,)` standard
+        prior: The a priori uncertainty of the first guesses, in the order of `Fit.estimate`: `(N,)` standard
             deviations, with infinity for nothing, or an `(N, N)` covariance.
         reject: Values further off than this many sigmas are left out. If the scatter is larger
             than sigma says, it counts in units of the scatter.
@@ -89,7 +89,7 @@ def fit(
         method: As in `propagate`; so is `burns`.
         fit_burns: Whether to fit the three components of each burn. Zero will do as a first guess.
         loss: "squares", or "huber" or "cauchy", which give values less weight the further off they are.
-        consider: Picks leaves that are not fitted, but whose uncertainty widens the covariance.
+        consider: Picks consider parameters: leaves that are not fitted, but widen the covariance.
         consider_sigma: Their `(C,)` standard deviations, or their `(C, C)` covariance.
         predict: Times for `Fit.prediction`. It equals `Fit.predict`, and saves compiling that.
     """

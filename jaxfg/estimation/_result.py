@@ -70,9 +70,8 @@ class Fit(eqx.Module):
     weak: Any = False
     prediction: Any = None
     _method: Method = EXACT
-    _moving: Unknowns = eqx.field(
-        static=True, default=Unknowns()
-    )  # All that is uncertain and moves the orbit.
+    # All that is uncertain and moves the orbit.
+    _moving: Unknowns = eqx.field(static=True, default=Unknowns())
     _spread: Any = None  # A root of their covariance.
 
     @property

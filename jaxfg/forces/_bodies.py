@@ -42,7 +42,7 @@ def _tidal(mu: Array, source: Array, r: Array) -> Array:
 
 
 class Sun(Force):
-    """The Sun as a point mass, with `mu` in km^3/s^2."""
+    """The Sun's third-body gravity, with `mu` in km^3/s^2."""
 
     mu: Array
 
@@ -54,7 +54,7 @@ class Sun(Force):
 
 
 class Moon(Force):
-    """The Moon as a point mass, with `mu` in km^3/s^2. Its position is good to about 10 km."""
+    """The Moon's third-body gravity, with `mu` in km^3/s^2. Its position is good to about 10 km."""
 
     mu: Array
 
@@ -76,7 +76,7 @@ class _Places(Dated):
 
 
 class Planets(Force):
-    """Planets as point masses, whose `mu` is `(N,)` in km^3/s^2.
+    """The third-body gravity of planets, whose `mu` is `(N,)` in km^3/s^2.
 
     Args:
         epoch: That of the `ForceModel`; so are `span` and `ephemeris`.

@@ -69,7 +69,7 @@ def harris_priester(t: Array, position: Array, sun: Array) -> Array:
 
 
 class Drag(Force):
-    """Drag in an atmosphere that turns with the Earth.
+    """Atmospheric drag, in an atmosphere that rotates with the Earth.
 
     Args:
         area_to_mass: Cd A / m, in m^2/kg.

@@ -27,7 +27,7 @@ class GravityField(NamedTuple):
 
 
 class Geopotential(Force):
-    """All of a gravity field but its central term, fixed to the turning Earth.
+    """The spherical harmonics of a gravity field, without its central term, fixed to the rotating Earth.
 
     Args:
         degree: The highest degree. The built-in field goes to 120.

@@ -176,7 +176,7 @@ class ForceModel(Perturbed):
             names = ", ".join(type(force).__name__ for force in earthly)
             _hints.warn(
                 f"The body or the gravity field is not the Earth's, but these forces use the Earth's rotation, "
-                f"air, Sun or Moon: {names}. For another body, write them as functions of (t, state)."
+                f"atmosphere, Sun or Moon: {names}. For another body, write them as functions of (t, state)."
             )
 
     def _built_in(self) -> list[Force]:

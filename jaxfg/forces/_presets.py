@@ -30,7 +30,7 @@ def full_earth(
     field: GravityField | None = None,
     span: Any = DEFAULT_SPAN,
 ) -> ForceModel:
-    """The Earth's field to `degree` and order, the Sun, the Moon, solid tides, drag and sunlight.
+    """The geopotential to `degree` and order, the Sun, the Moon, solid tides, drag and radiation pressure.
 
     `forces` holds them in that order. `drag` is Cd A / m and `radiation` is Cr A / m, in m^2/kg.
     The defaults suit a typical satellite; fit them for a real one. `field` is as in
@@ -59,8 +59,8 @@ def precise_earth(
 
     Args:
         degree: Of the field, up to 120 for the built-in one. The ocean tides go to a third of it.
-        drag: None leaves the air out, for a high orbit.
-        field: By default EGM2008, with the drift and the seasons of EIGEN-6S.
+        drag: None leaves out atmospheric drag, for a high orbit.
+        field: By default EGM2008, with the trends and the seasonal terms of EIGEN-6S.
         weather: For the `Thermosphere`.
     """
     epoch, (first, last) = checked_epoch(epoch), checked_span(span)

@@ -1,4 +1,4 @@
-"""The pressure of the Sun's light and of the Earth's, and the Earth's shadow."""
+"""Solar radiation pressure, the Earth's albedo and infrared, and the Earth's shadow."""
 
 import functools
 from typing import NamedTuple
@@ -59,7 +59,7 @@ def sunlight(sun: Array, radius: Array, r: Array) -> Array:
 
 
 class RadiationPressure(Force):
-    """Sunlight on a sphere, with a conical shadow. `area_to_mass` is Cr A / m, in m^2/kg."""
+    """Solar radiation pressure on a sphere, with a conical shadow. `area_to_mass` is Cr A / m, in m^2/kg."""
 
     area_to_mass: Array
 
@@ -106,7 +106,7 @@ def _views() -> np.ndarray:
 
 
 class EarthRadiation(Force):
-    """The Earth's reflected sunlight and its infrared on a sphere. The Earth is taken as even and matt.
+    """The pressure of the Earth's albedo and infrared on a sphere. The Earth is uniform and Lambertian.
 
     Args:
         area_to_mass: Cr A / m, in m^2/kg.

@@ -1,4 +1,4 @@
-"""The density of the air: a mean profile in height, times a small network fitted to NRLMSISE-00."""
+"""Atmospheric density: a mean profile in height, times a small network fitted to NRLMSISE-00."""
 
 import functools
 import math
@@ -57,7 +57,7 @@ def log_density(weights: dict[str, Any], terms: Array, inputs: Array) -> Array:
 
 
 class Thermosphere(Dated):
-    """A density for `Drag` that follows the Sun's activity, within about 3% of NRLMSISE-00.
+    """An atmospheric density for `Drag` that follows solar and geomagnetic activity, within about 3% of NRLMSISE-00.
 
     Called with `(t, position, sun)`, in seconds from `epoch` and in km in ITRF, it gives kg/m^3.
 
@@ -103,7 +103,7 @@ class Thermosphere(Dated):
         if np.any(days > predicted):
             _hints.warn(
                 f"The space weather is observed up to {iso_date(predicted - 1)}. After that its predictions "
-                f"are used, and the density of the air may be off by a factor of two. {advice}"
+                f"are used, and the atmospheric density may be off by a factor of two. {advice}"
             )
 
     @lenient

@@ -22,7 +22,7 @@ def _checked_axes(axes: str, *choices: str) -> str:
 
 
 class FiniteBurn(Force):
-    """A constant acceleration for a while. Steps end where it starts and stops.
+    """A finite burn of constant acceleration. Steps end where it starts and stops.
 
     Args:
         start: Seconds from the model's epoch, even in a model that was `shifted`.
@@ -59,7 +59,9 @@ class FiniteBurn(Force):
 
 
 class Empirical(Force):
-    """`constant + cosine cos(L) + sine sin(L)`, each `(3,)` in km/s^2, with L the true longitude.
+    """Empirical accelerations: `constant + cosine cos(L) + sine sin(L)`, with L the true longitude.
+
+    Each of the three is `(3,)`, in km/s^2.
 
     Args:
         axes: "RTN" (radial, along-track, cross-track), or "DYB" (to the Sun, along a navigation

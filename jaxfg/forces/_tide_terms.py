@@ -11,7 +11,8 @@ from jaxfg.bodies import egm2008
 from jaxfg.frames import MOON_MU, SUN_MU, Epoch, mean_pole, phases, pole, summed, sun_and_moon, wave_tables
 
 # Table 6.3: the Love numbers of an anelastic Earth by degree and order, and those from degree 2 to degree 4.
-_LOVE = {2: [0.30190, 0.29830 - 0.00144j, 0.30102 - 0.00130j], 3: [0.093, 0.093, 0.093, 0.094]}
+_LOVE_2 = np.array([0.30190, 0.29830 - 0.00144j, 0.30102 - 0.00130j])
+_LOVE_3 = np.array([0.093, 0.093, 0.093, 0.094])
 _LOVE_PLUS = np.array([-0.00089, -0.00080, -0.00057])
 
 
@@ -30,9 +31,10 @@ def _forcing(degree: int, bodies: np.ndarray) -> np.ndarray:
 def solid(epoch: Epoch, times: np.ndarray, less: float = 0.0) -> np.ndarray:
     """Equations 6.6 to 6.8, with the permanent tide. `less` is taken off the Love numbers of degree 2."""
     terms, bodies = np.zeros((len(times), 5, 5), complex), sun_and_moon(epoch, times)
-    for degree, love in _LOVE.items():
-        terms[:, degree, : degree + 1] = (np.array(love) - less * (degree == 2)) * _forcing(degree, bodies)
-    terms[:, 4, :3] = _LOVE_PLUS * _forcing(2, bodies)
+    second, third = _forcing(2, bodies), _forcing(3, bodies)
+    terms[:, 2, :3] = (_LOVE_2 - less) * second
+    terms[:, 3, :4] = _LOVE_3 * third
+    terms[:, 4, :3] = _LOVE_PLUS * second
     terms[:, 2, :3] += summed("solid", epoch, times)
     return terms
 

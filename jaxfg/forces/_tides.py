@@ -56,7 +56,7 @@ class Tides(Force):
         solid: The solid Earth's, with Love numbers by degree, order and frequency.
         ocean: The highest degree of FES2004's ocean tides, up to 30. With 0 there are none.
         pole: The solid Earth's and the oceans' pole tides.
-        field: A field that changes. Its change since `epoch` is added, as far as the tides' own degree.
+        field: A time-variable gravity field. Its change since `epoch` is added, as far as the tides' own degree.
     """
 
     _coefficients: _Coefficients

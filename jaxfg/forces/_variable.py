@@ -46,7 +46,7 @@ class Terms(NamedTuple):
 
 
 class VariableField(GravityField):
-    """A field with trends or seasons. `full_earth` and `precise_earth` take it, and `at` gives a static one."""
+    """A time-variable gravity field. `full_earth` and `precise_earth` take it, and `at` gives a static one."""
 
     steady: np.ndarray
     terms: Terms

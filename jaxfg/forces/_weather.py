@@ -11,16 +11,12 @@ from jaxfg.frames import iso_date
 
 _FLARE = 400.0  # A higher flux comes from a radio burst, which does not heat the air.
 _REMEMBERED = 20  # Intervals of three hours.
-_FADINGS = (
-    0.2,
-    0.45,
-    0.65,
-    0.85,
-)  # For each driver made of ap: the weight of an interval over that of the next.
+# For each driver made of ap: the weight of an interval over that of the next.
+_FADINGS = 0.2, 0.45, 0.65, 0.85
 
 
 class SpaceWeather(NamedTuple):
-    """A row for each day. `io.read_space_weather` makes one.
+    """Solar and geomagnetic indices, with a row for each day. `io.read_space_weather` makes one.
 
     Attributes:
         first_day: The modified Julian date of the first row.
@@ -74,9 +70,8 @@ def drivers(weather: SpaceWeather, days: np.ndarray) -> np.ndarray:
     ages = np.arange(_REMEMBERED)
     intervals = np.floor(8 * elapsed).astype(int)[:, None] - ages
     history = np.take(weather.ap, intervals, mode="clip").astype(float)
-    history[:, 4:] = np.repeat(
-        history[:, 4:].reshape(-1, 2, 8).mean(axis=2), 8, axis=1
-    )  # As NRLMSISE-00 sees it.
+    daily = history[:, 4:].reshape(-1, 2, 8).mean(axis=2)
+    history[:, 4:] = np.repeat(daily, 8, axis=1)  # As NRLMSISE-00 sees it.
     heating = history / 150 + 0.4 * (1 - np.exp(-history / 12))
     storms = [np.average(heating, 1, fading**ages) - 0.3 for fading in _FADINGS]
     return np.column_stack([(mean - 140) / 60, (flux - mean) / 40, *storms])

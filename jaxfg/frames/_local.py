@@ -42,7 +42,7 @@ def _rtn_matrices(chief: Array, turning: bool = True) -> tuple[Array, Array]:
 def relative(state: ArrayLike, chief: ArrayLike) -> Array:
     """`state` as seen from `chief`: `(..., 6)` along its radial, along-track and cross-track axes.
 
-    Both are `(..., 6)` in one inertial frame, and broadcast. The axes are straight, and turn about the
+    Both are `(..., 6)` in one inertial frame, and broadcast. The axes are rectilinear, and rotate about the
     normal of the chief's osculating orbit, so the velocity is that of the Clohessy-Wiltshire equations.
     """
     state, chief = _states("state", state), _states("chief", chief)
@@ -71,7 +71,7 @@ def _carried(matrix: Array, covariance: ArrayLike) -> Array:
 def covariance_to_rtn(covariance: ArrayLike, state: ArrayLike, *, turning: bool = False) -> Array:
     """An inertial covariance, `(..., 6, 6)` or `(..., 3, 3)`, along the RTN axes of `state`.
 
-    The axes stand still, as in a conjunction message. With `turning` it is the covariance of `relative`.
+    The axes do not rotate, as in a conjunction data message. With `turning` it is the covariance of `relative`.
     """
     return _carried(_rtn_matrices(_states("state", state), turning)[0], covariance)
 

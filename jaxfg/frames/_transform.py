@@ -28,7 +28,7 @@ def transform(
     span: Any = DEFAULT_SPAN,
     subdaily: bool = False,
 ) -> Array:
-    """Change the frame of states. Velocities include the frames' own turning.
+    """Change the frame of states. Velocities include the frames' own rotation.
 
     Args:
         states: `(..., T, 6)` in km and km/s, or `(..., 6)` for a scalar time.
@@ -37,7 +37,7 @@ def transform(
         source: "GCRF", "EME2000", "TEME" (of date) or "ITRF".
         target: The same choices.
         span: The times to prepare for if `times` is traced. Those outside it give NaN.
-        subdaily: Whether ITRF also wobbles with the ocean tides and librations, by centimetres.
+        subdaily: Whether to add the sub-daily terms of the Earth's orientation, which are centimetres.
     """
     working_dtype()
     source, target, epoch = checked_frame(source), checked_frame(target), checked_epoch(epoch)

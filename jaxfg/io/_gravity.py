@@ -103,9 +103,8 @@ class _Header:
     def choice(self, key: str, *choices: str) -> str:
         """The keyword's value, by default the first choice."""
         word = self.word(key, choices[0])
-        word = {"zero": "zero_tide", "mean": "mean_tide", "tide": "tide_free"}.get(
-            word, word
-        )  # Written with a space.
+        spaced = {"zero": "zero_tide", "mean": "mean_tide", "tide": "tide_free"}  # By their first word.
+        word = spaced.get(word, word)
         if word not in choices:
             raise LineError(
                 self.values[key][1], f"the {key} {word[:40]} is not supported, only {', '.join(choices)}"

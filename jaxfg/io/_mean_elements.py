@@ -68,10 +68,11 @@ class MeanElements:
         motion, e, *radians = map(float, elements)
         i, raan, argp, anomaly = map(math.degrees, radians)
         anomaly += argp - round(argp, 4) + math.cos(radians[0]) * (raan - round(raan, 4))
-        angles = round(i, 4), *(round(round(angle, 4) % 360, 4) for angle in (raan, argp, anomaly))
+        raan, argp, anomaly = (round(round(angle, 4) % 360, 4) for angle in (raan, argp, anomaly))
+        revolutions = round(motion * 1440 / math.tau, 8)
         drag = float(f"{bstar:.4e}") if abs(bstar) >= 1e-10 else 0.0
         return cls(
-            one_line(name), number, epoch, round(motion * 1440 / math.tau, 8), round(e, 7), *angles, drag
+            one_line(name), number, epoch, revolutions, round(e, 7), round(i, 4), raan, argp, anomaly, drag
         )
 
     def _for_sgp4(self) -> list[float]:

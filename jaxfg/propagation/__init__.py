@@ -1,4 +1,4 @@
-"""The three verbs, `propagate`, `transition` and `trajectory`, and their results."""
+"""`propagate`, `transition` and `trajectory`, and their results."""
 
 from jaxfg.propagation._burns import Burns, check_burns
 from jaxfg.propagation._call import checked_model

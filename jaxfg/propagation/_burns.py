@@ -13,7 +13,7 @@ from jaxfg.propagation.stepping import Outcome, Problem, Status, choose, merge, 
 
 
 class Burns(eqx.Module):
-    """Instant changes of velocity, in the frame of the state.
+    """Impulsive manoeuvres: instant changes of velocity, in the frame of the state.
 
     A sample at a burn's own time includes the burn. The initial state includes the burns before
     time zero, which a backward run undoes, and not one at zero itself.

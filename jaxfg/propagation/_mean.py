@@ -89,8 +89,8 @@ def _averaged(state: Array, model: Model, method: Method) -> Array:
 
 def _osculating(mean: Array, model: Model, method: Method) -> Array:
     """The two states are close, so their difference is a correction that soon converges."""
-    goal, *fixed = _pytrees.frozen((mean, model, method))
-    mu, axes = body_of(fixed[0]).mu, orbit_axes(goal)
+    goal, fixed_model, fixed_method = _pytrees.frozen((mean, model, method))
+    mu, axes = body_of(fixed_model).mu, orbit_axes(goal)
     scale = jnp.repeat(jnp.linalg.norm(goal.reshape(2, 3), axis=1), 3)
 
     def elements(state: Array) -> Array:
@@ -98,7 +98,7 @@ def _osculating(mean: Array, model: Model, method: Method) -> Array:
 
     def corrected(carry: Any) -> Any:
         state, _, before, count = carry
-        found = _averaged(state, *fixed)
+        found = _averaged(state, fixed_model, fixed_method)
         better = elements(state) + elements(goal) - elements(found)
         return (
             _turned(axes.T, from_equinoctial(better, mu)),

@@ -33,7 +33,7 @@ def propagate(
     burns: Burns | None = None,
     until: Callable[[Array, Array], ArrayLike] | None = None,
 ) -> Solution:
-    """Carry states to other times.
+    """Propagate states to other times.
 
     Args:
         state: `(..., 6)`, km and km/s, in an inertial frame: GCRF with a `ForceModel`.
@@ -69,7 +69,7 @@ def transition(
     dtype: DTypeLike | None = None,
     burns: Burns | None = None,
 ) -> Transition:
-    """As `propagate`, and with the transition matrices `stm` `(..., T, 6, 6)` from time zero."""
+    """As `propagate`, and with the state transition matrices `stm` `(..., T, 6, 6)` from time zero."""
     return call(
         Task(_transition, ("states", "stm"), 6),
         state,

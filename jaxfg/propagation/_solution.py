@@ -64,7 +64,7 @@ class Solution(eqx.Module):
 
 
 class Transition(Solution):
-    """A `Solution` with `stm` `(..., T, 6, 6)`, each state's derivative by the initial state."""
+    """A `Solution` with the state transition matrices `stm`, `(..., T, 6, 6)`, from the initial state."""
 
     stm: Array
 

@@ -71,7 +71,7 @@ class Trajectory(eqx.Module):
         Args:
             function: A JAX function, or one from `jaxfg.events`.
             direction: 1 for rising crossings only, -1 for falling ones, 0 for both.
-            max_events: The room in the result. `Events.overflow` says if there were more.
+            max_events: How many events the result can hold. `Events.overflow` says if there were more.
         """
         direction = _checks.whole("direction", direction, -1, 1)
         max_events = _checks.whole("max_events", max_events, 1)
@@ -140,9 +140,9 @@ def trajectory(
 
     Args:
         span: An end time, or `(t_min, t_max)`, in seconds from the state.
-        max_steps: The steps that the result has room for. By default the room grows until it is
-            enough. Under a transformation it cannot, and is set for a low orbit: from the span if
-            that is known, and else to 2,048 steps. Too little gives the status `MAX_STEPS`.
+        max_steps: How many steps the result can hold. By default it grows until it is enough.
+            Under `jit`, `vmap` or `grad` it cannot, and is set for a low orbit: from the span if
+            that is known, and else to 2,048. Too few give the status `MAX_STEPS`.
     """
     ends = _checks.numbers_of("span", span)
     if ends.shape not in ((), (2,)):

@@ -9,7 +9,7 @@ from jaxfg.propagation import Code
 
 
 class Verdict(Code):
-    """The `status` of a fit, a filter, a first orbit or a transfer. Unless `OK`, the answer is NaN."""
+    """The `status` of a fit, a filter, an initial orbit or a transfer. Unless `OK`, the answer is NaN."""
 
     OK = 0
     NOT_CONVERGED = 1

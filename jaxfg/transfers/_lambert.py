@@ -37,7 +37,7 @@ def _stumpff(z: Array) -> tuple[Array, Array]:
     near = abs(z) < 1
     far = jnp.where(near, 1, z)
     x = jnp.sqrt(abs(far))
-    open_x = jnp.where(far > 0, 1, x)  # After many turns sinh would overflow, and spoil the slope.
+    open_x = jnp.where(far > 0, 1, x)  # After many turns sinh would overflow, and spoil the derivative.
     C = 2 * jnp.where(far > 0, jnp.sin(x / 2), jnp.sinh(open_x / 2)) ** 2 / x**2
     S = jnp.where(far > 0, x - jnp.sin(x), jnp.sinh(open_x) - x) / x**3
     return jnp.where(near, jnp.polyval(_STUMPFF[0], z), C), jnp.where(near, jnp.polyval(_STUMPFF[1], z), S)
@@ -54,16 +54,16 @@ def lambert(
     high_energy: ArrayLike = False,
     normal: ArrayLike = _POLE,
 ) -> Transfer:
-    """The two-body arc between two `(3,)` positions.
+    """Solve Lambert's problem: the two-body arc between two `(3,)` positions.
 
     The motion is anticlockwise about `normal`. If that lies in the plane of the two positions, as the
-    default does for a polar orbit, the arc goes the short way. Ends in line with the centre are
-    `DEGENERATE`, but for half a turn with a `normal` given: that arc is in the plane nearest to normal to it.
+    default does for a polar orbit, the arc goes the short way. A 180-degree transfer has no unique
+    plane, so pass `normal` to choose one. Other ends in line with the centre are `DEGENERATE`.
 
     Args:
         duration: Seconds.
-        revolutions: Whole turns on the way. If the time is too short for them, `NO_SOLUTION`.
-        high_energy: With whole turns there are two arcs: whether to take the one with the larger orbit.
+        revolutions: Complete revolutions on the way. If the time is too short for them, `NO_SOLUTION`.
+        high_energy: With revolutions there are two arcs: whether to take the one with the larger orbit.
         normal: By default the z axis, so that the arc is prograde.
     """
     dtype = working_dtype()

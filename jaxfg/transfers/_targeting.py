@@ -34,9 +34,9 @@ def target(
 ) -> Transfer:
     """The velocity that takes `state` `(6,)` to `position` `(3,)` in `duration` seconds.
 
-    The search starts from the velocity `guess`, or else from the Lambert arc with `revolutions` whole
-    turns that needs the least change of velocity. It goes round the way that `state` does, and at half a turn
-    starts in its plane. An arc through the body is `NO_SOLUTION`.
+    The search starts from the velocity `guess`, or else from the Lambert arc with that many `revolutions`
+    that needs the least delta-v. It goes round the way that `state` does, and a 180-degree transfer starts
+    in the plane of that orbit. An arc through the body is `NO_SOLUTION`.
     """
     dtype, (model, fingerprint) = working_dtype(), checked_model(model)
     y, aim = (

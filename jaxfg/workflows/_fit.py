@@ -84,7 +84,7 @@ def fit_files(
         satellites: Ids, with * as a wildcard. The default is all.
         arc: The seconds to fit, from the first sample; `predict` is those to predict after that.
         stations: For tracking data: a table of stations, or the stations by name.
-        initial: For tracking data: a file with a rough orbit. The default is found from the angles.
+        initial: For tracking data: a file with an initial orbit. The default is Gauss's, from the angles.
         sigmas: For tracking data: of "range" (km), "range_rate" (km/s), "azel" or "radec" (radians).
         biases: For tracking data: whether to fit a bias for each station and kind.
         whole_path: For tracking data: as in `io.read_tracking`.

@@ -111,7 +111,7 @@ def _batch(arcs: list[_Arc], epoch: Epoch, chosen: Setup, length: float) -> Iter
         result = unpadded(result, [int(fitted[i].sum())], len(arc.times))
         path, covariances = result.prediction
         report = Fitted(
-            arc.id, epoch, Verdict(result.status), notes=arc.notes, iterations=int(result.iterations)
+            arc.id, epoch, Verdict(int(result.status)), notes=arc.notes, iterations=int(result.iterations)
         )
         if report.status == Verdict.OK:
             report._take(result, chosen, covariances[arc.times >= min(length, arc.times[-1])])

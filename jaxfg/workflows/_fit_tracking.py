@@ -83,7 +83,9 @@ def _from_angles(tracks: list[Track], sets: list[Measurements]) -> np.ndarray:
                 )
                 candidates += [(score, states[-1])] if np.isfinite(score) else []
     if not candidates:
-        raise ValueError("no first orbit could be found from the angles. Give a rough one with --initial")
+        raise ValueError(
+            "no initial orbit could be determined from the angles. Give a rough one with --initial"
+        )
     return min(candidates, key=lambda pair: pair[0])[1]
 
 

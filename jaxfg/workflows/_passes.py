@@ -186,7 +186,7 @@ def find_passes(
         source: A file that `io.read_states` takes, or what that or `io.read_ephemeris` gave.
         start: By default the file's own epoch. It is also that of states that have none.
         duration: Seconds, up to a year.
-        mask: The least elevation, in radians.
+        mask: The elevation mask, in radians.
         frame: That of states that name none.
         tracks: For how many passes to keep the track across the sky.
     """

@@ -50,9 +50,8 @@ class Setup(NamedTuple):
         """The areas, and the empirical terms, which come last."""
         if not self.priors:
             return ()
-        return [force.area_to_mass for force in model.forces if type(force) in _AREAS], model.forces[
-            -1
-        ].values
+        areas = [force.area_to_mass for force in model.forces if type(force) in _AREAS]
+        return areas, model.forces[-1].values
 
     def check_span(self, span: float) -> None:
         """Give the warnings that a compiled fit cannot."""
@@ -97,9 +96,9 @@ def setup(choice: ModelChoice, plan: Plan, epoch: Epoch, span: tuple[float, floa
     else:
         empirical, more = _empirical("RTN", (0, 1, 0), (0, 1, 3), (0, 1, 3))
     tides, light = (
-        ("solid tides", "sunlight")
+        ("solid tides", "solar radiation pressure")
         if is_full
-        else ("all tides, relativity", "the Sun's and the Earth's light")
+        else ("all tides, relativity", "solar radiation pressure, albedo and infrared")
     )
-    parts = f"{degree}x{degree} gravity, Sun, Moon, {tides}, {'drag, ' * plan.drag}{light}, empirical terms"
+    parts = f"{degree}x{degree} gravity, Sun, Moon, {tides}, {'drag, ' * plan.drag}{light}, empirical accelerations"
     return Setup(model.plus(empirical), parts, priors | more)

@@ -26,7 +26,7 @@ _FAILURES = {
 
 @dataclasses.dataclass
 class Assessment:
-    """What one message comes to. What could not be found is None.
+    """The assessment of one conjunction data message. What could not be found is None.
 
     Attributes:
         file: The message's name.

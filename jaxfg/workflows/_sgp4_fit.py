@@ -88,7 +88,8 @@ def through(arc: Arc, state: np.ndarray, bstar: float = 0.0) -> np.ndarray:
     x, best, least = np.append(wanted, bstar), np.append(wanted, bstar), np.inf
     for _ in range(8):
         given = arc.states(arc.classical(x), bstar, np.zeros(1))[0]
-        if not (miss := np.linalg.norm((given - state) * np.repeat([1, 1e3], 3))) < least:
+        miss = float(np.linalg.norm((given - state) * np.repeat([1, 1e3], 3)))
+        if not miss < least:
             break
         best, least, change = x, miss, wanted - osculating(given, arc.sense)
         change[5] = math.remainder(change[5], math.tau)

@@ -86,7 +86,7 @@ def _flown(given: States, index: int, start: Epoch, times: np.ndarray, model: Mo
     )
     flight = Flight(one, offset + times, model, "an element set")
     ((_, solution),) = flight.solutions()
-    if (status := Status(solution.status[0])) != Status.OK:
+    if (status := Status(int(solution.status[0]))) != Status.OK:
         raise ValueError(f"the orbit ends with {status.name} within the arc, so SGP4 cannot represent it")
     (states,) = flight.converted(np.asarray(solution.states), "TEME")
     return Ephemeris(start, times, states[:, :3], states[:, 3:], "TEME", given.names[index])

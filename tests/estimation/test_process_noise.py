@@ -3,11 +3,11 @@
 import jax
 import numpy as np
 import pytest
-from filter_trials import chi_squares
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
 import jaxfg
+from experiments.accuracy.filter_trials import chi_squares
 from jaxfg import estimation
 from tests.support import CIRCLE, PERIOD, TWO_BODY
 

@@ -2,12 +2,12 @@ import erfa
 import jax
 import numpy as np
 import pytest
+from jaxfg.estimation._ground_tides import displacement
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import jaxfg
 from jaxfg import estimation
-from jaxfg.estimation._ground_tides import displacement
 from jaxfg.frames import summed
 from tests.support import EPOCH, by_heyoka, orbits
 

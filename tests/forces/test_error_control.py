@@ -4,11 +4,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from accuracy import MODELS, TIGHT, distances_mm, seeded_orbits, seeded_ripples, solved
 from jax.tree_util import Partial
-from truth import by_dop853
 
 import jaxfg
+from experiments.accuracy.integration import (
+    MODELS,
+    TIGHT,
+    distances_mm,
+    seeded_orbits,
+    seeded_ripples,
+    solved,
+)
+from experiments.accuracy.truth import by_dop853
 from jaxfg import forces
 from tests.support import CIRCLE, DAY, EPOCH, MM, by_heyoka, miss, orbit
 

@@ -6,9 +6,9 @@ import jax.flatten_util
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from truth import by_dop853
 
 import jaxfg
+from experiments.accuracy.truth import by_dop853
 from jaxfg import forces
 from tests.support import CANONICAL, CIRCLE, EPOCH, MM, assert_close, differences, miss, orbits
 

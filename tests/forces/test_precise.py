@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from skyfield.api import load, load_file
-from truth import by_dop853
 
 import jaxfg
+from experiments.accuracy.truth import by_dop853
 from jaxfg import forces, frames
 from jaxfg._backend import lenient
 from jaxfg.forces import _tide_terms

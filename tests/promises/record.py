@@ -16,9 +16,10 @@ import jaxfg
 from jaxfg.cli import main
 from jaxfg.cli._arguments import parser
 
-MODULES = ["jaxfg", "jaxfg.series", "jaxfg.events", "jaxfg.forces", "jaxfg.estimation", "jaxfg.io"]
+MODULES = [jaxfg, *(thing for name in jaxfg.__all__ if inspect.ismodule(thing := getattr(jaxfg, name)))]
 PROPAGATE = ["propagate", "--duration", "120s", "--no-cache", "--output"]
 FIT = ["fit", "--model", "j2", "--arc", "2h", "--predict", "1h", "--json", "--no-cache"]
+PASSES = ["passes", "--site", "48.1,11.3", "--duration", "12h", "--no-cache", "--output"]
 
 
 def default_of(parameter):
@@ -55,8 +56,7 @@ def described(thing):
 
 
 def names():
-    modules = [getattr(jaxfg, name.partition(".")[2]) if "." in name else jaxfg for name in MODULES]
-    things = {f"{m.__name__}.{name}": getattr(m, name) for m in modules for name in m.__all__}
+    things = {f"{m.__name__}.{name}": getattr(m, name) for m in MODULES for name in m.__all__}
     return {name: described(thing) for name, thing in things.items() if not inspect.ismodule(thing)}
 
 
@@ -73,6 +73,8 @@ def flags():
 def write_outputs(folder):
     for kind in "npz", "csv", "oem":
         assert main([*PROPAGATE, str(folder / f"states.{kind}")]) == 0
+    for kind in "json", "csv":
+        assert main([*PASSES, str(folder / f"passes.{kind}")]) == 0
     with (folder / "fit.json").open("w") as file, contextlib.redirect_stdout(file):
         assert main(FIT) == 0
 

@@ -1,4 +1,4 @@
-"""What a release offered still works. `record.py` wrote the files in `released/`."""
+"""What a release offered still works. `record.py` wrote the files in `released/`, a folder for each commit."""
 
 import csv
 import importlib
@@ -12,12 +12,22 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxfg
 from tests.promises import record
 
-RELEASED = Path(__file__).with_name("released")
-SURFACE = json.loads((RELEASED / "surface.json").read_text())
+RELEASES = sorted(Path(__file__).with_name("released").iterdir())
 
 
-def test_every_released_package_imports():
-    for name in [*record.MODULES, "jaxfg.cli", "jaxfg.frames", "jaxfg.propagation"]:
+@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
+def released(request):
+    return request.param
+
+
+@pytest.fixture
+def surface(released):
+    return json.loads((released / "surface.json").read_text())
+
+
+def test_every_released_package_imports(surface):
+    homes = {name.rpartition(".")[0] for name in surface if name.startswith("jaxfg.")}
+    for name in [*homes, "jaxfg.cli", "jaxfg.frames", "jaxfg.propagation"]:
         assert importlib.import_module(name).__name__ == name
 
 
@@ -36,26 +46,26 @@ def test_a_changed_signature_is_noticed():
     assert breaks([a, b], [a]) and breaks([a, b], [b, a]) and breaks([b], [b, a])
 
 
-def test_names_and_signatures():
+def test_names_and_signatures(surface):
     now = record.names()
-    for name, old in SURFACE.items():
+    for name, old in surface.items():
         if name.startswith("jaxfg."):
             assert set(old["holds"]) <= set(now[name]["holds"]), name
             for method, signature in old["calls"].items():
                 assert not breaks(signature, now[name]["calls"][method]), (name, method)
 
 
-def test_flags():
+def test_flags(surface):
     now = record.flags()
-    for name, old in SURFACE.items():
+    for name, old in surface.items():
         if not name.startswith("jaxfg."):
             assert now[name]["values"] == old["values"], name
             assert set(old["choices"]) <= set(now[name]["choices"]), name
 
 
-def test_a_released_oem_opens():
-    stored = np.load(RELEASED / "states.npz")
-    orbits = jaxfg.io.read_ephemeris(RELEASED / "states.oem")
+def test_a_released_oem_opens(released):
+    stored = np.load(released / "states.npz")
+    orbits = jaxfg.io.read_ephemeris(released / "states.oem")
     assert list(orbits) == list(stored["ids"])
     assert_allclose([one.states() for one in orbits.values()], stored["states"], rtol=0, atol=1e-9)
 
@@ -67,8 +77,8 @@ def today(tmp_path_factory):
     return folder
 
 
-def test_the_npz_keeps_its_arrays(today):
-    old, new = np.load(RELEASED / "states.npz"), np.load(today / "states.npz")
+def test_the_npz_keeps_its_arrays(released, today):
+    old, new = np.load(released / "states.npz"), np.load(today / "states.npz")
     for name, array in old.items():
         assert new[name].dtype.kind == array.dtype.kind
         if array.dtype.kind == "f":
@@ -77,23 +87,36 @@ def test_the_npz_keeps_its_arrays(today):
             assert_array_equal(new[name], array)
 
 
-def test_the_csv_keeps_its_columns(today):
-    old, new = (list(csv.reader((f / "states.csv").read_text().splitlines())) for f in (RELEASED, today))
+def test_the_csv_keeps_its_columns(released, today):
+    old, new = (list(csv.reader((f / "states.csv").read_text().splitlines())) for f in (released, today))
     assert new[0] == old[0]
     for before, after in zip(old[1:], new[1:], strict=True):
         assert after[:3] + after[9:] == before[:3] + before[9:]
         assert_allclose(np.array(after[3:9], float), np.array(before[3:9], float), rtol=0, atol=1e-6)
 
 
-def test_the_oem_keeps_its_lines(today):
-    old, new = ((folder / "states.oem").read_text().splitlines() for folder in (RELEASED, today))
+def test_the_oem_keeps_its_lines(released, today):
+    old, new = ((folder / "states.oem").read_text().splitlines() for folder in (released, today))
     for before, after in zip(old[2:], new[2:], strict=True):  # The second line is the time of writing.
         assert after.split()[:1] == before.split()[:1]
         assert after == before or before[0].isdigit()
 
 
-def test_the_json_keeps_its_keys(today):
-    (old,), (new,) = (json.loads((folder / "fit.json").read_text()) for folder in (RELEASED, today))
+def test_the_json_keeps_its_keys(released, today):
+    (old,), (new,) = (json.loads((folder / "fit.json").read_text()) for folder in (released, today))
     assert {key: type(new[key]) for key in old} == {key: type(value) for key, value in old.items()}
     assert (new["format_version"], new["status"], new["epoch"]) == (1, "OK", old["epoch"])
     assert_allclose(new["state"], old["state"], rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "released", [f for f in RELEASES if (f / "passes.csv").exists()], ids=lambda f: f.name
+)
+@pytest.mark.parametrize("kind", ["json", "csv"])
+def test_the_passes_keep_their_fields(released, today, kind):
+    texts = ((folder / f"passes.{kind}").read_text() for folder in (released, today))
+    old, new = (
+        json.loads(text) if kind == "json" else list(csv.DictReader(text.splitlines())) for text in texts
+    )
+    assert len(old) > 1
+    assert new == old

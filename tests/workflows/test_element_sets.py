@@ -4,11 +4,11 @@ import dataclasses
 
 import numpy as np
 import pytest
-from element_sets import REAL, round_trip
 from sgp4.api import Satrec
 from sgp4.io import verify_checksum
 
 import jaxfg
+from experiments.accuracy.element_sets import REAL, round_trip
 from jaxfg import io, workflows
 from jaxfg.cli import _setup, main
 from tests.support import DAY, EPOCH, orbit

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
-from screening import START, matched, reference_rows
 
 import jaxfg
+from experiments.speed.screening import START, matched, reference_rows
 from jaxfg import io, workflows
 from jaxfg.cli import _setup, main
 from tests.support import DAY, EPOCH, orbit

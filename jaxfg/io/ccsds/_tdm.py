@@ -140,9 +140,8 @@ class _Segment:
             raise LineError(
                 meta.line_of("RANGE_MODULUS"), "ambiguous ranges (RANGE_MODULUS) are not supported"
             )
-        to_path = (
-            LIGHT if in_seconds else 1 if whole_path else legs
-        )  # Seconds are always those of the whole path.
+        # Seconds are always those of the whole path.
+        to_path = LIGHT if in_seconds else 1 if whole_path else legs
         readings: list[Reading] = []
         for line, epoch, (value,) in self._corrected("RANGE", "RANGE"):
             path = value * to_path - LIGHT * sum(self.delays)
@@ -202,7 +201,6 @@ def _in_gcrf(pairs: list[Reading], frame: str) -> list[Reading]:
     angles, times = np.array(values), np.array([epoch - epochs[0] for epoch in epochs])
     turn = BIAS if frame == "EME2000" else from_gcrf(frame, epochs[0], times)
     ra, dec = np.degrees(erfa.c2s(erfa.trxp(turn, erfa.s2c(*np.radians(angles.T)))))
-    is_wild = np.any(
-        abs(angles) > [360, 90], axis=1, keepdims=True
-    )  # Left for the check of ranges to report.
+    # These are left for the check of ranges to report.
+    is_wild = np.any(abs(angles) > [360, 90], axis=1, keepdims=True)
     return list(zip(lines, epochs, np.where(is_wild, angles, np.column_stack([ra % 360, dec])), strict=True))

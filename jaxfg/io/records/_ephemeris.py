@@ -65,7 +65,7 @@ class Ephemeris:
         return _tables.summary(f"Ephemeris {self.name}".strip(), lines)
 
     def states(self, frame: str = "GCRF", *, subdaily: bool = False) -> np.ndarray:
-        """The `(T, 6)` states. Missing velocities are the slopes of polynomials through nine samples.
+        """The `(T, 6)` states. Missing velocities are the derivatives of polynomials through nine samples.
 
         `subdaily` is as in `jaxfg.transform`.
         """

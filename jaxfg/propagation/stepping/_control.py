@@ -16,7 +16,7 @@ from jaxfg.propagation.stepping._waves import Waves
 
 ACCEPTED, REFINE, REJECTED = 0.0, 1.0, 2.0
 
-# The weight of each estimate. They are set by `experiments/accuracy.py`.
+# The weight of each estimate. They are set by `experiments/accuracy/integration.py`.
 _SMOOTH_TAIL = 0.3  # The Legendre terms of a force, extrapolated to the order of the quadrature.
 _WAVES = 4.0  # The error on a field's waves, which has a random sign.
 _JUMP = 0.2  # The last terms as they stand, in case they come from a jump or from waves too short to see.
@@ -135,9 +135,8 @@ def judge(
 
     resolved = unresolved <= _ACCEPTED_ERROR
     shortest = 16 * info.eps * jnp.maximum(abs(found.t), 1e-3 / found.rate)
-    accepted = (resolved & settled) | ~(
-        h > shortest
-    )  # What is wrong then shows as a state that is not finite.
+    # The shortest step is always taken. What is wrong then shows as a state that is not finite.
+    accepted = (resolved & settled) | ~(h > shortest)
     refine = ~accepted & resolved & (control.samplings < _MOST_SAMPLINGS)
     verdict = jnp.where(accepted, ACCEPTED, jnp.where(refine, REFINE, REJECTED)).astype(tol.dtype)
 

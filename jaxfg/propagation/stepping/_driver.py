@@ -96,7 +96,7 @@ class March(NamedTuple):
                 piece = piece._replace(curve=stepper.outline(piece.curve))
             return (choose(moves, piece.end, node), self._count(steps, piece, moves), store), busy, piece
 
-        # A dear step is not repeated while others catch up, and `until` has to look into every step.
+        # A costly step is not repeated while others catch up, and `until` has to look into every step.
         if self.until or (layout.branches_freely and not stepper.cheap):
             piece = stepper.step(node, self.leg)
         else:

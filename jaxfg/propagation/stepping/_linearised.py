@@ -79,13 +79,17 @@ def _tangent(skeleton: _pytrees.Skeleton, is_forward: bool, primals: Any, tangen
     def states_of(leaves: list[Array]) -> Array:
         return skeleton.fill(leaves)[1].states(rule, pull)
 
+    def accelerations_of(leaves: list[Array]) -> Array:
+        model, arc = skeleton.fill(leaves)
+        return _accelerations(model, arc, rule, states)
+
     states, d_states = _pytrees.jvp_along(states_of, leaves, moved)
     gradient = _gradient(functools.partial(_accelerations, model, arc, rule), states, is_forward)
     forcing = _product(gradient, d_states.T)
     # The forces know the start's position and velocity only through the nodes.
     own = {i: tangent for i, tangent in moved.items() if leaves[i] is not arc.r and leaves[i] is not arc.v}
     if own:
-        _, direct = _pytrees.jvp_along(lambda x: _accelerations(*skeleton.fill(x), rule, states), leaves, own)
+        _, direct = _pytrees.jvp_along(accelerations_of, leaves, own)
         forcing += Vector(direct.T)
     by_position = jax.tree.map(lambda entry: entry * arc.span**2, gradient[:3])
     by_velocity = jax.tree.map(lambda entry: entry * arc.span, gradient[3:])

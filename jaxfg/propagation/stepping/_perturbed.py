@@ -1,7 +1,7 @@
 """Steps under any forces: collocation, started from Lagrange's f and g series.
 
 The unknowns are the accelerations at a step's nodes. The body's gravity is strong and cheap, so it
-is swept over the nodes many times. The other forces are weak and dear, so an attempt samples them
+is swept over the nodes many times. The other forces are weak and costly, so an attempt samples them
 once. If the path then moves enough to change them, the next attempt samples them again.
 """
 

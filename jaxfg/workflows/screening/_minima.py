@@ -69,9 +69,9 @@ def in_step(
     distance, speed = np.linalg.norm(r, axis=0), np.linalg.norm(v, axis=0)
     kind[(kind != PASSING) & (abs(np.sum(r * v, axis=0)) < _AT_EDGE * speed**2)] = INSIDE
     time = np.where(x == 1, ends[1], ends[0] + (x + 1) * half)
-    return Minima(*pairs[:, pair], time, distance, speed, kind).rows(distance <= threshold), pairs[
-        :, is_docked
-    ]
+    first, second = pairs[:, pair]
+    found = Minima(first, second, time, distance, speed, kind)
+    return found.rows(distance <= threshold), pairs[:, is_docked]
 
 
 def across_steps(found: Minima) -> tuple[Minima, Minima]:

@@ -1,7 +1,7 @@
 """Fit `forces.Thermosphere` to NRLMSISE-00, and measure it on days that were left out of the fit.
 
-    python experiments/fit_thermosphere.py          # measure the built-in weights
-    python experiments/fit_thermosphere.py --fit    # make them anew first: about five minutes
+    python -m experiments.tables.thermosphere          # measure the built-in weights
+    python -m experiments.tables.thermosphere --fit    # make them anew first: about five minutes
 
 NRLMSISE-00 is by Picone, Hedin, Drob and Aikin (NRL), and is sampled through `pymsis`.
 """

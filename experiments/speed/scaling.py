@@ -1,6 +1,6 @@
 """Time and memory against the batch and the span, cores, and float32's error. Linux only.
 
-    python experiments/scaling.py [sizes] [cores] [float32]
+    python -m experiments.speed.scaling [sizes] [cores] [float32]
 
 Each size runs in a fresh process on one core, so that its peak memory is its own.
 """
@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-from orbits import DAY, low_orbits, save
-from timing import clock
 
 import jaxfg
+from experiments.orbits import DAY, low_orbits, save
+from experiments.speed.timing import clock
 
 BATCHES = [1, 10, 100, 1024, 10**4, 10**5, 10**6]
 SPANS = [1 / 24, 1, 7, 30, 365]  # days
@@ -26,7 +26,17 @@ SPANS = [1 / 24, 1, 7, 30, 365]  # days
 
 def start(cores, count, days):
     """A process that compiles a job, and then times it once for each line that it is sent."""
-    command = ["taskset", "-c", cores, sys.executable, __file__, "serve", str(count), json.dumps(days)]
+    command = [
+        "taskset",
+        "-c",
+        cores,
+        sys.executable,
+        "-m",
+        __spec__.name,
+        "serve",
+        str(count),
+        json.dumps(days),
+    ]
     process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
     ask(process)
     return process

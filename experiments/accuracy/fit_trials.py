@@ -1,6 +1,6 @@
 """1,000 vmapped trials of orbit determination, against their own covariances.
 
-    python experiments/fit_trials.py [TRIALS]
+    python -m experiments.accuracy.fit_trials [TRIALS]
 
 Each trial has a random orbit, three random stations, and range, azimuth and elevation at 150 random times
 of two days at which a station sees it. The guess is up to 10 km and 10 m/s off. Up to a fifth of the rows
@@ -82,17 +82,14 @@ def measurements(times, values, sites):
     return Measurements(observe, times, values, SIGMA, sites, periodic=[1])
 
 
-def in_batches(function):
-    """`vmap` over 50 trials at a time, since all of a batch iterate for as long as its slowest."""
-    return jax.jit(lambda *args: jax.lax.map(lambda one: function(*one), args, batch_size=50))
-
-
-@in_batches
+@jax.jit
+@jax.vmap
 def fits(guess, data):
     return estimation.fit(guess, measurements(*data), reject=6.0, predict=SPAN + 86400)
 
 
-@in_batches
+@jax.jit
+@jax.vmap
 def filters(guess, data):
     early, (times, values, sites) = (
         jax.tree.map(lambda x, s=s: x[s], data) for s in (slice(ROWS // 2), slice(ROWS // 2, None))

@@ -1,13 +1,13 @@
-"""1,000 fits in one vmap, and Adam beside Gauss-Newton: python experiments/simulated_fits.py"""
+"""1,000 fits in one vmap, and Adam beside Gauss-Newton: python -m experiments.accuracy.simulated_fits"""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from orbits import low_orbits
-from timing import clock
 
 import jaxfg
+from experiments.orbits import low_orbits
+from experiments.speed.timing import clock
 from jaxfg import estimation
 
 TIMES, SIGMA, SPREAD = np.linspace(0, 6000, 20), 0.01, np.repeat([1.0, 1e-3], 3)

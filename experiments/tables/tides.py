@@ -1,6 +1,6 @@
 """Make the built-in tables of tidal waves, and of the changes of the Earth's field.
 
-    python experiments/make_tide_tables.py FOLDER
+    python -m experiments.tables.tides FOLDER
 
 FOLDER holds `iers/tab*.txt`, the tables of the IERS Conventions (2010) by G. Petit and B. Luzum (eds.);
 `tides/fes2004_Cnm-Snm.dat.gz`, FES2004 by F. Lyard and others, in the IERS's form; and

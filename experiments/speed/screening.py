@@ -1,6 +1,6 @@
 """A day of the active catalogue, all against all: `jaxfg screen`, start-up included, beside astroz.
 
-    python experiments/screening.py [day] [astroz] [primary] [span] [tenfold]
+    python -m experiments.speed.screening [day] [astroz] [primary] [span] [tenfold]
 
 Times are CPU seconds with a warm cache. astroz needs Python 3.12 or later.
 """
@@ -17,8 +17,9 @@ import time
 from pathlib import Path
 
 import numpy as np
-from orbits import data
 from sgp4.io import fix_checksum
+
+from experiments.orbits import data
 
 START = "2026-03-19T04:51:41"
 

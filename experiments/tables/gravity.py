@@ -1,6 +1,6 @@
 """Make the built-in gravity table from an ICGEM file of EGM2008.
 
-    python experiments/make_gravity_table.py EGM2008.gfc
+    python -m experiments.tables.gravity EGM2008.gfc
 
 EGM2008 is by N. K. Pavlis, S. A. Holmes, S. C. Kenyon and J. K. Factor, of the US National
 Geospatial-Intelligence Agency. The ICGEM serves it, and the astrojax wheel carries a copy.

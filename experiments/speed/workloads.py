@@ -11,12 +11,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import peers
 from jax.flatten_util import ravel_pytree
-from orbits import DAY, TIMES, ScaledDrag, data, low_orbits, noisy_positions, thrust_and_drag
-from truth import by_dop853
 
 import jaxfg
+from experiments.accuracy.truth import by_dop853
+from experiments.orbits import DAY, TIMES, ScaledDrag, data, low_orbits, noisy_positions, thrust_and_drag
+from experiments.speed import peers
 
 EPOCH = jaxfg.Epoch.parse("2024-01-01")
 MM, CM, SIGMA = 1e-6, 1e-5, 0.01
@@ -26,7 +26,10 @@ CANONICAL = np.outer(1 / peers.UNITS, peers.UNITS)
 
 @dataclasses.dataclass
 class Workload:
-    """`run(*args)` is compiled with the caller's jit. Each peer yields its settings from loose to tight."""
+    """`run(*args)` is compiled with the caller's jit. Each peer yields its settings from loose to tight.
+
+    A workload of one orbit also has `others`: more states and their true ends, for its worst error.
+    """
 
     run: Callable
     args: tuple
@@ -35,6 +38,7 @@ class Workload:
     limit: float
     peers: dict[str, Iterable[tuple[str, Callable]]]
     relative: bool = False
+    others: Iterable[tuple[np.ndarray, np.ndarray]] = ()
 
 
 def remembered(name, states, compute):
@@ -80,6 +84,12 @@ def zonal(name, states, times=(DAY,), degree=2):
     return Workload(
         end_states, args, len(states), distance_from(by_heyoka(name, system, states, times)), MM, rivals
     )
+
+
+def one_orbit():
+    states, system = low_orbits(1024), peers.zonal_system(jaxfg.earth())
+    truth = by_heyoka("W1", system, states, np.array([DAY]))
+    return dataclasses.replace(zonal("W5", states[:1]), others=zip(states, truth, strict=True))
 
 
 def catalogue():
@@ -220,9 +230,12 @@ def against_satkit(name, states, model, degree, full):
 
 def field_of_degree_70():
     state = np.asarray(jaxfg.from_elements(jaxfg.Elements(6878.137, 0.0, np.radians(51.6), 0.3, 0.0, 1.0)))
-    return against_satkit(
-        "W8", state[None], jaxfg.ForceModel(EPOCH, [jaxfg.forces.Geopotential(70)]), 70, False
+    model, states = jaxfg.ForceModel(EPOCH, [jaxfg.forces.Geopotential(70)]), low_orbits(100)
+    tight = remembered(
+        "W8-others", states, lambda: jaxfg.propagate(states, DAY, model, method=jaxfg.FG(1e-16)).states
     )
+    work = against_satkit("W8", state[None], model, 70, False)
+    return dataclasses.replace(work, others=zip(states, tight, strict=True))
 
 
 WORKLOADS = {
@@ -231,7 +244,7 @@ WORKLOADS = {
     "W3": lambda: derivatives("W3"),
     "W3-J6": lambda: derivatives("W3", 6),
     "W4": lambda: derivatives("W4"),
-    "W5": lambda: zonal("W5", low_orbits(1024)[:1]),
+    "W5": one_orbit,
     "W6": lambda: zonal("W6", low_orbits(1024), degree=6),
     "W7": catalogue,
     "W8": field_of_degree_70,

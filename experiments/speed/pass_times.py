@@ -1,6 +1,6 @@
 """A day of the whole active catalogue's passes: `jaxfg passes`, start-up included, beside a loop over Skyfield.
 
-python experiments/pass_times.py
+python -m experiments.speed.pass_times
 """
 
 import gzip
@@ -11,11 +11,11 @@ import sys
 import time
 
 import numpy as np
-from orbits import DAY, data
 from sgp4.api import Satrec
 from skyfield.api import EarthSatellite, load, wgs84
 
 import jaxfg
+from experiments.orbits import DAY, data
 
 SITE = -33.9, 18.4
 SCALE = load.timescale()

@@ -7,9 +7,9 @@ takes a random walk. There are four passes of five measurements, three to eight 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from orbits import low_orbits
 
 import jaxfg
+from experiments.orbits import low_orbits
 from jaxfg import estimation
 
 DENSITY, WALK, SIGMA, SLICE = np.array([1e-16, 4e-16, 1e-15]), 1e-9, 0.005, 30.0

@@ -1,6 +1,6 @@
 """Check and time jaxfg on your GPU, beside diffrax, and print a table to send to the project.
 
-    pip install --only-binary heyoka ".[cuda,experiments]" && python experiments/gpu_check.py [ORBITS]
+    pip install --only-binary heyoka ".[cuda,experiments]" && python -m experiments.speed.gpu_check [ORBITS]
 
 The first 64 results of each workload are compared with the same on the CPU. Without a GPU it runs
 on the CPU, which only tries this script.
@@ -10,12 +10,12 @@ import sys
 
 import jax
 import numpy as np
-import peers
-from orbits import DAY, low_orbits
-from timing import clock
-from workloads import EPOCH, thrust_and_drag
 
 import jaxfg
+from experiments.orbits import DAY, low_orbits
+from experiments.speed import peers
+from experiments.speed.timing import clock
+from experiments.speed.workloads import EPOCH, thrust_and_drag
 
 CHECKED, AGREEMENT = 64, 1e-8
 

@@ -1,6 +1,6 @@
 """Time jaxfg, at its defaults, beside heyoka, diffrax and satkit. See docs/speed.md for the workloads.
 
-    taskset -c 0 python experiments/benchmark.py [W1 W2 ...] [--also OTHER_PYTHON]
+    taskset -c 0 python -m experiments.speed.benchmark [W1 W2 ...] [--also OTHER_PYTHON]
 
 Each peer gets its fastest setting that meets the workload's error. `--also` runs the same in a second
 environment, one with the other generation of JAX, and prints the two side by side.
@@ -17,10 +17,10 @@ import equinox as eqx
 import heyoka as hy
 import jax
 import numpy as np
-from timing import Entry, clock, race
-from workloads import WORKLOADS
 
 import jaxfg
+from experiments.speed.timing import Entry, clock, race
+from experiments.speed.workloads import WORKLOADS
 from jaxfg._config import cores
 
 
@@ -64,6 +64,8 @@ def measure(name):
     compiled = jax.jit(lambda *leaves: work.run(*eqx.combine(tree.unflatten(leaves), rest)))
     jax.clear_caches()
     ours = warmed("jaxfg", "defaults", lambda: compiled(*leaves), work.error)
+    for state, truth in work.others:
+        ours.error = np.maximum(ours.error, np.linalg.norm((compiled(state, *leaves[1:]) - truth)[..., :3]))
     memory = peak_mb(ours.run)
     rivals = [entry for peer, settings in work.peers.items() for entry in best_settings(peer, settings, work)]
     race([ours, *rivals])
@@ -96,7 +98,9 @@ def main():
     if args.json:
         return print(json.dumps(runs[0]))
     if args.also:
-        runs.append(json.loads(subprocess.check_output([args.also, __file__, "--json", *args.workloads])))
+        runs.append(
+            json.loads(subprocess.check_output([args.also, "-m", __spec__.name, "--json", *args.workloads]))
+        )
     columns = list(runs[0][args.workloads[0]])
     print(f"{jax.devices()[0].device_kind} ({platform.machine()}, {cores()} cores):", end=" ")
     print(" / ".join(run["versions"] for run in runs), end="\n\n")

@@ -1,6 +1,6 @@
 """What one step costs on a GPU, counted from the program that XLA compiles for an A100 with no device.
 
-    pip install "jax[cuda13]" && python experiments/gpu_counts.py [W1 W3 W4 W9 memory catalogue]
+    pip install "jax[cuda13]" && python -m experiments.speed.gpu_counts [W1 W3 W4 W9 memory catalogue]
 
 Nothing runs on a GPU. The roofline is an upper bound from the makers' peak figures: a step takes the
 longer of its arithmetic and its traffic to memory, and 3 µs for each kernel of each tile.
@@ -15,11 +15,11 @@ os.environ.update(JAX_PLATFORMS="cpu", XLA_FLAGS="--xla_gpu_autotune_level=0")
 
 import jax
 import numpy as np
-from hlo import Program
 from jax.experimental.topologies import get_topology_desc
-from orbits import DAY, low_orbits, thrust_and_drag
 
 import jaxfg
+from experiments.orbits import DAY, low_orbits, thrust_and_drag
+from experiments.speed.hlo import Program
 from jaxfg._backend import Workload, layout_for
 from jaxfg._backend._gpu import _TURNS_A_FLAG
 from jaxfg.propagation import expected_steps

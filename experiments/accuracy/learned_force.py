@@ -1,4 +1,4 @@
-"""Learn a force on LAGEOS-2 through the propagator: python experiments/learned_force.py
+"""Learn a force on LAGEOS-2 through the propagator: python -m experiments.accuracy.learned_force
 
 The base model lacks the solid tides and sunlight. A small network of the Sun's and the Moon's
 directions learns from two-hour arcs of the first four days, and is judged on the last three.
@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from orbits import DAY, data
 
 import jaxfg
+from experiments.orbits import DAY, data
 from jaxfg import forces
 
 SAMPLES, STEPS = 60, 150  # The file's samples in an arc, and the steps of training.

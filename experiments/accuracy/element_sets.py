@@ -1,15 +1,15 @@
 """Element sets fitted to five precise orbits, and to a day of SGP4's own output for a whole catalogue.
 
-python experiments/element_sets.py [EVERY_NTH_OBJECT]
+python -m experiments.accuracy.element_sets [EVERY_NTH_OBJECT]
 """
 
 import sys
 import time
 
 import numpy as np
-from orbits import DAY, data
 
 import jaxfg
+from experiments.orbits import DAY, data
 from jaxfg import io, workflows
 
 # The file, the satellite, and the RMS in metres on which satkit and a fit by SciPy agree.

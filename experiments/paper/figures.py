@@ -1,10 +1,10 @@
-"""The paper's figures 1 and 2, and its claim for the classical series: python experiments/paper_figures.py"""
+"""The paper's figures 1 and 2, and its claim for the classical series: python -m experiments.paper.figures"""
 
 import matplotlib.pyplot as plt
 import numpy as np
-from orbits import save
 
 import jaxfg
+from experiments.orbits import save
 
 DU, TU = 6378.145, 806.8118744
 

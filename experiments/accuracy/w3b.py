@@ -1,4 +1,4 @@
-"""Fit the real tracking of W3B (Telespazio, by way of Orekit): python experiments/w3b.py
+"""Fit the real tracking of W3B (Telespazio, by way of Orekit): python -m experiments.accuracy.w3b
 
 The settings are Orekit's: 20x20 gravity, Sun, Moon, sunlight, fitted drag, a fitted leak that is
 linear in time, and a bias for each station and kind.
@@ -10,9 +10,9 @@ import json
 import equinox as eqx
 import jax
 import numpy as np
-from orbits import data
 
 import jaxfg
+from experiments.orbits import data
 from jaxfg import estimation
 
 AREA_TO_MASS = 2 * 13.12 / 1000  # Orekit's coefficient and area, and its default mass.

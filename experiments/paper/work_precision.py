@@ -1,15 +1,15 @@
-"""Time against error after a day, for one low orbit and for 256: python experiments/work_precision.py"""
+"""Time against error after a day, for one low orbit and for 256: python -m experiments.paper.work_precision"""
 
 import functools
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
-import peers
-from orbits import DAY, low_orbits, save
-from timing import clock
 
 import jaxfg
+from experiments.orbits import DAY, low_orbits, save
+from experiments.speed import peers
+from experiments.speed.timing import clock
 
 
 def solvers(states):

@@ -1,6 +1,6 @@
 """`jaxfg fit` at its defaults on real precise orbits, from a cold start.
 
-python experiments/real_fits.py [NAME ...] [-- OPTIONS OF THE COMMAND]
+python -m experiments.accuracy.real_fits [NAME ...] [-- OPTIONS OF THE COMMAND]
 """
 
 import json
@@ -9,7 +9,8 @@ import sys
 import time
 
 import numpy as np
-from orbits import data
+
+from experiments.orbits import data
 
 GRG = [data(f"sp3-gnss/GRG0MGXFIN_2020{day}0000_01D_15M_ORB.SP3.gz") for day in (176, 177)]
 HALVES = "--arc", "12h", "--predict", "12h"  # For files of one day.

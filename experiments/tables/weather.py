@@ -1,6 +1,6 @@
 """Make the built-in table of space weather.
 
-    python experiments/make_weather_table.py SW-All.csv
+    python -m experiments.tables.weather SW-All.csv
 
 CelesTrak (https://celestrak.org/SpaceData/) compiles that file from GFZ's, NRCan's and NOAA's data.
 """

@@ -1,6 +1,6 @@
 """The error within a day at the defaults, on thousands of seeded orbits.
 
-    python experiments/accuracy.py [--orbits N] [--check] [MODEL ...]
+    python -m experiments.accuracy.integration [--orbits N] [--check] [MODEL ...]
 
 Each orbit is compared at twelve times, up to a day before and after its epoch, with the same orbit at
 `tol=1e-16`. `--check` also compares each model's worst orbit with an integrator that shares no error
@@ -14,9 +14,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from orbits import DAY, data, thrust_and_drag
 
 import jaxfg
+from experiments.orbits import DAY, data, thrust_and_drag
 from jaxfg import forces
 
 EPOCH = jaxfg.Epoch.parse("2024-03-01")  # Near an equinox, when high orbits pass through eclipse too.

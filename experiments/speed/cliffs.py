@@ -1,4 +1,4 @@
-"""Look for cliffs in the time of a step: taskset -c 0 python experiments/sweep.py [STRIDE] [KIND ...]
+"""Look for cliffs in the time of a step: taskset -c 0 python -m experiments.speed.cliffs [STRIDE] [KIND ...]
 
 It sweeps the order from 4 to 24 with J2, and the zonal degree from 0 to 20 at the default order, for
 values, matrices and gradients. A step's time over its count of multiplications should vary slowly. The
@@ -10,10 +10,10 @@ import sys
 
 import jax
 import numpy as np
-from orbits import low_orbits
-from timing import clock
 
 import jaxfg
+from experiments.orbits import low_orbits
+from experiments.speed.timing import clock
 from jaxfg.series import zonal
 
 STEPS = 40

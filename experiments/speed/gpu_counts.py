@@ -1,6 +1,6 @@
 """What one step costs on a GPU, counted from the program that XLA compiles for an A100 with no device.
 
-    pip install "jax[cuda13]" && python -m experiments.speed.gpu_counts [W1 W3 W4 W9 memory catalogue]
+    pip install "jax[cuda13]" && python -m experiments.speed.gpu_counts [W1 W3 W9 W12 W13 W14 memory catalogue]
 
 Nothing runs on a GPU. The roofline is an upper bound from the makers' peak figures: a step takes the
 longer of its arithmetic and its traffic to memory, and 3 µs for each kernel of each tile.
@@ -18,7 +18,7 @@ import numpy as np
 from jax.experimental.topologies import get_topology_desc
 
 import jaxfg
-from experiments.orbits import DAY, low_orbits, thrust_and_drag
+from experiments.orbits import DAY, TIMES, ScaledDrag, low_orbits, thrust_and_drag
 from experiments.speed.hlo import Program
 from jaxfg._backend import Workload, layout_for
 from jaxfg._backend._gpu import _TURNS_A_FLAG
@@ -29,6 +29,18 @@ CARDS = {"A100": (9.7e12, 2.04e12), "H100": (34e12, 3.35e12), "RTX 4090": (1.29e
 LAUNCH, EPOCH, MILLION = 3e-6, jaxfg.Epoch.parse("2024-01-01"), 10**6
 
 
+def squares(states, factor):
+    model = jaxfg.ForceModel(EPOCH, [ScaledDrag(factor)])
+    return (jaxfg.propagate(states, TIMES, model).states[..., 0] ** 2).sum()
+
+
+def fitted(state):
+    seen = jax.numpy.tile(state[:3], (len(TIMES), 1))  # The program does not depend on their values.
+    return jaxfg.estimation.fit(
+        state, jaxfg.estimation.Measurements(jaxfg.estimation.position, TIMES, seen, 0.01)
+    )
+
+
 # Each with the members of one tile on a GPU and on a CPU.
 WORKLOADS = {
     "W1": (lambda y: jaxfg.propagate(y, DAY), 65536, 344),
@@ -36,6 +48,9 @@ WORKLOADS = {
     "W3": (lambda y: jaxfg.transition(y, DAY), 65536, 88),
     "W4": (jax.grad(lambda y: jaxfg.propagate(y, DAY).states[:, 0].sum()), 65536, 88),
     "W9": (lambda y: jaxfg.propagate(y, DAY, jaxfg.ForceModel(EPOCH, [thrust_and_drag])), 32768, 40),
+    "W12": (lambda y: jaxfg.propagate(y, TIMES), 32768, 344),
+    "W13": (lambda y: jax.grad(squares, (0, 1))(y, 1.0), 4096, 16),
+    "W14": (jax.vmap(fitted), 1024, 24),
     "W11": (lambda y: jaxfg.propagate(y, DAY, jaxfg.full_earth(EPOCH, 20)), None, None),
 }
 
@@ -66,7 +81,7 @@ def counts(name):
     function, tile, cpu_tile = WORKLOADS[name]
     kernels, traffic, work, trips = one_step(on_an_a100(function, tile), tile, _TURNS_A_FLAG)
     cpu_work = one_step(jax.jit(function).lower(low_orbits(cpu_tile)).compile(), cpu_tile)[2]
-    steps = float(WORKLOADS["W9" if name == "W9" else "W1"][0](low_orbits(64)).steps.mean())
+    steps = float(WORKLOADS["W9" if name in ("W9", "W13") else "W1"][0](low_orbits(64)).steps.mean())
     print(f"{name}: {kernels} kernels, {traffic:,.0f} bytes and {work:,.0f} operations a member", end="")
     print(f" ({cpu_work:,.0f} on a CPU); a flag in {trips} steps")
     for card, (speed, bandwidth) in CARDS.items():
@@ -98,5 +113,5 @@ def catalogue():
 
 if __name__ == "__main__":
     jaxfg.configure()
-    for word in sys.argv[1:] or ["W1", "W3", "W4", "W9", "memory", "catalogue"]:
+    for word in sys.argv[1:] or ["W1", "W3", "W9", "W12", "W13", "W14", "memory", "catalogue"]:
         {"memory": memory, "catalogue": catalogue}.get(word, lambda word=word: counts(word))()

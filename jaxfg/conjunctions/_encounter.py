@@ -21,9 +21,8 @@ from jaxfg.estimation import Fit
 # Rounding to a few digits can make a correlation matrix's least eigenvalue negative, but not this much.
 _HOPELESS = -0.05
 _LARGEST_RADIUS = 1.0  # km. More looks like metres.
-LEAST_SIGMA = (
-    1e-4  # Of the radius. Smaller and negative variances are raised to its square, as NASA's CARA does.
-)
+# Of the radius. Smaller and negative variances are raised to its square, as NASA's CARA does.
+LEAST_SIGMA = 1e-4
 
 
 def _correlations(covariances: Any, xp: Any) -> Any:

@@ -53,3 +53,9 @@ def test_both_forms(tmp_path, write):
         path.write_text(text)
         with pytest.raises(io.FileError, match=words):
             io.read_space_weather(path)
+
+
+def test_a_second_forecast_for_the_same_days(tmp_path):
+    path, repeated = tmp_path / "weather", as_text().splitlines()[-2].replace("180.0", "150.0")
+    path.write_text(f"{as_text()}BEGIN MONTHLY_FIT\n{repeated}\nEND MONTHLY_FIT\n")
+    assert io.read_space_weather(path).flux[-1] == 180

@@ -111,7 +111,8 @@ class Solver(NamedTuple):
             (~end.is_finished, Verdict.NOT_CONVERGED),
         )
         ok = status == Verdict.OK
-        solved = best.after(jnp.where(ok, linear.step(), 0))
+        step = jnp.where(ok, linear.step(), 0)
+        solved = best.after(step)._replace(x=self.advance(best.x, step))
         jacobian = jnp.where(end.used[:, None] & ok, best.under(self.loss, self.rows).jacobian, 0)
         minimum = Minimum.at(solved, jnp.where(ok, linear.spread, 0), jacobian if self.with_gain else None)
         return Estimate(minimum, end.used, status, end.turns)

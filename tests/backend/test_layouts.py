@@ -76,7 +76,7 @@ def expected():
     return value_and_slope()
 
 
-@pytest.mark.parametrize("name", _internals.NEEDED)
+@pytest.mark.parametrize("name", sorted(_internals.NEEDED.keys() - {"Traceback"}))  # JAX needs that itself.
 def test_without_an_internal_there_is_one_warning_and_the_same_numbers(name, expected, monkeypatch):
     home = importlib.import_module(_internals.NEEDED[name])
     monkeypatch.delattr(home, name)

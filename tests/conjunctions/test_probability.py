@@ -53,9 +53,8 @@ def test_the_sample_messages(data, published):
         if row["file"].startswith("samples") and not row["file"].endswith(("09.cdm", "11.cdm")):
             risk = assessed(data, row)
             assert risk.pc_2d == pytest.approx(float(row["pc_2d"]), rel=3e-4, abs=1e-300), row["file"]
-            assert risk.pc == pytest.approx(float(row["pc_3d"] or row["pc_2d"]), rel=0.02, abs=1e-300), row[
-                "file"
-            ]
+            published_3d = float(row["pc_3d"] or row["pc_2d"])
+            assert risk.pc == pytest.approx(published_3d, rel=0.02, abs=1e-300), row["file"]
 
 
 @pytest.mark.slow
@@ -82,12 +81,12 @@ def by_quadrature(miss, covariance):
 def test_seeded_discs_from_far_smaller_than_sigma_to_far_larger():
     rng, count = np.random.default_rng(0), 150
     sigmas = 10 ** rng.uniform(-2, 3, (count, 3))
+    sigmas[:15] = 10 ** rng.uniform(-2, -1, (15, 3))  # Nearly certain to hit, or to miss.
     turns = np.linalg.qr(rng.normal(size=(count, 3, 3)))[0]
     covariances = np.zeros((count, 2, 6, 6))
     covariances[:, 0, :3, :3] = (turns * sigmas[:, None] ** 2) @ turns.mT * 1e-4
-    offsets = (turns @ (sigmas * rng.normal(size=(count, 3)) * rng.choice([1, 20], (count, 1)))[..., None])[
-        ..., 0
-    ] + rng.normal(0, 0.7, (count, 3))
+    along_axes = sigmas * rng.normal(size=(count, 3)) * rng.choice([1, 20], (count, 1))
+    offsets = np.einsum("nij,nj->ni", turns, along_axes) + rng.normal(0, 0.7, (count, 3))
     states = np.tile(crossing((0.0, 0, 0)).states, (count, 1, 1))
     states[:, 1, :3] += offsets / 100
     encounters = Encounter(states, covariances, 0.01)

@@ -2,7 +2,7 @@ import erfa
 import jax
 import numpy as np
 import pytest
-from jaxfg.estimation._ground_tides import displacement
+from jaxfg.frames._ground_tides import displacement
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 

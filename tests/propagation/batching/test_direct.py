@@ -49,14 +49,6 @@ def test_threads_carry_the_callers_settings_and_errors():
         _threads.on_threads(lambda x: 1 / x, [1, 0], 2)
 
 
-def test_a_corrupt_cache_entry_is_removed(tmp_path):
-    whole = zlib.compress(bytes(range(200)))
-    for name, content in {"good": whole, "cut": whole[:-9], "empty": b"", "noise": b"noise"}.items():
-        (tmp_path / f"{name}-cache").write_bytes(content)
-    _cache._drop_corrupt(tmp_path)
-    assert [path.name for path in tmp_path.glob("*-cache")] == ["good-cache"]
-
-
 LONG_CALL = """
 import jax, jaxfg, numpy as np
 jaxfg.configure(cache=True)

@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+import zlib
 
 import jax
 import numpy as np
@@ -74,6 +75,14 @@ def test_the_own_folder_is_bounded_and_loses_the_oldest_first(tmp_path):
     configured(XDG_CACHE_HOME=tmp_path)
     assert sorted(path.name[-1] for path in folder.glob("jaxfg-*")) == ["0", "1"]
     assert (folder / "notes-cache").exists()
+
+
+def test_a_corrupt_entry_is_removed(tmp_path):
+    whole = zlib.compress(bytes(range(200)))
+    for name, content in {"good": whole, "cut": whole[:-9], "empty": b"", "noise": b"noise"}.items():
+        (tmp_path / f"{name}-{64 * '0'}-cache").write_bytes(content)
+    _cache._tidy(tmp_path, is_own=True, limit=-1)
+    assert [path.name.split("-")[0] for path in tmp_path.glob("*-cache")] == ["good"]
 
 
 def test_a_folder_that_others_can_write_to_is_not_used(tmp_path):

@@ -125,11 +125,17 @@ class _BlockWalker(_Walker, BlockWalker):
             return as_written(block, *args)
         if len(block.inputs) > _PART_INPUTS:
             return in_parts(block, cuts_by_inputs(block, _PART_INPUTS), self.emit, *args)
-        is_costly = any(equation.name in _COSTLY for equation in block.equations)
+        is_costly = any(map(_is_costly, block.equations))
         is_long = len(block.equations) > _PART_OPERATIONS
         if is_costly or is_long or len(block.inputs) < len(block.outputs) + _SPARE_INPUTS:
             return _as_combiner(block, *args)
         return _as_operands(block, *args)
+
+
+def _is_costly(equation: Equation) -> bool:
+    """XLA turns a division by a constant into a product."""
+    is_by_constant = equation.name == "div" and equation.inputs[1].constant is not None
+    return equation.name in _COSTLY and not is_by_constant
 
 
 def _as_operands(block: Graph, *args: Array) -> list[Array]:

@@ -70,8 +70,8 @@ def chain(
     def follow(carry: Any, arc: tuple[Array, Array]) -> tuple[Any, Any]:
         (state, start, side, alive, rows, before), (end, kick) = carry, arc
         forward = end >= 0
-        own = jnp.where(forward, (start <= times) & (times < end), (end <= times) & (times < start))
-        onward = jnp.where(forward, jnp.max(times) >= end, jnp.min(times) < end)
+        own = alive & jnp.where(forward, (start <= times) & (times < end), (end <= times) & (times < start))
+        onward = alive & jnp.where(forward, jnp.max(times) >= end, jnp.min(times) < end)
         absolute = jnp.append(jnp.where(own, times, start), jnp.where(onward, end, start))
         part = problem._replace(state=state, times=absolute - start, model=shifted(problem.model, start))
         if problem.until:
@@ -84,7 +84,7 @@ def chain(
         side, outcome = outcome.side, Outcome(outcome.status, outcome.steps * ran, lax.stop_gradient(t_stop))
         rows = jnp.where(own[:, None], states[:-1], rows)
         state, start = choose(onward, (states[-1] + jnp.where(forward, kick, -kick), end), (state, start))
-        alive &= outcome.status == Status.OK
+        alive = onward & (outcome.status == Status.OK)
         onset = choose(end == -jnp.inf, first, (state, start, side, alive))
         return (*onset, rows, merge(before, outcome, ran)), more
 

@@ -4,6 +4,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfg
+from experiments.orbits import TIMES as DAY_OF_TIMES
+from experiments.orbits import noisy_positions
 from jaxfg import estimation
 from jaxfg.estimation import Measurements, Verdict
 from tests.support import assert_close, orbits
@@ -47,6 +49,22 @@ def test_a_thousand_fits_are_consistent(cases):
     assert mean_squared_error(np.asarray(result.state) - TRUTH, result.covariance) == pytest.approx(
         6, abs=SAMPLING_ERROR
     )
+
+
+@pytest.mark.slow
+def test_fits_that_stop_after_one_iteration_are_at_their_minimum():
+    guesses, seen = noisy_positions(256, 0.01)
+
+    @jax.jit
+    @jax.vmap
+    def fitted(guess, values):
+        return estimation.fit(guess, Measurements(estimation.position, DAY_OF_TIMES, values, 0.01))
+
+    first = fitted(guesses, seen)
+    moved = np.asarray(fitted(first.state, seen).state - first.state)
+    squares = np.einsum("ni,nij,nj->n", moved, np.linalg.inv(first.covariance), moved)
+    assert np.any(first.iterations == 1)
+    assert squares.max() < 0.01**2
 
 
 def test_bad_fits_are_flagged_and_leave_the_rest_alone(cases):

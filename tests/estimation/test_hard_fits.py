@@ -218,6 +218,7 @@ def test_the_filter_stays_positive_from_a_wide_prior(prior):
     assert_close(covariances[0], np.linalg.inv(matrices.T @ matrices) * 1e-8, 1e-2)
 
 
+@pytest.mark.slow
 def test_the_filter_estimates_parameters_and_biases_as_a_fit_does():
     times, values = noisy_positions(6 * 3600, count=61)
     earth, sigmas = jaxfg.earth(), np.array([0.1] * 3 + [1e-4] * 3 + [1e-6] + [0.1] * 3)

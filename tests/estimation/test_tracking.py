@@ -2,13 +2,13 @@ import erfa
 import jax
 import numpy as np
 import pytest
-from jaxfg.frames._ground_tides import displacement
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import jaxfg
 from jaxfg import estimation
 from jaxfg.frames import summed
+from jaxfg.frames._ground_tides import displacement
 from tests.support import EPOCH, by_heyoka, orbits
 
 LIGHT = 299792.458

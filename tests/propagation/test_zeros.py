@@ -92,6 +92,12 @@ def test_rounding_on_a_circle_is_no_event():
     assert len(both(orbit(7000, 1e-7, 50), 2 * PERIOD, APSIDES)[1]) == 4
 
 
+def test_a_burn_past_the_end_costs_no_steps():
+    for end in PERIOD, -PERIOD:
+        stop, _ = both(ELLIPSE, end, TIME, 1e9, jaxfg.Burns(2 * end, np.ones(3)))
+        assert stop.steps == pytest.approx(int(jaxfg.propagate(ELLIPSE, end, TWO_BODY).steps), abs=1)
+
+
 def test_until_stops_at_the_first_event_on_seeded_runs():
     rng, stopped = np.random.default_rng(0), 0
     for _ in range(60):
@@ -134,6 +140,7 @@ def test_a_condition_has_its_crossings(path):
     assert stop.t_stop == pytest.approx(float(exact.times[0]), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_ready_made_angles_and_the_end_of_their_tables(path):
     found = path.events(events.true_anomaly(-0.1, MU))
     assert_allclose(found.times[: found.count], [(since_perigee(-0.1) - since_perigee(3.0)) % LONG_PERIOD])

@@ -74,10 +74,12 @@ class PerturbedSteps(Stepper):
 
     def polynomial(self, curve: _Curve) -> Polynomial:
         unit = jnp.where(curve.span == 0, 1, curve.span)
-        powers = apply(self.rule.integrated, apply(self.rule.terms, curve.pull)) * unit**2
+        rate = 1 / unit
+        # XLA never repeats a division. Without one, it would find the terms again for each power.
+        powers = apply(self.rule.integrated, apply(self.rule.terms, curve.pull) / (rate * rate))
         # The kick enters as x^3 - x^2, which changes nothing at the ends but the last velocity.
         low = jnp.stack([curve.r, curve.v * unit, -curve.kick * unit, curve.kick * unit])
-        return Polynomial(powers + jnp.pad(low, ((0, len(powers) - len(low)), (0, 0))), 1 / unit)
+        return Polynomial(powers + jnp.pad(low, ((0, len(powers) - len(low)), (0, 0))), rate)
 
     def step(self, node: Node, leg: Leg) -> Piece:
         curve, memory = self._attempt(lax.stop_gradient(node), leg)

@@ -5,14 +5,12 @@ import signal
 import subprocess
 import sys
 import time
-import zlib
 
 import jax
 import numpy as np
 import pytest
 
 import jaxfg
-from jaxfg import _cache
 from jaxfg.propagation.batching import _direct, _threads
 from tests.support import CIRCLE, DAY, MM, assert_close, miss, orbits
 

@@ -23,6 +23,7 @@ from jaxfg.workflows.screening._sources import STEP, STEPS_A_BLOCK, Block, Sourc
 # The span, the days of all objects together, and those of all pairs: the last two take about an hour.
 _LONGEST, _MOST_OBJECT_DAYS, _MOST_PAIR_DAYS = 366 * DAY, 5e6, 2e11
 _MOST_CANDIDATES = 2e7
+_BRIEF = 500_000  # Steps of all objects together, which take a few seconds.
 _ROUGH = 0.01  # km: the error of a polynomial from which its object is named.
 
 Given = Path | States | dict[str, Ephemeris]
@@ -201,7 +202,8 @@ class _Search:
 
     def run(self) -> Minima:
         steps, found = len(self.edges) - 1, []
-        with concurrent.futures.ThreadPoolExecutor(cores()) as pool, progress(steps, False, "step") as bar:
+        is_brief = steps * len(self.is_primary) < _BRIEF
+        with concurrent.futures.ThreadPoolExecutor(cores()) as pool, progress(steps, is_brief, "step") as bar:
             running: list[concurrent.futures.Future[Minima]] = []
             for first in range(0, steps + STEPS_A_BLOCK, STEPS_A_BLOCK):
                 edges = self.edges[first : first + STEPS_A_BLOCK + 1]

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from pathlib import Path
@@ -10,6 +11,18 @@ import jaxfg
 jaxfg.configure()
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+gc.set_threshold(100_000)  # Tracing makes millions of objects that all live on.
+
+
+def pytest_configure(config):
+    """Test modules, workers and later runs share what XLA has compiled."""
+    if hasattr(config, "cache"):
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+        # One worker may read an entry while another writes it. JAX then compiles afresh.
+        config.addinivalue_line(
+            "filterwarnings", "ignore:Error (reading|writing) persistent compilation cache"
+        )
 
 
 @pytest.fixture(scope="session")

@@ -46,18 +46,14 @@ def read_positions_table(text: str, frame: str | None) -> dict[str, Ephemeris] |
     if not (frame := stated[0] if stated else frame):
         raise LineError(table.line, "the positions need a frame: add a column frame, or give --input-frame")
     names = np.array(table.texts("name", "object_name", "object", "satellite", "sat") or [""] * len(lines))
-    ids, times = (
-        np.array(table.texts("id", "norad_cat_id", "norad_id") or names),
-        np.array([t - epochs[0] for t in epochs]),
-    )
+    ids = np.array(table.texts("id", "norad_cat_id", "norad_id") or names)
+    times = np.array([t - epochs[0] for t in epochs])
     found = {}
     for id_ in dict.fromkeys(ids.tolist()):
         rows = np.flatnonzero(ids == id_)[np.argsort(times[ids == id_], kind="stable")]
-        if len(
-            clashes := np.flatnonzero(
-                (np.diff(times[rows]) == 0) & np.diff(values[rows, :3], axis=0).any(axis=1)
-            )
-        ):
+        has_moved = np.diff(values[rows, :3], axis=0).any(axis=1)
+        clashes = np.flatnonzero((np.diff(times[rows]) == 0) & has_moved)
+        if len(clashes):
             raise LineError(lines[rows[clashes[0] + 1]], "this time is given twice, with different positions")
         velocities = values[rows, 3:] if len(columns) == 6 else None
         found[id_] = Ephemeris(

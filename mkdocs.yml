@@ -10,6 +10,7 @@ theme:
   font: false  # Or the theme would fetch them from the network.
   features: [navigation.sections, navigation.footer, content.code.copy]
 
+extra_css: [style.css]
 hooks: [docs/notebook_pages.py]
 
 plugins:
@@ -21,6 +22,7 @@ plugins:
           options:
             docstring_section_style: list
             docstring_options: {warn_missing_types: false}
+            extensions: [docs/module_signatures.py]
             filters: ["!^_", "^__call__$"]
             heading_level: 2
             merge_init_into_class: true

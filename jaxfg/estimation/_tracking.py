@@ -158,7 +158,7 @@ class AtTransmission(eqx.Module):
 class AzEl(eqx.Module):
     """Azimuth, from north through east, and elevation, in radians.
 
-    Attributes:
+    Args:
         refraction: Whether a standard atmosphere raises the elevation, by Saemundsson's formula for light.
         radio: Whether the waves are radio, which water vapour bends a further 11 to 20%, as in ITU-R P.834.
         aberration: Whether the angles have the diurnal aberration in them.

@@ -2,7 +2,7 @@
 
     taskset -c 0 python -m experiments.speed.model_costs [JOB ...]
 
-The jobs are precise, derivatives, vmap, times, estimators, many_fits and million.
+The jobs are precise, derivatives, vmap, times, estimators, many_fits, probabilities, events and million.
 """
 
 import resource
@@ -132,6 +132,22 @@ def vmap():
         "parameters": (jax.vmap(scaled), states, np.ones(256)),
     }
     compare("W9", (ends, states, model), **mapped)
+
+
+def probabilities():
+    rng, count = np.random.default_rng(0), 10**6
+    pair = np.array([[7000, 0, 0, 0, 7.5, 0], [7000, 0, 0, 0, 1.0, 7.4]])
+    states = pair + rng.normal(0, 0.1, (count, 2, 6)) * np.repeat([1, 0], 3)
+    covariances = rng.uniform(0.01, 0.5, (count, 2, 6, 1)) ** 2 * np.eye(6)
+    encounters = jaxfg.conjunctions.Encounter(states, covariances, 0.01)
+    print(f"A million 2-D probabilities: {seconds_of(jaxfg.conjunctions.probability_2d, encounters):.1f} s")
+
+
+def events():
+    path = jaxfg.trajectory(np.array([42164.0, 0, 0, 0, 3.0747, 0]), 120 * DAY)
+    shadow = jaxfg.events.eclipse(EPOCH, span=120 * DAY)
+    seconds, found = min((clock(lambda: path.events(shadow)) for _ in range(2)), key=lambda pair: pair[0])
+    print(f"The {found.count} edges of a geostationary orbit's eclipses in 120 days: {seconds:.2f} s")
 
 
 def million():

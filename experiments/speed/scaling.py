@@ -1,6 +1,6 @@
 """Time and memory against the batch and the span, cores, and float32's error. Linux only.
 
-    python -m experiments.speed.scaling [sizes] [cores] [float32]
+    python -m experiments.speed.scaling [sizes] [cores] [under_jit] [float32]
 
 Each size runs in a fresh process on one core, so that its peak memory is its own.
 """
@@ -17,11 +17,28 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxfg
-from experiments.orbits import DAY, low_orbits, save
+from experiments.orbits import DAY, TIMES, low_orbits, noisy_positions, save
 from experiments.speed.timing import clock
 
 BATCHES = [1, 10, 100, 1024, 10**4, 10**5, 10**6]
 SPANS = [1 / 24, 1, 7, 30, 365]  # days
+
+
+def end(state):
+    return jaxfg.propagate(state, DAY).states
+
+
+def fitted(guess, seen):
+    return jaxfg.estimation.fit(
+        guess, jaxfg.estimation.Measurements(jaxfg.estimation.position, TIMES, seen, 0.01)
+    )
+
+
+JITTED = {
+    "states": (jax.vmap(end), lambda: [low_orbits(16001)]),
+    "gradients": (jax.grad(lambda states: end(states)[:, 0].sum()), lambda: [low_orbits(2049)]),
+    "fits": (jax.vmap(fitted), lambda: noisy_positions(511, 0.01)),
+}
 
 
 def start(cores, count, days):
@@ -100,6 +117,27 @@ def cores():
     print(f"50,000 orbits on {len(available)} cores: {np.median(ratios):.2f} times one core's speed")
 
 
+def under_jit():
+    """With `configure(cores="all")`, against a process that has no such option."""
+    for job in JITTED:
+        command = [sys.executable, "-m", __spec__.name, "jitted", job]
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        with (
+            subprocess.Popen([*command, "1"], **pipes) as one,
+            subprocess.Popen([*command, "all"], **pipes) as every,
+        ):
+            ratios = [ask(one) / ask(every) for _ in range(10)]
+        print(f"{job} on all cores: {np.median(ratios[1:]):.2f} times the speed on one", flush=True)
+
+
+def serve_jitted(job):
+    function, make_arguments = JITTED[job]
+    arguments = jax.device_put(make_arguments())
+    run = jax.jit(function).lower(*arguments).compile()
+    for _ in sys.stdin:
+        print(clock(lambda: run(*arguments))[0], flush=True)
+
+
 def float32():
     states, times = low_orbits(1024).astype(np.float32), np.array([600, 3600, DAY])
     exact = jaxfg.propagate(states.astype(float), times).states
@@ -111,9 +149,11 @@ def float32():
 
 if __name__ == "__main__":
     jax.config.update("jax_platforms", "cpu")
-    jaxfg.configure()
-    if sys.argv[1:2] == ["serve"]:
+    jaxfg.configure(cores="all" if sys.argv[-1] == "all" else None)
+    if sys.argv[1:2] == ["jitted"]:
+        serve_jitted(sys.argv[2])
+    elif sys.argv[1:2] == ["serve"]:
         serve(int(sys.argv[2]), json.loads(sys.argv[3]))
     else:
-        for name in sys.argv[1:] or ["sizes", "cores", "float32"]:
-            {"sizes": sizes, "cores": cores, "float32": float32}[name]()
+        for name in sys.argv[1:] or ["sizes", "cores", "under_jit", "float32"]:
+            globals()[name]()

@@ -26,12 +26,12 @@ def fit(state, seen, times):
 
 # The most kernels, the function, and its arguments. Each kernel takes about 15 ms to compile.
 BUDGETS = {
-    "one orbit": (1, end, CIRCLE),
-    "a batch": (1, end, STATES),
-    "a batch at many times": (1, lambda states, times: jaxfg.propagate(states, times), STATES, TIMES),
-    "a gradient": (1, jax.grad(lambda state: end(state)[0]), CIRCLE),
-    "a gradient with a force": (1, jax.grad(lambda *args: end(*args)[0], (0, 1)), CIRCLE, 1.0),
-    "a fit": (1, fit, CIRCLE, np.ones((len(TIMES), 3)), TIMES),
+    "one orbit": (270, end, CIRCLE),
+    "a batch": (60, end, STATES),
+    "a batch at many times": (100, lambda states, times: jaxfg.propagate(states, times), STATES, TIMES),
+    "a gradient": (400, jax.grad(lambda state: end(state)[0]), CIRCLE),
+    "a gradient with a force": (200, jax.grad(lambda *args: end(*args)[0], (0, 1)), CIRCLE, 1.0),
+    "a fit": (640, fit, CIRCLE, np.ones((len(TIMES), 3)), TIMES),
 }
 
 

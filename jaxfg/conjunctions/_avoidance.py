@@ -27,6 +27,7 @@ _MOST_TURNS = 40
 _MARGIN = 2e-3  # The search aims this far below the limit, in its logarithm, and stops within half of that.
 _STILL = 0.01  # Of the burn. Its length is then right to about the square.
 _LARGEST = 1.0  # km/s
+_NUDGE, _SMALLEST = 0.01, 1e-6  # Differences are taken over this share of the burn, or of this many km/s.
 
 
 class Avoidance(NamedTuple):
@@ -119,6 +120,12 @@ def _sigmas(log_probability: Array) -> Array:
     return jnp.sqrt(1e-6 - 2 * log_probability)
 
 
+def _shortest(delta_v: Array, log_probability: Array, slope: Array, limit: Array) -> Array:
+    """The shortest burn that meets the limit, if the sigmas keep the `slope` that they have at `delta_v`."""
+    lacking = _sigmas(jnp.log(limit) - _MARGIN) - _sigmas(log_probability)
+    return slope * (slope @ delta_v + lacking) / (slope @ slope)
+
+
 def _improved(plan: _Plan, is_spatial: bool, delta_v: Array) -> tuple[Array, Array, Encounter, Encounter]:
     """The next burn, and after this one the probability's logarithm, the encounter, and its partials."""
 
@@ -127,8 +134,18 @@ def _improved(plan: _Plan, is_spatial: bool, delta_v: Array) -> tuple[Array, Arr
         return ((_log_probability(encounter, is_spatial), encounter),) * 2
 
     (slope, slopes), (value, encounter) = jax.jacfwd(outcome, has_aux=True)(delta_v)
-    slope, lacking = -slope / _sigmas(value), _sigmas(jnp.log(plan.limit) - _MARGIN) - _sigmas(value)
-    return slope * (slope @ delta_v + lacking) / (slope @ slope), value, encounter, slopes
+    return _shortest(delta_v, value, -slope / _sigmas(value), plan.limit), value, encounter, slopes
+
+
+def _improved_by_differences(plan: _Plan, is_spatial: bool, delta_v: Array) -> tuple[Array, Array, Encounter]:
+    """As `_improved`, whose own derivative would need second ones of the orbit, and minutes to compile."""
+    step = lax.stop_gradient(_NUDGE * jnp.maximum(jnp.linalg.norm(delta_v), _SMALLEST))
+    nudges = step * jnp.concatenate([jnp.zeros((1, 3)), jnp.eye(3), -jnp.eye(3)])
+    encounters = jax.vmap(plan.flown)(delta_v + nudges)
+    values = jax.vmap(lambda encounter: _log_probability(encounter, is_spatial))(encounters)
+    slope = (_sigmas(values[1:4]) - _sigmas(values[4:])) / (2 * step)
+    following = _shortest(delta_v, values[0], slope, plan.limit)
+    return following, values[0], jax.tree.map(lambda x: x[0], encounters)
 
 
 def _far_start(encounter: Encounter, slopes: Array, limit: Array) -> Array:
@@ -192,20 +209,18 @@ def _solved(
 def _solved_slopes(skeleton: _pytrees.Skeleton, is_spatial: bool, primals: Any, tangents: Any) -> Any:
     """The burn is a fixed point of `_improved`, unless none is needed."""
     found = _solved(skeleton, is_spatial, *primals)
-    is_needed = jnp.any(found[0] != 0)
+    arrays, moved = primals[0], _pytrees.moved(tangents[0])
 
-    def followed(arrays: list[Array]) -> tuple[Array, Array, Encounter]:
-        plan = skeleton.fill(arrays)
-        delta_v = lax.custom_root(
-            lambda x: x - jnp.where(is_needed, _improved(plan, is_spatial, x)[0], 0),
-            lax.stop_gradient(found[0]),
-            lambda _, root: root,
-            lambda linear, y: jnp.linalg.solve(jax.vmap(linear, out_axes=1)(jnp.eye(3)), y),
-        )
-        encounter = plan.flown(delta_v)
-        return delta_v, _log_probability(encounter, is_spatial), encounter
+    def improved(delta_v: Array, values: list[Array]) -> tuple[Array, Array, Encounter]:
+        plan = skeleton.fill(_pytrees.with_values(arrays, moved, values))
+        return _improved_by_differences(plan, is_spatial, delta_v)
 
-    return found, _pytrees.jvp_along(followed, primals[0], _pytrees.moved(tangents[0]))[1]
+    linear = jax.linearize(improved, found[0], [arrays[i] for i in moved])[1]
+    changes, unchanged = list(moved.values()), [jnp.zeros_like(arrays[i]) for i in moved]
+    by_burn = jax.vmap(lambda unit: linear(unit, unchanged)[0], out_axes=1)(jnp.eye(3))
+    feedback = jnp.where(jnp.any(found[0] != 0), jnp.linalg.inv(jnp.eye(3) - by_burn), 0)
+    shift = feedback @ linear(jnp.zeros(3), changes)[0]
+    return found, (shift, *linear(shift, changes)[1:])
 
 
 _solved.defjvp(_solved_slopes, symbolic_zeros=True)

@@ -5,6 +5,7 @@ import json
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -179,9 +180,14 @@ def test_the_burn_meets_the_limit_and_no_shorter_one_does(probability, times):
 
 @pytest.mark.slow
 def test_the_cost_has_a_derivative_and_is_zero_when_the_limit_is_met():
-    cost = jax.jit(jax.value_and_grad(lambda x: conjunctions.avoid(crossing(), *x, probability="2d").delta_v))
-    point = np.array([-2000.0, 1e-6])
-    assert_allclose(cost(point)[1], differences(lambda x: cost(x)[0], point, [30.0, 1e-7]), rtol=0.03)
-    assert_allclose(np.hstack(cost(np.array([-2000.0, 0.5]))), 0)
+    def cost(x):
+        found = conjunctions.avoid(crossing(), *x, probability="2d")
+        return (jnp.append(found.burns.delta_v.ravel(), found.delta_v),) * 2
+
+    slopes_and_cost, point = jax.jit(jax.jacrev(cost, has_aux=True)), np.array([-2000.0, 1e-6])
+    expected = differences(lambda x: slopes_and_cost(x)[1], point, [30.0, 1e-7])
+    scale = abs(expected).max(axis=0, keepdims=True)
+    assert_allclose(slopes_and_cost(point)[0] / scale, expected / scale, atol=0.03)
+    assert_allclose(np.column_stack(slopes_and_cost(np.array([-2000.0, 0.5]))), 0)
     with pytest.raises(ValueError, match="negative"):
         conjunctions.avoid(crossing(), 600.0, 1e-6)

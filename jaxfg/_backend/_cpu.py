@@ -33,6 +33,8 @@ XLA_FLAGS = ("--xla_cpu_prefer_vector_width=512",)
 QUICK_OPTIONS = {"xla_backend_optimization_level": 1}
 # Operations in one part of a kernel. XLA's cliff is at 2,000, and passing values adds a few each.
 _PART_OPERATIONS = 1600
+# Operations in one kernel. The parts of a longer one pass on so many values that it compiles for minutes.
+_KERNEL_OPERATIONS = 11000
 # The arrays that one part reads. Past about 96, JAX 0.12 stops fusing and repeats the work instead.
 _PART_INPUTS = 88
 # Points stepped together: their arrays stay in the second-level cache.
@@ -125,6 +127,8 @@ class _BlockWalker(_Walker, BlockWalker):
             return as_written(block, *args)
         if len(block.inputs) > _PART_INPUTS:
             return in_parts(block, cuts_by_inputs(block, _PART_INPUTS), self.emit, *args)
+        if len(block.equations) > _KERNEL_OPERATIONS:
+            return in_parts(block, even_cuts(block, _KERNEL_OPERATIONS), self.emit, *args)
         is_costly = any(map(_is_costly, block.equations))
         is_long = len(block.equations) > _PART_OPERATIONS
         if is_costly or is_long or len(block.inputs) < len(block.outputs) + _SPARE_INPUTS:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfg import _pytrees
 from jaxfg.bodies import Body
 from jaxfg.propagation.derivatives._jacobian import STATE, TIMES, packed
 from jaxfg.propagation.stepping import (
@@ -33,6 +34,9 @@ _MU, _RADIUS, _ZONALS = 2, 3, 4
 # share of the orbit's order, where the terms are about the tolerance to the same power.
 _ORDER_SHARE = 0.85
 _MOST_ZONALS = 5
+# Beyond this order the variational series outgrow the processor's caches. So a run with derivatives meets
+# the same tolerance at this order, and is allowed more of its shorter steps.
+_HIGHEST_ORDER, _MORE_STEPS = 14, 8
 
 
 def serves(problem: Problem, places: Sequence[int]) -> bool:
@@ -51,6 +55,9 @@ def with_columns(problem: Problem, places: Sequence[int], max_steps: int) -> tup
     """The states packed with their Jacobian by the leaves at `places`, and the outcome."""
     body, method = problem.model, problem.method
     assert isinstance(body, Body) and isinstance(method, FG)
+    if method.order > _HIGHEST_ORDER:
+        method = _pytrees.replaced(method, order=_HIGHEST_ORDER)
+        max_steps = min(_MORE_STEPS * max_steps, np.iinfo(np.int32).max)
     stepper = _VariationalSteps(body, method, _MU in places, _RADIUS in places or _ZONALS in places)
     rows, outcome = sample(problem, stepper, max_steps)
     if list(places) == [STATE]:

@@ -25,6 +25,13 @@ def test_the_transition_matrix(degree):
     assert_close(result.covariance(initial)[0, 0], result.stm[0, 0] @ initial @ result.stm[0, 0].T, 1e-14)
 
 
+def test_matrices_of_a_high_order_need_no_more_steps_allowed_than_its_states():
+    state, method = orbits()["low"], jaxfg.FG(order=40)
+    steps = int(jaxfg.propagate(state, DAY, method=method).steps)
+    result = jaxfg.transition(state, DAY, method=method, max_steps=steps + 1)
+    assert_close(result.stm * SCALE, by_heyoka(state, DAY, 2, variational=True) * SCALE, 1e-7)
+
+
 @pytest.mark.parametrize(
     ("mode", "degree"), [(jax.jacfwd, 6), (jax.jacrev, 2), (jax.jacfwd, 2), (jax.jacrev, 6)]
 )

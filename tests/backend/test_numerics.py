@@ -5,6 +5,8 @@ from numpy.testing import assert_allclose
 
 from jaxfg._backend import rough_exp2, rough_log2
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_rough_logarithms(dtype):

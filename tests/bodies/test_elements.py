@@ -5,6 +5,8 @@ from numpy.testing import assert_allclose
 
 import jaxfg
 
+pytestmark = pytest.mark.quick
+
 
 def test_textbook_cases(textbook):
     for case in textbook("rv_to_elements"):

@@ -84,6 +84,7 @@ def test_another_frame_and_a_plot(run, folder):
         ("series --order 0", "order"),
     ],
 )
+@pytest.mark.quick
 def test_bad_input_gets_one_line(run, folder, line, words):
     shown = run(line, status=1)
     assert (shown.out, shown.err.count("\n")) == ("", 1)
@@ -103,6 +104,7 @@ def test_latitude_longitude_and_height(run):
     assert "height km" in run(f"propagate states.csv {SHORT} --geodetic").out
 
 
+@pytest.mark.quick
 def test_passes_in_every_form(run, folder):
     line = "passes elements.tle --site -33.9,-18.4,100 --mask 5 --duration 2d"
     passes, table = json.loads(run(f"{line} --json --plot").out), run(line).out.splitlines()

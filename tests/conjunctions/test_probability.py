@@ -49,6 +49,7 @@ def test_the_real_messages(data, published):
     assert [not risk.is_2d_trusted for risk in risks] == list(abs(np.log2(planar / counted)) > 1)
 
 
+@pytest.mark.quick
 def test_the_sample_messages(data, published):
     for row in published:
         if row["file"].startswith("samples") and not row["file"].endswith(("09.cdm", "11.cdm")):
@@ -122,6 +123,7 @@ def test_counting_agrees():
     assert count.pc == count.hits / 50_000
 
 
+@pytest.mark.quick
 def test_bad_encounters():
     states, covariances = np.asarray(crossing().states), np.array(crossing().covariances)
     with pytest.warns(RuntimeWarning, match="metres"):

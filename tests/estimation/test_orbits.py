@@ -15,6 +15,7 @@ def positions(case):
     return [case["input"][k] for k in ("r1", "r2", "r3")]
 
 
+@pytest.mark.quick
 def test_textbook_gibbs(textbook):
     for case in textbook("gibbs"):
         assert_allclose(

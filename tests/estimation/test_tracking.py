@@ -24,6 +24,7 @@ def satellite(t):
 
 
 @pytest.mark.parametrize("two_way", [False, True])
+@pytest.mark.quick
 def test_range_and_its_rate_against_solved_light_times(two_way):
     def solved(t):
         down = brentq(

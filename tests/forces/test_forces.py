@@ -38,6 +38,7 @@ def test_the_geopotential_and_its_gradient_even_at_the_poles():
     assert_close(jax.jit(jax.jacrev(acceleration))(pole), differences(acceleration, pole, 1e-2), 1e-9)
 
 
+@pytest.mark.quick
 def test_the_sun_and_the_moon():
     when, state = Time(EPOCH.isoformat()), orbits()["GPS"]
     earth = coordinates.get_body_barycentric("earth", when)
@@ -62,6 +63,7 @@ def test_tides_are_the_gradient_of_loves_potential():
     assert_close(pull(forces.SolidTides(), state), differences(potential, state[:3], 0.1), 1e-8)
 
 
+@pytest.mark.quick
 def test_drag_and_the_density():
     for name in "low", "sun-synchronous":
         state = orbits()[name]
@@ -78,6 +80,7 @@ def test_drag_and_the_density():
         )
 
 
+@pytest.mark.quick
 def test_sunlight_and_the_shadow():
     state = np.append(SUN / np.linalg.norm(SUN) * 7000, np.zeros(3))
     expected = (

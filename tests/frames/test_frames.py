@@ -12,6 +12,8 @@ import jaxfg
 from jaxfg import Epoch
 from tests.support import EPOCH, miss, orbits
 
+pytestmark = pytest.mark.quick
+
 iers.conf.auto_download = False
 iers.conf.auto_max_age = None
 

@@ -11,6 +11,8 @@ import jaxfg
 from jaxfg import io, workflows
 from jaxfg.cli import _setup, main
 
+pytestmark = pytest.mark.quick
+
 TRUTH = workflows.example_message()
 AXES = "R", "T", "N", "RDOT", "TDOT", "NDOT"
 

@@ -12,6 +12,8 @@ from jaxfg import io
 from jaxfg.io.text import _text
 from tests.io.samples import ALL, START, circle, contents, sp3, tle
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture
 def save(tmp_path):

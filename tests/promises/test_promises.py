@@ -46,6 +46,7 @@ def test_a_changed_signature_is_noticed():
     assert breaks([a, b], [a]) and breaks([a, b], [b, a]) and breaks([b], [b, a])
 
 
+@pytest.mark.quick
 def test_names_and_signatures(surface):
     now = record.names()
     for name, old in surface.items():

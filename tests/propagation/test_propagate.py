@@ -20,6 +20,7 @@ def alone(state, *times, **options):
 
 
 @pytest.mark.parametrize("degree", [2, 6])
+@pytest.mark.quick
 def test_a_millimetre_after_a_day_both_ways(degree):
     states, times = batch(*orbits().values()), np.array([DAY, -DAY, 1234.5, 0.0])
     solution = jaxfg.propagate(states, times, jaxfg.earth(degree))
@@ -96,6 +97,7 @@ IMPACTS = {
 
 
 @pytest.mark.parametrize(("state", "when"), IMPACTS.items())
+@pytest.mark.quick
 def test_impacts(state, when):
     solution = alone(state, when - 0.01, when + 0.01, DAY, -1)
     assert Status(solution.status) is Status.IMPACT
@@ -200,6 +202,7 @@ def test_empty_shapes():
         (lambda: jaxfg.Burns([1.0, 2.0], [0, 0, 1]), "delta_v"),
     ],
 )
+@pytest.mark.quick
 def test_mistakes_raise_at_once(call, words):
     with pytest.raises((ValueError, TypeError), match=words):
         call()

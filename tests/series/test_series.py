@@ -85,6 +85,7 @@ def assert_the_packages_values(parts):
         assert_allclose(factor * np.array(part), expected, rtol=1e-9)
 
 
+@pytest.mark.quick
 def test_the_emitted_python():
     names = {}
     exec(series.formulas(24, 16, "python"), names)

@@ -9,6 +9,7 @@ from jaxfg.estimation import Verdict
 from tests.support import MM, assert_close, by_heyoka, differences, miss, orbit
 
 
+@pytest.mark.quick
 def test_textbook_lambert(textbook):
     for case in textbook("lambert"):
         given, answer = case["input"], case["answer"]

@@ -39,6 +39,7 @@ def made_up(kind):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("later", [0.0, 4321.0])
+@pytest.mark.quick
 def test_sgp4s_own_positions_come_back(kind, later):
     positions = made_up(kind)
     found = workflows.fit_element_set(

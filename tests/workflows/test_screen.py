@@ -84,6 +84,7 @@ def meeting(time, velocity, miss=0.3):
 
 @pytest.mark.parametrize("time", [0.0, 0.2, 1200.0, 3599.9, 3600.0])
 @pytest.mark.parametrize("velocity", [(0, -15.0, 0), (0, 0, 2e-3)], ids=["head-on", "slow"])
+@pytest.mark.quick
 def test_planted_approaches_at_the_ends_and_between_steps(time, velocity):
     given = io.States(
         ["a", "b"], ["", ""], np.array([orbit(7000, 0, 50), meeting(time, velocity)]), EPOCH, "GCRF"

@@ -3,6 +3,7 @@
 import erfa
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxfg

@@ -1,6 +1,7 @@
 import inspect
 import re
 
+import jax
 import pytest
 
 import jaxfg
@@ -26,7 +27,9 @@ def test_a_changed_output_is_noticed():
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_print_what_the_page_shows(page):
-    for printed, shown in outputs(page):
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):  # As a reader has them.
+        results = list(outputs(page))
+    for printed, shown in results:
         assert agree(printed, shown), f"Run python -m tests.examples {page.name}: it prints\n{printed}"
 
 

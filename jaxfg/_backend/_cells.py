@@ -183,15 +183,26 @@ class Splitter:
         axes = tuple(sorted({axis for cell in cells for axis in cell.axes}))
         return axes, tuple(shape[axis] for axis in axes), [cell.moved(axes.index) for cell in cells]
 
+    def _operated(self, name: Any, equation: Equation, cells: Sequence[Cell], result: Variable) -> Cell:
+        """An elementwise operation on cells of arrays that have the shape of `result`."""
+        axes, shape, inputs = self._joint(cells, result.shape)
+        place = max(cell.node.place for cell in inputs)
+        return Cell(self.node((name, *inputs), shape, result.dtype, place, inputs, equation), axes)
+
     def _elementwise(self, equation: Equation, grids: list[Grid]) -> Grid:
         (result,) = equation.outputs
         operands = np.broadcast_arrays(*(grid.cells for grid in self._aligned(grids)))
         name = equation.name, *(v for v in equation.params.values() if isinstance(v, int | np.dtype))
 
         def cell_at(index: tuple[int, ...]) -> Cell:
-            axes, shape, inputs = self._joint([cells[index] for cells in operands], result.shape)
-            place = max(cell.node.place for cell in inputs)
-            return Cell(self.node((name, *inputs), shape, result.dtype, place, inputs, equation), axes)
+            cells = [cells[index] for cells in operands]
+            # Where many columns share a row of divisors, that row is divided once.
+            if name == ("div",) and result.dtype.kind == "f" and set() < {*cells[1].axes} < {*cells[0].axes}:
+                one = Cell(self.constant(np.ones((), result.dtype)), ())
+                inverse = self._operated(name, equation, [one, cells[1]], result)
+                product = Equation.of(lax.mul, Variable(0, (), result.dtype))
+                return self._operated((product.name,), product, [cells[0], inverse], result)
+            return self._operated(name, equation, cells, result)
 
         if equation.name in ("stop_gradient", "copy"):
             return grids[0]
@@ -220,9 +231,7 @@ class Splitter:
         step = Equation.of(operator, Variable(0, (), result.dtype))
 
         def pair(left: Cell, right: Cell) -> Cell:
-            joint, shape, inputs = self._joint([left, right], result.shape)
-            place = max(left.node.place, right.node.place)
-            return Cell(self.node((step.name, *inputs), shape, result.dtype, place, inputs, step), joint)
+            return self._operated(step.name, step, [left, right], result)
 
         def cell_at(index: tuple[int, ...]) -> Cell:
             terms = list(cells[(*index, ...)].flat)  # type: ignore[arg-type]

@@ -10,7 +10,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -60,11 +60,18 @@ _SMALL_REDUCTION = 1024  # Numbers. XLA hands a larger one to a library, which o
 # XLA does not fuse these into a loop that reads their result twice.
 _COSTLY = frozenset("div sqrt rsqrt exp expm1 log log1p tanh logistic pow rem sin cos atan2 erf".split())  # noqa: SIM905
 _SPARE_INPUTS = 8
+# A batch with no more points and stored numbers than these spends much of its time calling kernels.
+_LIGHT_POINTS, _LIGHT_STORE = 8, 4000
 
 
 @dataclasses.dataclass(frozen=True)
 class Cpu(Tuned):
     unroll_limit: int = 14000  # Beyond it, unrolling costs more compile time than it repays.
+    kernels_apart: bool = False
+
+    def suited_to(self, workload: Workload) -> Self:
+        is_heavy = workload.points > _LIGHT_POINTS or workload.stored > _LIGHT_STORE
+        return dataclasses.replace(super().suited_to(workload), kernels_apart=is_heavy)
 
     def tile(self, count: int, workload: Workload) -> int:
         if count * workload.points < _FEW or count < _VECTOR // 2:
@@ -75,7 +82,9 @@ class Cpu(Tuned):
         return min(sizes, key=lambda size: -(-count // size) * (size * workload.points + _TILE_OVERHEAD))
 
     def walker(self) -> type[_lanes.Walker]:
-        return _BlockWalker if self.unroll_limit else _Walker
+        if not self.unroll_limit:
+            return _Walker
+        return _ApartWalker if self.kernels_apart else _BlockWalker
 
 
 class _Walker(_lanes.Walker):
@@ -134,6 +143,13 @@ class _BlockWalker(_Walker, BlockWalker):
         if is_costly or is_long or len(block.inputs) < len(block.outputs) + _SPARE_INPUTS:
             return _as_combiner(block, *args)
         return _as_operands(block, *args)
+
+
+class _ApartWalker(_BlockWalker):
+    """JAX 0.12 compiles any loop into one function, where large kernels run slower, unless it holds a sort."""
+
+    def any_member(self, flag: Array) -> Array:
+        return flag if self.size is None else lax.sort(jnp.stack([flag, jnp.zeros_like(flag)]))[1]
 
 
 def _is_costly(equation: Equation) -> bool:

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import jaxfg
 from experiments.orbits import DAY, TIMES, low_orbits, thrust_and_drag
 from experiments.speed.timing import Entry, clock, race
-from jaxfg._backend import _blocks, _choice, _cpu
+from jaxfg._backend import _blocks, _cells, _choice, _cpu
 
 EPOCH = jaxfg.Epoch.parse("2024-01-01")
 PATIENCE = 150  # Seconds. Without some workarounds, XLA does not finish compiling.
@@ -42,6 +42,7 @@ JOBS = {
     "W9": (ends(user_force), 256),
     "W11": (ends(lambda: jaxfg.full_earth(EPOCH, 8)), 64),
     "W12": (lambda states: jaxfg.propagate(states, TIMES).states, 1024),
+    "W13": (jax.grad(lambda states: jaxfg.propagate(states, TIMES, user_force()).states.sum()), 64),
 }
 
 
@@ -74,6 +75,8 @@ PROBES = {
     "one-function": ("one orbit", lambda: patch("one_function", lambda function: function())),
     "shared-scalars": ("one orbit", lambda: patch("_REPEATABLE", 10**9)),
     "one-by-one": ("8 orbits", lambda: patch("_FEW", 0)),
+    "kernels-apart": ("W13", lambda: patch("_is_heavy", lambda body: False)),
+    "shared-divisors": ("W13", lambda: mock.patch.object(_cells, "_shares_divisors", lambda *cells: False)),
     "square-root": ("W1", lambda: patch("_operate", lambda equation, *args: equation(*args))),
     "rough-logarithm": ("W1", lambda: library_functions(rough_log2=jnp.log2, rough_exp2=jnp.exp2)),
     "minimum": ("W1", lambda: library_functions(lesser=jnp.minimum)),

@@ -89,6 +89,11 @@ def _relabelled(cells: np.ndarray, new_axis: Callable[[int], int]) -> np.ndarray
     return filled(cells.shape, lambda index: cells[index].moved(new_axis))
 
 
+def _shares_divisors(dividend: Cell, divisor: Cell) -> bool:
+    """Whether many rows are divided by one row, which is then better inverted once."""
+    return set() < {*divisor.axes} < {*dividend.axes}
+
+
 def is_written_sum(equation: Equation) -> bool:
     """Whether a reduction is short enough to be written out."""
     return math.prod(equation.inputs[0].shape[axis] for axis in equation.params["axes"]) <= _SUMMED
@@ -196,8 +201,7 @@ class Splitter:
 
         def cell_at(index: tuple[int, ...]) -> Cell:
             cells = [cells[index] for cells in operands]
-            # Where many columns share a row of divisors, that row is divided once.
-            if name == ("div",) and result.dtype.kind == "f" and set() < {*cells[1].axes} < {*cells[0].axes}:
+            if name == ("div",) and result.dtype.kind == "f" and _shares_divisors(*cells):
                 one = Cell(self.constant(np.ones((), result.dtype)), ())
                 inverse = self._operated(name, equation, [one, cells[1]], result)
                 product = Equation.of(lax.mul, Variable(0, (), result.dtype))

@@ -1,5 +1,7 @@
 """Which layout serves which platform."""
 
+import dataclasses
+
 import jax
 
 from jaxfg._backend._cpu import Cpu
@@ -10,8 +12,10 @@ LAYOUTS = {"cpu": Cpu(), "gpu": Gpu(), "plain": PLAIN}
 _forced: list[str] = []
 
 
-def layout_for(platform: str) -> Layout:
-    return LAYOUTS[_forced[-1] if _forced else platform]
+def layout_for(platform: str, quick: bool = False) -> Layout:
+    """A `quick` layout compiles sooner and runs slower."""
+    layout = LAYOUTS[_forced[-1] if _forced else platform]
+    return dataclasses.replace(layout, unroll_limit=0) if quick else layout
 
 
 def force_layout(name: str) -> None:

@@ -10,7 +10,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -60,18 +60,14 @@ _SMALL_REDUCTION = 1024  # Numbers. XLA hands a larger one to a library, which o
 # XLA does not fuse these into a loop that reads their result twice.
 _COSTLY = frozenset("div sqrt rsqrt exp expm1 log log1p tanh logistic pow rem sin cos atan2 erf".split())  # noqa: SIM905
 _SPARE_INPUTS = 8
-# A batch with no more points and stored numbers than these spends much of its time calling kernels.
-_LIGHT_POINTS, _LIGHT_STORE = 8, 4000
+# A loop with no more operations and carried numbers than these spends much of its time calling kernels.
+_LIGHT_OPERATIONS, _LIGHT_CARRY = 3500, 4000
+_STEP_OPERATIONS = 1000  # A shorter loop is only a part of a step.
 
 
 @dataclasses.dataclass(frozen=True)
 class Cpu(Tuned):
     unroll_limit: int = 14000  # Beyond it, unrolling costs more compile time than it repays.
-    kernels_apart: bool = False
-
-    def suited_to(self, workload: Workload) -> Self:
-        is_heavy = workload.points > _LIGHT_POINTS or workload.stored > _LIGHT_STORE
-        return dataclasses.replace(super().suited_to(workload), kernels_apart=is_heavy)
 
     def tile(self, count: int, workload: Workload) -> int:
         if count * workload.points < _FEW or count < _VECTOR // 2:
@@ -82,9 +78,7 @@ class Cpu(Tuned):
         return min(sizes, key=lambda size: -(-count // size) * (size * workload.points + _TILE_OVERHEAD))
 
     def walker(self) -> type[_lanes.Walker]:
-        if not self.unroll_limit:
-            return _Walker
-        return _ApartWalker if self.kernels_apart else _BlockWalker
+        return _BlockWalker if self.unroll_limit else _Walker
 
 
 class _Walker(_lanes.Walker):
@@ -104,6 +98,12 @@ class _Walker(_lanes.Walker):
 
     def any_member(self, flag: Array) -> Array:
         return flag
+
+    def condition(self, flag: Array, body: Graph) -> Array:
+        """JAX 0.12 compiles any loop that holds no sort into one function, where a batch's large kernels run slower."""
+        if self.size is None or not _is_heavy(body):
+            return flag
+        return lax.sort(jnp.stack([flag, jnp.zeros_like(flag)]))[1]
 
     def _may_wrap(self, equations: Sequence[Equation]) -> bool:
         """Not in a batch: there the calls cost little, and in one function JAX 0.10 vectorises less."""
@@ -145,11 +145,15 @@ class _BlockWalker(_Walker, BlockWalker):
         return _as_operands(block, *args)
 
 
-class _ApartWalker(_BlockWalker):
-    """JAX 0.12 compiles any loop into one function, where large kernels run slower, unless it holds a sort."""
+def _length(graph: Graph) -> int:
+    bodies = (body for equation in graph.equations for graphs in equation.bodies.values() for body in graphs)
+    return len(graph.equations) + sum(map(_length, bodies))
 
-    def any_member(self, flag: Array) -> Array:
-        return flag if self.size is None else lax.sort(jnp.stack([flag, jnp.zeros_like(flag)]))[1]
+
+def _is_heavy(body: Graph) -> bool:
+    """Whether a loop has a long step, or a step that fills a large array."""
+    carried = sum(math.prod(x.shape) for x in body.outputs)
+    return _length(body) > (_STEP_OPERATIONS if carried > _LIGHT_CARRY else _LIGHT_OPERATIONS)
 
 
 def _is_costly(equation: Equation) -> bool:

@@ -168,6 +168,10 @@ class Walker:
     def any_member(self, flag: Array) -> Array:
         return any_member(flag)[0]
 
+    def condition(self, flag: Array, body: Graph) -> Array:
+        """The `flag` on which a loop runs its `body` again."""
+        return flag
+
     def loop(self, equation: Equation, args: list[Lanes], places: list[int]) -> list[Array]:
         loop = _Loop.of(equation)
         start = [*map(self.at, args[loop.carry], places)]
@@ -185,7 +189,8 @@ class Walker:
             return end + stacked
 
         def going(carry: list[Array]) -> Array:
-            return self.run(test, [*args[: loop.body_constants.start], *map(Lanes, carry, places)])[0].array
+            (flag,) = self.run(test, [*args[: loop.body_constants.start], *map(Lanes, carry, places)])
+            return self.condition(flag.array, loop.body)
 
         return lax.while_loop(going, lambda carry: turn(carry)[0], start)
 

@@ -9,7 +9,7 @@ import contextlib
 import contextvars
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -89,10 +89,6 @@ class Layout:
     def over_columns(self, function: Callable[..., tuple[Any, Any]], *args: Array) -> tuple[Any, Any]:
         """Map over the last axis of `args`. Of the two results, the second is alike for all columns."""
         return jax.vmap(function, -1, (-1, None))(*args)
-
-    def suited_to(self, workload: Workload) -> Self:
-        """This layout, with the settings that depend on the work."""
-        return dataclasses.replace(self, unroll_limit=0) if workload.quick else self
 
     def tile(self, count: int, workload: Workload) -> int:
         """How many of `count` members to step together. 1 means that each runs alone."""

@@ -56,7 +56,7 @@ def _pick(args: Sequence[Array], mapped: Sequence[bool], members: Array) -> list
 
 
 def _in_tiles(platform: str, job: _Job, mapped: Sequence[bool], *args: Array) -> list[Array]:
-    layout, size = _backend.layout_for(platform).suited_to(job.workload), _size(args, mapped)
+    layout, size = _backend.layout_for(platform, job.workload.quick), _size(args, mapped)
     if any(jax.export.is_symbolic_dim(length) for arg in args for length in arg.shape):
         return _backend.PLAIN.run(job.run, args, mapped)
     emit = _backend.PLAIN.run if job.workload.nested else layout.run

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import jaxfg
 from experiments.orbits import DAY, TIMES, low_orbits, thrust_and_drag
 from experiments.speed.timing import Entry, clock, race
-from jaxfg._backend import _blocks, _cells, _choice, _cpu
+from jaxfg._backend import _blocks, _cells, _choice, _cpu, _lanes
 
 EPOCH = jaxfg.Epoch.parse("2024-01-01")
 PATIENCE = 150  # Seconds. Without some workarounds, XLA does not finish compiling.
@@ -37,11 +37,11 @@ JOBS = {
     "one orbit": (ends(jaxfg.earth), 1),
     "8 orbits": (ends(jaxfg.earth), 8),
     "W1": (ends(jaxfg.earth), 1024),
+    "W2": (lambda states: jaxfg.propagate(states, jnp.linspace(0, DAY, 1441)).states, 512),
     "W3": (lambda states: jaxfg.transition(states, DAY).stm, 256),
     "W6": (ends(lambda: jaxfg.earth(6)), 1024),
     "W9": (ends(user_force), 256),
     "W11": (ends(lambda: jaxfg.full_earth(EPOCH, 8)), 64),
-    "W12": (lambda states: jaxfg.propagate(states, TIMES).states, 1024),
     "W13": (jax.grad(lambda states: jaxfg.propagate(states, TIMES, user_force()).states.sum()), 64),
 }
 
@@ -77,6 +77,10 @@ PROBES = {
     "one-by-one": ("8 orbits", lambda: patch("_FEW", 0)),
     "kernels-apart": ("W13", lambda: patch("_is_heavy", lambda body: False)),
     "shared-divisors": ("W13", lambda: mock.patch.object(_cells, "_shares_divisors", lambda *cells: False)),
+    "transposition": (
+        "W2",
+        lambda: mock.patch.object(_cpu._Walker, "members_first", _lanes.Walker.members_first),
+    ),
     "square-root": ("W1", lambda: patch("_operate", lambda equation, *args: equation(*args))),
     "rough-logarithm": ("W1", lambda: library_functions(rough_log2=jnp.log2, rough_exp2=jnp.exp2)),
     "minimum": ("W1", lambda: library_functions(lesser=jnp.minimum)),

@@ -105,6 +105,14 @@ class _Walker(_lanes.Walker):
             return flag
         return lax.sort(jnp.stack([flag, jnp.zeros_like(flag)]))[1]
 
+    def members_first(self, value: Lanes, always: Array) -> Array:
+        """The joining of rows is not vectorised if it is fused with their transposition."""
+        if jax.__version_info__ >= (0, 12):
+            return self.at(value._replace(array=lax.optimization_barrier(value.array)), _lanes.FIRST)
+        # JAX 0.10 fuses through a barrier, but not into a branch.
+        move = functools.partial(self.at, value, _lanes.FIRST)
+        return lax.cond(always, move, lambda: jnp.zeros_like(move()))
+
     def _may_wrap(self, equations: Sequence[Equation]) -> bool:
         """Not in a batch: there the calls cost little, and in one function JAX 0.10 vectorises less."""
         return self.size is None and not self.inside_one_function and all(map(self._fits, equations))

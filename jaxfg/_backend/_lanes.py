@@ -207,18 +207,19 @@ class Walker:
         if places[:1] == [LAST] and (results := self._members_last(equation, args)):
             return results
         if equation.name == "dynamic_update_slice" and args[2].place and _updates_whole_rows(equation):
-            return [self._rows_updated(*args[:3])]
+            return [self._rows_updated(args[0], args[1], args[2], equation.inputs[1].shape[0])]
         axes = [_AXES[arg.place] for arg in args], [_AXES[place] for place in places]
         return jax.vmap(equation.__call__, *axes)(*(arg.array for arg in args))
 
-    def _rows_updated(self, whole: Lanes, rows: Lanes, first: Lanes) -> Array:
+    def members_first(self, value: Lanes, always: Array) -> Array:
+        """`value` with its members first. `always` is true, though XLA cannot tell."""
+        return self.at(value, FIRST)
+
+    def _rows_updated(self, whole: Lanes, rows: Lanes, first: Lanes, count: int) -> Array:
         """Each member's rows as one run of a flat array, which XLA scatters several times faster."""
-        # Fused with the transposition, the joining of the rows' parts would not be vectorised.
-        array, new = (
-            self.at(whole, FIRST),
-            self.at(rows._replace(array=lax.optimization_barrier(rows.array)), FIRST),
-        )
-        row = jnp.clip(first.array, 0, array.shape[1] - new.shape[1]).astype(int)
+        array = self.at(whole, FIRST)
+        row = jnp.clip(first.array, 0, array.shape[1] - count).astype(int)
+        new = self.members_first(rows, row[0] >= 0)
         starts = (row + array.shape[1] * lax.iota(int, self.size)) * math.prod(array.shape[2:])
         runs = lax.ScatterDimensionNumbers((1,), (), (0,))
         sure: Any = {"indices_are_sorted": True, "unique_indices": True, "mode": "promise_in_bounds"}

@@ -21,7 +21,7 @@ from experiments.speed.timing import Entry, clock, race
 from jaxfg._backend import _blocks, _cells, _choice, _cpu, _lanes
 
 EPOCH = jaxfg.Epoch.parse("2024-01-01")
-PATIENCE = 150  # Seconds. Without some workarounds, XLA does not finish compiling.
+PATIENCE = 60  # Seconds. Without some workarounds, XLA does not finish compiling.
 
 
 def ends(model):

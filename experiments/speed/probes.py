@@ -32,13 +32,17 @@ def user_force():
     return jaxfg.ForceModel(EPOCH, [thrust_and_drag])
 
 
+def gradient_by_zonals(states):
+    return jax.grad(lambda body: jaxfg.propagate(states, DAY, body).states.sum())(jaxfg.earth(4))
+
+
 # Each job's function, and its number of orbits.
 JOBS = {
     "one orbit": (ends(jaxfg.earth), 1),
     "8 orbits": (ends(jaxfg.earth), 8),
     "W1": (ends(jaxfg.earth), 1024),
     "W2": (lambda states: jaxfg.propagate(states, jnp.linspace(0, DAY, 1441)).states, 512),
-    "W3": (lambda states: jaxfg.transition(states, DAY).stm, 256),
+    "by zonals": (gradient_by_zonals, 256),
     "W6": (ends(lambda: jaxfg.earth(6)), 1024),
     "W9": (ends(user_force), 256),
     "W11": (ends(lambda: jaxfg.full_earth(EPOCH, 8)), 64),
@@ -71,7 +75,7 @@ PROBES = {
     "combiner": ("W9", lambda: patch("_as_combiner", _blocks.as_written)),
     "operands": ("W9", lambda: patch("_as_operands", _cpu._as_combiner)),
     "short-parts": ("W6", lambda: patch("_PART_OPERATIONS", 10**6)),
-    "few-inputs": ("W3", lambda: patch("_PART_INPUTS", 10**6)),
+    "few-inputs": ("by zonals", lambda: patch("_PART_INPUTS", 10**6)),
     "one-function": ("one orbit", lambda: patch("one_function", lambda function: function())),
     "shared-scalars": ("one orbit", lambda: patch("_REPEATABLE", 10**9)),
     "one-by-one": ("8 orbits", lambda: patch("_FEW", 0)),
@@ -83,7 +87,6 @@ PROBES = {
     ),
     "square-root": ("W1", lambda: patch("_operate", lambda equation, *args: equation(*args))),
     "rough-logarithm": ("W1", lambda: library_functions(rough_log2=jnp.log2, rough_exp2=jnp.exp2)),
-    "minimum": ("W1", lambda: library_functions(lesser=jnp.minimum)),
     "trigonometry": (
         "W11",
         lambda: library_functions(cos_sin=lambda x: (jnp.cos(x), jnp.sin(x)), upper_angle=jnp.arctan2),

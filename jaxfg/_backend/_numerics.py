@@ -42,11 +42,6 @@ def rough_exp2(x: Array) -> Array:
     return lax.bitcast_convert_type(bits(top) << (info.nmant - _LOG_BITS), x.dtype)
 
 
-def lesser(a: Any, b: Any) -> Array:
-    """`jnp.minimum` in one instruction, since it does not look for NaN."""
-    return jnp.where(a < b, a, b)
-
-
 def polynomial(coefficients: Sequence[Any], x: Any) -> Any:
     """The sum of `coefficients[k] * x**k`."""
     value = coefficients[-1]

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfg._backend import lesser, rough_exp2, rough_log2
+from jaxfg._backend import rough_exp2, rough_log2
 from jaxfg.bodies import Body
 from jaxfg.propagation.stepping._stepper import (
     Leg,
@@ -76,7 +76,7 @@ class ExactSteps(SeriesStepper):
     def _slack(self, energy: Array) -> Array:
         """The logarithm of the factor on the tolerance."""
         tightness = lax.stop_gradient(energy * (-2 * self.field.radius / self.field.mu))
-        bounded = lesser(1.0, -lesser(-tightness, -(2 ** (-self.slack / _SLACK_POWER))))
+        bounded = jnp.clip(tightness, 2 ** (-self.slack / _SLACK_POWER), 1.0)
         return jnp.where(tightness < _OPEN, _OPEN_SLACK, self.slack + _SLACK_POWER * rough_log2(bounded))
 
     def _longest(self, slack: Array, length: Array, rate: Array, *last_terms: Any) -> Array:
@@ -87,5 +87,5 @@ class ExactSteps(SeriesStepper):
             last_terms, (self.degree - 1, self.degree), (0.0, _LAST_TERM), strict=True
         ):
             log_size = rough_log2(dot(term, term)) * 0.5
-            log_tau = lesser(log_tau, (allowed + margin - log_size) * (1 / k))
-        return rough_exp2(-lesser(-log_tau, 100.0)) * (1 / rate)
+            log_tau = jnp.minimum(log_tau, (allowed + margin - log_size) * (1 / k))
+        return rough_exp2(jnp.maximum(log_tau, -100.0)) * (1 / rate)

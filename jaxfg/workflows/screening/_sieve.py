@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from jaxfg._backend import lenient, lesser
+from jaxfg._backend import lenient
 from jaxfg.series import dot
 
 _TILE, _TILE_PAIRS = 64, 256
@@ -30,7 +30,7 @@ def _may_meet(first: jax.Array, second: jax.Array) -> jax.Array:
     a, b = [row[:, :, None] for row in first], [row[:, None] for row in second]
     middle, half = ([a[k] - b[k] for k in range(start, start + 3)] for start in (0, 3))
     place = dot(middle, half) / (dot(half, half) + 1e-12)
-    place = lesser(-lesser(place, 1), 1)
+    place = jax.numpy.clip(-place, -1, 1)
     nearest = [m + place * h for m, h in zip(middle, half, strict=True)]
     return (dot(nearest, nearest) <= (a[6] + b[6]) ** 2) & (a[7] <= b[8]) & (b[7] <= a[8])
 

@@ -252,6 +252,7 @@ def _fit(command: argparse.ArgumentParser) -> None:
         help="for tracking data: the refraction in the elevations",
     )
     _add_model(command, "precise", "from the orbit")
+    command.set_defaults(model=None)  # With no file and no choice, the example takes a quicker one.
     _add_plot(command)
 
 

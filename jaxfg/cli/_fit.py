@@ -9,9 +9,10 @@ import numpy as np
 from jaxfg.cli import _fit_report, _shared, _tle
 from jaxfg.io import whole_file, write_oem
 from jaxfg.solvers import Verdict
-from jaxfg.workflows import SIGMAS, Fitted, fit_element_set, fit_files, plot_residuals, save
+from jaxfg.workflows import SIGMAS, Fitted, ModelChoice, fit_element_set, fit_files, plot_residuals, save
 
-_SIMULATED = "This example is simulated: a navigation satellite under all forces, with 5 cm of noise."
+_SIMULATED = "This example is simulated: a navigation satellite, with 5 cm of noise."
+_QUICK = " It has J2 alone, which compiles soonest. For all forces, add --model precise."
 
 
 def _sigmas(given: list[str]) -> dict[str, float]:
@@ -45,10 +46,13 @@ def _write_element_sets(args: argparse.Namespace, results: list[Fitted], kind: s
 def run(args: argparse.Namespace) -> int:
     kind = _shared.checked_output(args.output, [".oem", ".tle", ".omm"], args.files)
     _shared.check_plot(args.plot)
+    is_model_given, args.model = args.model is not None, args.model or "precise"
     model, span = _shared.chosen_model(args), args.arc + args.predict
+    if is_quick := not (args.files or is_model_given) and model == ModelChoice():
+        model = ModelChoice("zonal", 2)
     times = _shared.output_times(span, args.step, 1, args.output) if kind == ".oem" else ()
     if not args.files:
-        print(_SIMULATED, file=sys.stderr if args.json else sys.stdout)
+        print(_SIMULATED + _QUICK * is_quick, file=sys.stderr if args.json else sys.stdout)
     tracking = {
         "stations": args.stations,
         "initial": args.initial,

@@ -13,7 +13,7 @@ import numpy as np
 from jaxfg.bodies import Elements, from_elements
 from jaxfg.frames import Epoch, Station
 from jaxfg.io import REFRACTIONS, Ephemeris, Path, Track, name_key, read_observations, read_stations
-from jaxfg.propagation import propagate
+from jaxfg.propagation import Model, propagate
 from jaxfg.workflows._fit_ephemerides import fit_ephemerides
 from jaxfg.workflows._fit_tracking import fit_tracking
 from jaxfg.workflows._fitted import Fitted
@@ -28,9 +28,10 @@ _PRECISE = ModelChoice()
 def _example(span: float, model: ModelChoice) -> dict[str, list[Ephemeris]]:
     epoch, times = Epoch.parse("2025-01-01"), np.append(np.arange(0, span, 900.0), span)
     state = from_elements(Elements(26560.0, 0.005, np.radians(55), 1.0, 0.0, 0.0))
-    dynamics = ModelChoice("precise" if model.kind == "precise" else "full")._earth(
-        epoch, 12, span, radiation=0.025
-    )
+    dynamics: Model | None = model._body() if model.kind == "zonal" else None
+    if dynamics is None:
+        kind = "precise" if model.kind == "precise" else "full"
+        dynamics = ModelChoice(kind)._earth(epoch, 12, span, radiation=0.025)
     truth = np.asarray(propagate(state, times, dynamics).states)
     noise = np.random.default_rng(0).normal(0, 5e-5, (len(times), 3))
     return {"simulated": [Ephemeris(epoch, times, truth[:, :3] + noise, None, "GCRF")]}
@@ -78,7 +79,8 @@ def fit_files(
 ) -> list[Fitted]:
     """Fit each satellite of SP3, OEM, TDM or tracking table `files`, and predict it, as `jaxfg fit` does.
 
-    With an empty list of files it fits a simulated navigation satellite.
+    With an empty list of files it fits a simulated navigation satellite, which feels all forces unless
+    the model is "zonal".
 
     Args:
         satellites: Ids, with * as a wildcard. The default is all.

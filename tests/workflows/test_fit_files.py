@@ -1,9 +1,12 @@
+import json
+
 import numpy as np
 import pandas
 import pytest
 from matplotlib.figure import Figure
 
 from jaxfg import io, workflows
+from jaxfg.cli import main
 from jaxfg.estimation import Station
 from tests.io.test_quirks import FIXTURES, START, truth
 from tests.support import miss
@@ -41,3 +44,10 @@ def test_ten_minutes_of_sightings_come_with_their_sigma(data):
         (found,) = workflows.fit_files(path, workflows.ModelChoice("j2"), stations=stations)
     assert found.weak
     assert found.predict_sigma_m > 2e6
+
+
+def test_the_example_of_the_command_is_fitted_to_its_noise(capsys):
+    assert main(["fit", "--json", "--no-cache"]) == 0
+    (report,) = json.loads(capsys.readouterr().out)
+    assert report["simulated"]
+    assert report["fit_rms_m"] == pytest.approx(0.05 * 3**0.5, rel=0.15)

@@ -53,7 +53,9 @@ class Assessment:
 def example_message() -> Cdm:
     """A made-up crossing of two low orbits."""
     states = np.array(from_elements(Elements(7078.0, 0.001, np.radians([98.2, 65.0]), 0.0, 0.0, 0.0)))
-    states[1, :3] += [0.02, 0.15, 0.05]
+    relative = states[1, 3:] - states[0, 3:]
+    sideways = np.cross([1, 0, 0], relative / np.linalg.norm(relative))
+    states[1, :3] += np.array([0.02, 0, 0]) + 0.07 * sideways
     sigmas = np.array([[0.01, 0.2, 0.01, 2e-4, 1e-5, 1e-5], [0.03, 0.9, 0.04, 9e-4, 3e-5, 4e-5]])
     covariances = np.asarray(covariance_from_rtn(sigmas[:, None] ** 2 * np.eye(6), states))
     return Cdm(Epoch.parse("2025-01-01"), ("1", "2"), ("satellite", "debris"), states, covariances, 0.01)

@@ -47,7 +47,7 @@ def test_ten_minutes_of_sightings_come_with_their_sigma(data):
 
 
 def test_the_example_of_the_command_is_fitted_to_its_noise(capsys):
-    assert main(["fit", "--json", "--no-cache"]) == 0
+    assert main(["fit", "--json"]) == 0
     (report,) = json.loads(capsys.readouterr().out)
     assert report["simulated"]
     assert report["fit_rms_m"] == pytest.approx(0.05 * 3**0.5, rel=0.15)

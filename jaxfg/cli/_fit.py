@@ -46,9 +46,11 @@ def _write_element_sets(args: argparse.Namespace, results: list[Fitted], kind: s
 def run(args: argparse.Namespace) -> int:
     kind = _shared.checked_output(args.output, [".oem", ".tle", ".omm"], args.files)
     _shared.check_plot(args.plot)
-    is_model_given, args.model = args.model is not None, args.model or "precise"
+    is_bare_example = not args.files and args.model is None
+    args.model = args.model or "precise"
     model, span = _shared.chosen_model(args), args.arc + args.predict
-    if is_quick := not (args.files or is_model_given) and model == ModelChoice():
+    is_quick = is_bare_example and model == ModelChoice()  # No other option asks for the precise model.
+    if is_quick:
         model = ModelChoice("zonal", 2)
     times = _shared.output_times(span, args.step, 1, args.output) if kind == ".oem" else ()
     if not args.files:

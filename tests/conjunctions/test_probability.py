@@ -188,6 +188,7 @@ def test_the_cost_has_a_derivative_and_is_zero_when_the_limit_is_met():
 
     slopes_and_cost, point = jax.jit(jax.jacrev(cost, has_aux=True)), np.array([-2000.0, 1e-6])
     expected = differences(lambda x: slopes_and_cost(x)[1], point, [30.0, 1e-7])
+    assert_allclose(slopes_and_cost(point)[0][-1], expected[-1], rtol=0.03)
     scale = abs(expected).max(axis=0, keepdims=True)
     assert_allclose(slopes_and_cost(point)[0] / scale, expected / scale, atol=0.03)
     assert_allclose(np.column_stack(slopes_and_cost(np.array([-2000.0, 0.5]))), 0)

@@ -24,7 +24,7 @@ class FG(Method):
         tol: The size of a step's last term but one, relative to the radius. The default keeps Earth
             orbits within 1 mm for a day. Below the rounding error it has no more effect.
         order: The degree of each step's position polynomial, from 4 to 60. Transition matrices and
-            gradients about a `Body` meet the same tolerance at an order of at most 14, which is faster.
+            gradients by the state about a `Body` meet the same tolerance at an order of at most 14.
     """
 
     tol: Array

@@ -1,7 +1,12 @@
 """The opt-in global settings, and the choice of floating-point type."""
 
+import contextlib
+import functools
+import math
 import os
+import re
 import warnings
+from pathlib import Path
 from typing import Any
 
 import equinox  # noqa: F401 (Importing it changes JAX's trace context, so that must not happen within a trace.)
@@ -13,6 +18,13 @@ from jaxfg._backend import XLA_FLAGS, force_layout
 from jaxfg._cache import keep_programs
 
 _DOUBLE = np.dtype(np.float64)
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# XLA ends the process if one core waits 40 s for another, and a share of a batch may well take longer than the rest.
+_WAIT_FLAGS = (
+    "--xla_cpu_collective_call_terminate_timeout_seconds=31536000",
+    "--xla_cpu_collective_call_warn_stuck_timeout_seconds=31536000",
+    "--xla_cpu_collective_timeout_seconds=31536000",
+)
 _shared = [1]  # How many cores a batch is spread over.
 
 
@@ -40,7 +52,10 @@ def configure(*, cache: bool = False, layout: str | None = None, cores: int | st
     before = os.environ.get("XLA_FLAGS")
     given = (before or "").split()
     names = {flag.split("=")[0] for flag in given}
-    missing = [flag for flag in XLA_FLAGS if flag.split("=")[0] not in names]
+    # A flag that XLA does not know ends the process too, so these go only to the versions that were tried.
+    may_wait = _shared != [1] and not _backend_started() and jax.__version_info__ < (0, 13)
+    wanted = [*XLA_FLAGS, *(_WAIT_FLAGS if may_wait else ())]
+    missing = [flag for flag in wanted if flag.split("=")[0] not in names]
     if not missing or any(not flag.startswith("--") for flag in given[:1]):
         return  # A value that does not start with "--" names the user's own flag file.
     if _backend_started():
@@ -57,7 +72,26 @@ def configure(*, cache: bool = False, layout: str | None = None, cores: int | st
 
 def cores() -> int:
     """How many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, math.ceil(min(count, _cpu_quota(_CGROUPS, _OWN_CGROUPS))))
+
+
+@functools.cache
+def _cpu_quota(root: Path, memberships: Path) -> float:
+    """The cores' worth of time that a container may use, by version 2 or version 1 of Linux's control groups."""
+    groups, quota = {Path(".")}, math.inf
+    with contextlib.suppress(OSError):
+        own = [Path(line.split(":", 2)[-1].lstrip("/")) for line in memberships.read_text().splitlines()]
+        groups |= {group for path in own for group in (path, *path.parents)}
+    for group in groups:
+        with contextlib.suppress(OSError, ValueError):  # No limit is written as "max".
+            limit, period = map(int, (root / group / "cpu.max").read_text().split())
+            quota = min(quota, limit / period)
+        with contextlib.suppress(OSError, ValueError):
+            files = (root / "cpu" / group / f"cpu.cfs_{name}_us" for name in ("quota", "period"))
+            limit, period = (int(file.read_text()) for file in files)
+            quota = min(quota, limit / period if limit > 0 else math.inf)
+    return quota
 
 
 def _share(wanted: int | str) -> None:
@@ -70,7 +104,13 @@ def _share(wanted: int | str) -> None:
         )
         count = cores()
     if not _backend_started():
-        jax.config.update("jax_num_cpu_devices", max(count, jax.config.values["jax_num_cpu_devices"]))
+        flagged = re.search(r"--xla_force_host_platform_device_count=(\d+)", os.environ.get("XLA_FLAGS", ""))
+        if not flagged:
+            jax.config.update("jax_num_cpu_devices", max(count, jax.config.values["jax_num_cpu_devices"]))
+        elif int(flagged[1]) < count:
+            message = f"cores={count}, but XLA_FLAGS asks for a device count of {flagged[1]}, which is kept."
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+            count = int(flagged[1])
     elif len(jax.local_devices(backend="cpu")) < count:
         raise RuntimeError(
             f"configure(cores={wanted!r}) came after JAX's first computation, which fixed the number of "

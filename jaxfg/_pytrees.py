@@ -90,13 +90,6 @@ def replaced(module: T, **changes: Any) -> T:
     return copy
 
 
-def rounded_up(count: int, least: int = 1, factor: int = 2) -> int:
-    """`least` times a power of `factor`. With few sizes, most calls find their program compiled."""
-    while least < count:
-        least *= factor
-    return least
-
-
 class method:
     """A module's method that `jax.jit` accepts. Equinox's own bound methods hash their arrays, and fail."""
 

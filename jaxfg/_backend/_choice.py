@@ -13,8 +13,8 @@ _forced: list[str] = []
 
 
 def layout_for(platform: str, quick: bool = False) -> Layout:
-    """A `quick` layout compiles sooner and runs slower."""
-    layout = LAYOUTS[_forced[-1] if _forced else platform]
+    """A `quick` layout compiles sooner and runs slower. The plain one serves any other platform."""
+    layout = LAYOUTS.get(_forced[-1] if _forced else platform, PLAIN)
     return dataclasses.replace(layout, unroll_limit=0) if quick else layout
 
 

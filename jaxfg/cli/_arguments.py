@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 from jaxfg import __version__
 from jaxfg.cli._values import (
+    bstar,
     catalogue_number,
     distance,
     duration,
@@ -29,7 +30,7 @@ class _Parser(argparse.ArgumentParser):
     def parse_known_args(self, args: Sequence[str] | None = None, namespace: Any = None) -> Any:  # type: ignore[override]
         words = list(sys.argv[1:] if args is None else args)
         for i in reversed(range(len(words) - 1)):
-            if words[i] in ("--duration", "--site"):  # Or argparse would take "-1d" for a flag.
+            if words[i] in ("--duration", "--site", "--bstar"):  # Or argparse would take "-1d" for a flag.
                 words[i : i + 2] = [f"{words[i]}={words[i + 1]}"]
         return super().parse_known_args(words, namespace)
 
@@ -71,7 +72,7 @@ def _add_plot(command: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_for_states(command: argparse.ArgumentParser) -> None:
+def _add_for_states(command: argparse.ArgumentParser, model: str = "j2") -> None:
     """How states are read and propagated."""
     add = command.add_argument
     add(
@@ -86,7 +87,7 @@ def _add_for_states(command: argparse.ArgumentParser) -> None:
         metavar="M2_KG",
         help="Cr A / m, for solar radiation pressure (default: 0.02)",
     )
-    _add_model(command, "j2", "6 or 70")
+    _add_model(command, model, "6 or 70")
 
 
 def _add_listing(command: argparse.ArgumentParser) -> None:
@@ -194,6 +195,13 @@ def _risk(command: argparse.ArgumentParser) -> None:
         metavar="TIMES",
         help="the lead times of that burn, such as 2h,6h (default: 0.5 to 15.5 revolutions)",
     )
+    add("--along-track", action="store_true", help="burn only along the track, forward or backward")
+    add(
+        "--output",
+        "-o",
+        metavar="FILE",
+        help="write the orbit after the smallest burn as an .oem, to screen it",
+    )
     add("--json", action="store_true", help="print JSON in place of the report")
     _add_plot(command)
 
@@ -209,7 +217,14 @@ def _tle(command: argparse.ArgumentParser) -> None:
     add("--number", type=catalogue_number, help="the catalogue number (default: the object's, or 99999)")
     add("--omm", action="store_true", help="give an OMM in place of a TLE")
     add("--output", "-o", metavar="FILE", help="write a .tle, .txt or .omm")
-    _add_for_states(command)
+    add(
+        "--bstar",
+        type=bstar,
+        metavar="VALUE",
+        help="hold B* at this value (default: fit it if the arc can tell)",
+    )
+    _add_for_states(command, "full")
+    command.set_defaults(model=None)  # Only a state takes a model, so a choice must be told from the default.
 
 
 def _fit(command: argparse.ArgumentParser) -> None:

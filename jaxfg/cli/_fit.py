@@ -73,7 +73,7 @@ def run(args: argparse.Namespace) -> int:
         _write_element_sets(args, good, kind)
     elif good and kind:
         write_oem(args.output, {result.id: result.ephemeris(times) for result in good})
-    if args.plot:
+    if args.plot and good:
         title = "Data less the fitted orbit" + " (simulated)" * (not args.files)
         save(plot_residuals(results, args.arc, title), args.plot)
     if failed := len(results) - len(good):

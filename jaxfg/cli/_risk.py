@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxfg.cli import _listing, _shared
-from jaxfg.io import one_line
+from jaxfg.io import one_line, write_oem
 from jaxfg.workflows import Assessment, assess_messages, example_message, plot_assessments, save
 
 FORMAT_VERSION = 1
@@ -16,6 +16,10 @@ FORMAT_VERSION = 1
 
 def run(args: argparse.Namespace) -> int:
     _shared.check_plot(args.plot)
+    if _shared.checked_output(args.output, [".oem"], args.files) and (
+        args.limit is None or len(args.files) > 1
+    ):
+        raise ValueError("--output writes the orbit after a burn, so it needs --limit and a single message")
     if not args.files:
         print("This example is made up: a satellite and a piece of debris cross 700 km up.", file=sys.stderr)
     results = assess_messages(
@@ -24,17 +28,31 @@ def run(args: argparse.Namespace) -> int:
         trials=args.monte_carlo,
         limit=args.limit,
         leads=args.lead,
+        along_track=args.along_track,
     )
     entries = [*map(_entry, results)]
     print(_listing.as_json(entries) if args.json else "\n\n".join("\n".join(_report(one)) for one in entries))
-    if args.plot:
-        save(plot_assessments(results), args.plot)
     for result in results:
         for note in result.notes if args.json else ():
             print(f"jaxfg: warning: {one_line(result.file)}: {note}", file=sys.stderr)
         if result.error:
             print(f"jaxfg: error: {one_line(result.error)}", file=sys.stderr)
-    return 1 if all(result.error for result in results) else 0
+    if all(result.error for result in results):
+        return 1
+    if args.output:
+        _write_orbit(results[0], args.output)
+    if args.plot:
+        save(plot_assessments(results), args.plot)
+    return 0
+
+
+def _write_orbit(result: Assessment, path: str) -> None:
+    orbit = result.orbit_after_burn()
+    assert result.message is not None
+    write_oem(path, {result.message.ids[0]: orbit})
+    print(
+        f"Wrote the orbit after the burn at {orbit.epoch.isoformat(digits=3)} UTC to {path}", file=sys.stderr
+    )
 
 
 def _entry(result: Assessment) -> dict[str, Any]:
@@ -82,11 +100,12 @@ def _report(entry: dict[str, Any]) -> Iterator[str]:
             **count
         )
     if entry["burns"]:
-        yield f"  {'Lead time, h':>12} {'burn, m/s':>10} {'radial':>9} {'in-track':>9} {'normal':>9} {'Pc after':>9}"
+        parts = " ".join(f"{name:>9}" for name in ("radial", "in-track", "normal", "Pc after"))
+        yield f"  {'Time of the burn, UTC':23} {'lead, h':>8} {'burn, m/s':>10} {parts}"
     for burn in entry["burns"]:
         parts = " ".join(f"{part:9.5f}" for part in burn["delta_v_rtn_m_s"])
         numbers = f"{burn['delta_v_m_s']:10.5f} {parts} {burn['pc']:9.2e}"
-        yield f"  {burn['lead_s'] / 3600:12.2f} {numbers if burn['status'] == 'OK' else burn['status']}"
+        yield f"  {burn['time']} {burn['lead_s'] / 3600:8.2f} {numbers if burn['status'] == 'OK' else burn['status']}"
     yield from (f"  Note: {note}" for note in entry["notes"])
     if entry["error"]:
         yield "  There is no best estimate of the probability."

@@ -18,16 +18,13 @@ def run(args: argparse.Namespace) -> int:
     start = Epoch.parse(args.start) if args.start else None
     if not args.files:
         print("This example is made up: 200 satellites in one shell.", file=sys.stderr)
-    primaries = [
-        part for text in args.primary for part in ([text] if text in args.files else text.split(","))
-    ]
     found = screen(
         args.files or example_constellation(start),
         _shared.chosen_model(args),
         start=start,
         duration=args.duration,
         threshold=args.threshold,
-        primaries=primaries,
+        primaries=args.primary,
         frame=args.input_frame,
     )
     lines = _listing.records(form, found.columns(), FORMAT_VERSION, 6) if form else _as_text(found)
@@ -44,6 +41,9 @@ def _remarks(found: Approaches) -> Iterator[str]:
     if found.docked:
         pairs = ", ".join(f"{first} and {second}" for first, second in found.docked)
         yield f"{len(found.docked):,} pairs are docked or share an orbit, and are not listed: {pairs}"
+    if found.duplicates:
+        twice = ", ".join(dict.fromkeys(first for first, _ in found.duplicates))
+        yield f"these objects are given twice, and are not listed against themselves: {twice}"
     if found.unfinished:
         pairs = ", ".join(f"{a} and {b} ({km:.3f} km at {t:.0f} s)" for a, b, t, km in found.unfinished)
         count = len(found.unfinished)

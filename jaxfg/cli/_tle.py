@@ -2,20 +2,23 @@
 
 import argparse
 import sys
+from typing import Any
 
 from jaxfg.cli import _shared
 from jaxfg.frames import Epoch
 from jaxfg.io import FileError, whole_file
-from jaxfg.workflows import FittedSet, example_states, fit_element_set
+from jaxfg.workflows import FittedSet, ModelChoice, example_states, fit_element_set
 
 
 def run(args: argparse.Namespace) -> int:
     kind = _shared.checked_output(args.output, [".tle", ".txt", ".omm"], [args.file])
     start, epoch = (text and Epoch.parse(text) for text in (args.start, args.epoch))
+    is_default, args.model = args.model is None, args.model or "full"
+    model = _shared.chosen_model(args)
+    choice: dict[str, Any] = {} if is_default and model == ModelChoice("full") else {"model": model}
     try:
         found = fit_element_set(
             args.file or example_states(start),
-            _shared.chosen_model(args),
             satellite=args.sat or (None if args.file else "low"),
             start=start,
             arc=args.arc,
@@ -23,6 +26,8 @@ def run(args: argparse.Namespace) -> int:
             name=args.name,
             number=args.number,
             frame=args.input_frame,
+            bstar=args.bstar,
+            **choice,
         )
     except ValueError as error:
         is_named = isinstance(error, FileError) or not args.file
@@ -38,9 +43,10 @@ def run(args: argparse.Namespace) -> int:
 
 
 def report(found: FittedSet) -> None:
-    drag = "is fitted" if found.has_drag else "is zero, since the data do not determine it"
     print(
         f"Element set as written: RMS {found.rms_m:.1f} m, largest error {found.max_m:.1f} m, over "
-        f"{found.samples:,} positions in {found.arc / 3600:.1f} h. B* {drag}.",
+        f"{found.samples:,} positions in {found.arc / 3600:.1f} h, against {found.reference}.",
+        *found.notes,
+        sep="\n",
         file=sys.stderr,
     )

@@ -68,6 +68,10 @@ def radius(text: str) -> float:
     return _number(text, "radius", 1e-3, 999, "metres")
 
 
+def bstar(text: str) -> float:
+    return _number(text, "B*", -1, 1, "inverse Earth radii")
+
+
 def trials(text: str) -> int:
     return int(_number(text, "count", 1, 1e9, "trials"))
 

@@ -16,18 +16,32 @@ from jax.typing import ArrayLike
 
 from jaxfg import _checks, _pytrees
 from jaxfg._backend import lenient
+from jaxfg.conjunctions._assessment import log_risk
 from jaxfg.conjunctions._encounter import LEAST_SIGMA, Encounter, checked_encounter
 from jaxfg.conjunctions._planar import encounter_plane, log_planar
-from jaxfg.conjunctions._spatial import log_spatial
-from jaxfg.frames import covariance_from_rtn, covariance_to_rtn
-from jaxfg.propagation import EARTH, EXACT, Burns, Method, Model, checked_model, choose, propagate, shifted
+from jaxfg.frames import covariance_from_rtn, covariance_to_rtn, orbit_axes
+from jaxfg.propagation import (
+    EARTH,
+    EXACT,
+    Burns,
+    Method,
+    Model,
+    body_of,
+    checked_model,
+    choose,
+    propagate,
+    shifted,
+)
 from jaxfg.solvers import Verdict, first_of, if_ok
 
-_MOST_TURNS = 40
+_MOST_ITERATIONS = 40
 _MARGIN = 2e-3  # The search aims this far below the limit, in its logarithm, and stops within half of that.
-_STILL = 0.01  # Of the burn. Its length is then right to about the square.
+_CONVERGED = 0.01  # The last change, as a share of the burn. Its length is then right to about the square.
 _LARGEST = 1.0  # km/s
-_NUDGE, _SMALLEST = 0.01, 1e-6  # Differences are taken over this share of the burn, or of this many km/s.
+_DIFFERENCE, _SMALLEST = (
+    1e-3,
+    1e-5,
+)  # Differences are taken over this share of the burn, or of this many km/s.
 
 
 class Avoidance(NamedTuple):
@@ -50,21 +64,22 @@ class Avoidance(NamedTuple):
     status: Array
 
 
-class _Plan(NamedTuple):
+class _Problem(NamedTuple):
+    """The search's unknown is the burn's component along each row of `directions`."""
+
     encounter: Encounter
     state: Array
     """The first object's, just before the burn."""
+    directions: Array
     time: Array
     limit: Array
     model: Model
     method: Method
 
-    def flown(self, delta_v: Array) -> Encounter:
-        """The first covariance keeps its size and shape in its object's RTN axes."""
-        start, (states, covariances) = (
-            self.state.at[3:].add(delta_v),
-            (self.encounter.states, self.encounter.covariances),
-        )
+    def after_burn(self, burn: Array) -> Encounter:
+        """The encounter after this burn. The first covariance keeps its size and shape in its object's RTN axes."""
+        states, covariances = self.encounter.states, self.encounter.covariances
+        start = self.state.at[3:].add(burn @ self.directions)
         end = propagate(start, -self.time, shifted(self.model, self.time), method=self.method).states
         covariance = covariance_from_rtn(covariance_to_rtn(covariances[0], states[0]), end)
         return _pytrees.replaced(
@@ -83,6 +98,7 @@ def avoid(
     *,
     probability: str = "3d",
     method: Method = EXACT,
+    along_track: bool = False,
 ) -> Avoidance:
     """The smallest impulse at `time` after which the probability of collision is at most `limit`.
 
@@ -93,7 +109,9 @@ def avoid(
         time: Of the burn, in seconds from the encounter, and so negative.
         limit: Such as 1e-6.
         model: As in `propagate`, with the encounter at its time zero; so is `method`.
-        probability: "3d", or "2d", which is much faster and serves where `assess` trusts it.
+        probability: "3d" for the best estimate of `assess`, or "2d", which compiles sooner and serves where
+            `assess` trusts it.
+        along_track: Whether the burn must be along the track: forward or backward on the T of the RTN axes.
     """
     model, fingerprint = checked_model(model)
     if checked_encounter(encounter).radius.ndim:
@@ -105,13 +123,12 @@ def avoid(
         raise ValueError(f"The burn comes before the encounter, so its time must be negative, not {time}.")
     if not _checks.is_traced(limit) and limit >= 1:
         raise ValueError(f"limit is a probability, and must be below 1, not {limit}.")
-    return _avoid(encounter, time, limit, model, method, probability == "3d", fingerprint)
+    return _avoid(encounter, time, limit, model, method, probability == "3d", bool(along_track), fingerprint)
 
 
 def _log_probability(encounter: Encounter, is_spatial: bool) -> Array:
     if is_spatial:
-        value, status = log_spatial(encounter, None)
-        return if_ok(status, value)
+        return log_risk(encounter, None).pc
     r, v = (encounter.states[1] - encounter.states[0]).reshape(2, 3)
     return log_planar(encounter.after(-(r @ v) / (v @ v)))
 
@@ -120,110 +137,112 @@ def _sigmas(log_probability: Array) -> Array:
     return jnp.sqrt(1e-6 - 2 * log_probability)
 
 
-def _shortest(delta_v: Array, log_probability: Array, slope: Array, limit: Array) -> Array:
-    """The shortest burn that meets the limit, if the sigmas keep the `slope` that they have at `delta_v`."""
-    lacking = _sigmas(jnp.log(limit) - _MARGIN) - _sigmas(log_probability)
-    return slope * (slope @ delta_v + lacking) / (slope @ slope)
+class _Outcome(NamedTuple):
+    """A burn, and the probability's logarithm and the encounter after it."""
+
+    burn: Array
+    log_probability: Array
+    encounter: Encounter
 
 
-def _improved(plan: _Plan, is_spatial: bool, delta_v: Array) -> tuple[Array, Array, Encounter, Encounter]:
-    """The next burn, and after this one the probability's logarithm, the encounter, and its partials."""
+def _iterate(problem: _Problem, is_spatial: bool, burn: Array) -> tuple[_Outcome, Array]:
+    """The outcome of `burn`, but with the next burn to try in its place, and the partials of the first state by it.
 
-    def outcome(delta_v: Array) -> Any:
-        encounter = plan.flown(delta_v)
-        return ((_log_probability(encounter, is_spatial), encounter),) * 2
-
-    (slope, slopes), (value, encounter) = jax.jacfwd(outcome, has_aux=True)(delta_v)
-    return _shortest(delta_v, value, -slope / _sigmas(value), plan.limit), value, encounter, slopes
-
-
-def _improved_by_differences(plan: _Plan, is_spatial: bool, delta_v: Array) -> tuple[Array, Array, Encounter]:
-    """As `_improved`, whose own derivative would need second ones of the orbit, and minutes to compile."""
-    step = lax.stop_gradient(_NUDGE * jnp.maximum(jnp.linalg.norm(delta_v), _SMALLEST))
-    nudges = step * jnp.concatenate([jnp.zeros((1, 3)), jnp.eye(3), -jnp.eye(3)])
-    encounters = jax.vmap(plan.flown)(delta_v + nudges)
-    values = jax.vmap(lambda encounter: _log_probability(encounter, is_spatial))(encounters)
-    slope = (_sigmas(values[1:4]) - _sigmas(values[4:])) / (2 * step)
-    following = _shortest(delta_v, values[0], slope, plan.limit)
-    return following, values[0], jax.tree.map(lambda x: x[0], encounters)
+    The gradient is by differences. With autodiff, the derivative of the answer would need second derivatives of
+    the orbit, and minutes to compile.
+    """
+    step = lax.stop_gradient(_DIFFERENCE * jnp.maximum(jnp.linalg.norm(burn), _SMALLEST))
+    encounters = jax.vmap(problem.after_burn)(burn + step * jnp.eye(len(burn) + 1, len(burn), k=-1))
+    values = lax.map(lambda encounter: _log_probability(encounter, is_spatial), encounters)
+    sigmas = _sigmas(values)
+    gradient = (sigmas[1:] - sigmas[0]) / step
+    shortfall = _sigmas(jnp.log(problem.limit) - _MARGIN) - sigmas[0]
+    following = gradient * (gradient @ burn + shortfall) / (gradient @ gradient)
+    partials = (encounters.states[1:, 0] - encounters.states[0, 0]).T / step
+    return _Outcome(following, values[0], jax.tree.map(lambda x: x[0], encounters)), partials
 
 
-def _far_start(encounter: Encounter, slopes: Array, limit: Array) -> Array:
-    """A burn along the line that moves the miss by the most sigmas, and that clears the cloud either way."""
+def _far_start(encounter: Encounter, partials: Array, limit: Array) -> Array:
+    """A burn along the line that moves the miss by the most sigmas, and that clears the uncertainty either way."""
 
     def miss_of(state: Array) -> Array:
         return encounter_plane(_pytrees.replaced(encounter, states=encounter.states.at[0].set(state)))[0]
 
     miss, covariance = encounter_plane(encounter)
-    sizes, axes = jnp.linalg.eigh(covariance)
-    whitening = (
-        axes / jnp.sqrt(jnp.maximum(sizes, LEAST_SIGMA**2 * encounter.radius**2) + encounter.radius**2)
-    ).T
-    left, gains, right = jnp.linalg.svd(whitening @ jax.jacfwd(miss_of)(encounter.states[0]) @ slopes)
+    variances, axes = jnp.linalg.eigh(covariance)
+    variances = jnp.maximum(variances, LEAST_SIGMA**2 * encounter.radius**2) + encounter.radius**2
+    whitening = (axes / jnp.sqrt(variances)).T
+    left, gains, right = jnp.linalg.svd(whitening @ jax.jacfwd(miss_of)(encounter.states[0]) @ partials)
     return right[0] * (abs(left[:, 0] @ whitening @ miss) + _sigmas(jnp.log(limit))) / gains[0]
 
 
-class _Search(NamedTuple):
-    """`delta_v` is the next burn to try, and `best` the shortest found, with its logarithm and encounter."""
-
+class _SearchState(NamedTuple):
     side: Array
     """0 for no burn, 1 and 2 for the two sides, and 3 when all are done."""
-    turns: Array
-    delta_v: Array
+    iterations: Array
+    burn: Array
+    """The next to try."""
     start: Array
-    best: tuple[Array, Array, Encounter]
+    best: _Outcome
 
 
-def _searched(plan: _Plan, is_spatial: bool) -> tuple[Array, Array, Encounter]:
+def _search(problem: _Problem, is_spatial: bool) -> _Outcome:
     """All is one loop, so that the probability and the propagation are compiled once."""
 
-    def turn(now: _Search) -> _Search:
-        following, value, encounter, slopes = _improved(plan, is_spatial, now.delta_v)
-        length, excess, is_first = jnp.linalg.norm(now.delta_v), value - jnp.log(plan.limit), now.side == 0
-        is_still = jnp.linalg.norm(following - now.delta_v) < _STILL * length
-        is_found = jnp.where(is_first, excess <= 0, is_still & (abs(excess + _MARGIN) < _MARGIN / 2))
-        is_best = is_found & ~(length >= jnp.linalg.norm(now.best[0]))
-        best = choose(is_best, (now.delta_v, value, encounter), now.best)
-        start = jnp.where(is_first, _far_start(encounter, slopes.states[0], plan.limit), now.start)
-        is_over = is_first | is_found | (now.turns >= _MOST_TURNS) | jnp.isnan(length)
-        # After many turns the steps are halved, in case they swing about the answer.
-        following = jnp.where(now.turns > _MOST_TURNS / 4, (following + now.delta_v) / 2, following)
-        side = jnp.where(is_first & is_found, 3, now.side + is_over)
-        delta_v = jnp.where(is_over, jnp.where(is_first, start, -start), following)
-        return _Search(side, jnp.where(is_over, 0, now.turns + 1), delta_v, start, best)
+    def advance(now: _SearchState) -> _SearchState:
+        outcome, partials = _iterate(problem, is_spatial, now.burn)
+        following, length = outcome.burn, jnp.linalg.norm(now.burn)
+        excess = outcome.log_probability - jnp.log(problem.limit)
+        is_first = now.side == 0
+        is_still = jnp.linalg.norm(following - now.burn) < _CONVERGED * length
+        is_found = is_still & (abs(excess + _MARGIN) < _MARGIN / 2)
+        # The probability steps a little where its method changes, and an answer may lie on that step.
+        is_found |= (now.iterations > _MOST_ITERATIONS / 2) & (excess <= 0) & (excess > -0.1)
+        is_found = jnp.where(is_first, excess <= 0, is_found)
+        is_best = is_found & ~(length >= jnp.linalg.norm(now.best.burn))
+        best = choose(is_best, outcome._replace(burn=now.burn), now.best)
 
-    zero, nothing = jnp.zeros(3), (jnp.full(3, jnp.nan), jnp.array(jnp.nan), plan.encounter)
-    return lax.while_loop(
-        lambda now: now.side < 3, turn, _Search(jnp.int32(0), jnp.int32(0), zero, zero, nothing)
-    ).best
+        start = jnp.where(is_first, _far_start(outcome.encounter, partials, problem.limit), now.start)
+        is_over = is_first | is_found | (now.iterations >= _MOST_ITERATIONS) | jnp.isnan(length)
+        # After many iterations the steps are halved, in case they swing about the answer.
+        following = jnp.where(now.iterations > _MOST_ITERATIONS / 4, (following + now.burn) / 2, following)
+        side = jnp.where(is_first & is_found, 3, now.side + is_over)
+        burn = jnp.where(is_over, jnp.where(is_first, start, -start), following)
+        return _SearchState(side, jnp.where(is_over, 0, now.iterations + 1), burn, start, best)
+
+    zero = jnp.zeros(len(problem.directions))
+    nothing = _Outcome(zero + jnp.nan, jnp.array(jnp.nan), problem.encounter)
+    first = _SearchState(jnp.int32(0), jnp.int32(0), zero, zero, nothing)
+    return lax.while_loop(lambda now: now.side < 3, advance, first).best
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _solved(
-    skeleton: _pytrees.Skeleton, is_spatial: bool, arrays: list[Array]
-) -> tuple[Array, Array, Encounter]:
-    return _searched(skeleton.fill(arrays), is_spatial)
+def _solve(skeleton: _pytrees.Skeleton, is_spatial: bool, arrays: list[Array]) -> _Outcome:
+    return _search(skeleton.fill(arrays), is_spatial)
 
 
 @lenient
-def _solved_slopes(skeleton: _pytrees.Skeleton, is_spatial: bool, primals: Any, tangents: Any) -> Any:
-    """The burn is a fixed point of `_improved`, unless none is needed."""
-    found = _solved(skeleton, is_spatial, *primals)
+def _solve_jvp(
+    skeleton: _pytrees.Skeleton, is_spatial: bool, primals: Any, tangents: Any
+) -> tuple[_Outcome, _Outcome]:
+    """The burn is a fixed point of `_iterate`, unless none is needed."""
+    found = _solve(skeleton, is_spatial, *primals)
     arrays, moved = primals[0], _pytrees.moved(tangents[0])
 
-    def improved(delta_v: Array, values: list[Array]) -> tuple[Array, Array, Encounter]:
-        plan = skeleton.fill(_pytrees.with_values(arrays, moved, values))
-        return _improved_by_differences(plan, is_spatial, delta_v)
+    def iterate(burn: Array, values: list[Array]) -> _Outcome:
+        problem = skeleton.fill(_pytrees.with_values(arrays, moved, values))
+        return _iterate(problem, is_spatial, burn)[0]
 
-    linear = jax.linearize(improved, found[0], [arrays[i] for i in moved])[1]
+    linear = jax.linearize(iterate, found.burn, [arrays[i] for i in moved])[1]
     changes, unchanged = list(moved.values()), [jnp.zeros_like(arrays[i]) for i in moved]
-    by_burn = jax.vmap(lambda unit: linear(unit, unchanged)[0], out_axes=1)(jnp.eye(3))
-    feedback = jnp.where(jnp.any(found[0] != 0), jnp.linalg.inv(jnp.eye(3) - by_burn), 0)
-    shift = feedback @ linear(jnp.zeros(3), changes)[0]
-    return found, (shift, *linear(shift, changes)[1:])
+    identity = jnp.eye(len(found.burn))
+    by_burn = jax.vmap(lambda unit: linear(unit, unchanged).burn, out_axes=1)(identity)
+    feedback = jnp.where(jnp.any(found.burn != 0), jnp.linalg.inv(identity - by_burn), 0)
+    shift = feedback @ linear(jnp.zeros_like(found.burn), changes).burn
+    return found, linear(shift, changes)._replace(burn=shift)
 
 
-_solved.defjvp(_solved_slopes, symbolic_zeros=True)
+_solve.defjvp(_solve_jvp, symbolic_zeros=True)
 
 
 @eqx.filter_jit
@@ -234,20 +253,23 @@ def _avoid(
     model: Model,
     method: Method,
     is_spatial: bool,
+    is_along_track: bool,
     _: Hashable,
 ) -> Avoidance:
+    encounter = _pytrees.replaced(encounter, mu=body_of(model).mu)
     before = propagate(encounter.states[0], time, model, method=method).states
-    arrays, skeleton = _pytrees.split(_Plan(encounter, before, time, limit, model, method))
-    delta_v, value, after = _solved(skeleton, is_spatial, [*map(jnp.asarray, arrays)])
-    is_needed = jnp.any(delta_v != 0)
-    length = jnp.where(is_needed, jnp.linalg.norm(jnp.where(is_needed, delta_v, 1)), 0)
-    is_sound = encounter._is_usable() & jnp.all(jnp.isfinite(before)) & (time < 0) & (limit > 0) & (limit < 1)
+    directions = orbit_axes(before)[1:2] if is_along_track else orbit_axes(before)
+    arrays, skeleton = _pytrees.split(_Problem(encounter, before, directions, time, limit, model, method))
+    burn, log_probability, after = _solve(skeleton, is_spatial, [*map(jnp.asarray, arrays)])
+    is_needed = jnp.any(burn != 0)
+    length = jnp.where(is_needed, jnp.linalg.norm(jnp.where(is_needed, burn, 1)), 0)
+    is_valid = encounter._is_usable() & jnp.all(jnp.isfinite(before)) & (time < 0) & (limit > 0) & (limit < 1)
     status = first_of(
-        (~is_sound, Verdict.INVALID),
+        (~is_valid, Verdict.INVALID),
         (jnp.isnan(length), Verdict.NOT_CONVERGED),
         (length > _LARGEST, Verdict.NO_SOLUTION),
     )
     delta_v, length, pc, after = jax.tree.map(
-        lambda x: if_ok(status, x), (delta_v, length, jnp.exp(value), after)
+        lambda x: if_ok(status, x), (burn @ directions, length, jnp.exp(log_probability), after)
     )
     return Avoidance(Burns(time, delta_v), length, before, pc, after, status)

@@ -14,15 +14,17 @@ from jax.typing import ArrayLike
 from jaxfg import _checks, _hints, _pytrees
 from jaxfg._backend import lenient
 from jaxfg._config import working_dtype
-from jaxfg.bodies import egm2008
-from jaxfg.conjunctions._cloud import Cloud
+from jaxfg.bodies import MU, egm2008
+from jaxfg.conjunctions._gaussian import EquinoctialGaussian
 from jaxfg.estimation import Fit
+from jaxfg.propagation import body_of
 
 # Rounding to a few digits can make a correlation matrix's least eigenvalue negative, but not this much.
 _HOPELESS = -0.05
 _LARGEST_RADIUS = 1.0  # km. More looks like metres.
 # Of the radius. Smaller and negative variances are raised to its square, as NASA's CARA does.
 LEAST_SIGMA = 1e-4
+_UNDERGROUND = 6300.0  # km from the Earth's centre.
 
 
 def _correlations(covariances: Any, xp: Any) -> Any:
@@ -36,7 +38,7 @@ def least_correlation(covariances: np.ndarray) -> float:
 
 
 class Encounter(eqx.Module):
-    """Two Earth orbits at one instant near their closest approach. Their errors are independent.
+    """Two orbits at one instant near their closest approach. Their errors are independent.
 
     Leading axes `...` make a batch, which every function of this package takes.
 
@@ -44,14 +46,18 @@ class Encounter(eqx.Module):
         states: `(..., 2, 6)` in km and km/s, in one inertial frame. The first object is the one that can burn.
         covariances: `(..., 2, 6, 6)` in the same frame. `jaxfg.covariance_from_rtn` converts from RTN axes.
         radius: The combined hard-body radius in km, one number or `(...)`.
+        mu: The gravitational parameter of the central body, in km^3/s^2. The default is the Earth's.
     """
 
     states: Array
     covariances: Array
     radius: Array
+    mu: Array
 
     @lenient
-    def __init__(self, states: ArrayLike, covariances: ArrayLike, radius: ArrayLike) -> None:
+    def __init__(
+        self, states: ArrayLike, covariances: ArrayLike, radius: ArrayLike, *, mu: ArrayLike = MU
+    ) -> None:
         working_dtype()
         self.states = _checks.vectors("states", states, 6).astype(float)
         self.covariances = _checks.numbers_of("covariances", covariances).astype(float)
@@ -64,53 +70,70 @@ class Encounter(eqx.Module):
         self.radius = radius + np.zeros(self.states.shape[:-2])
         if self.radius.shape != self.states.shape[:-2]:
             raise ValueError(f"radius must be one number or have shape {self.states.shape[:-2]}.")
-        _hints.check_state(self.states, egm2008.MU, egm2008.RADIUS)
+        self.mu = _checks.scalar("mu", mu, positive=True) + np.zeros(self.radius.shape)
+        _hints.check_state(self.states, mu, egm2008.RADIUS)
         if (known := _hints.known(radius)) is not None:
             if not np.all((known > 0) & np.isfinite(known)):
                 raise ValueError("The hard-body radius must be positive and finite.")
             if np.any(known >= _LARGEST_RADIUS):
                 _hints.warn(f"The radius is {known.max():g} km, which looks like metres: divide it by 1000.")
         matrices = None if self.radius.ndim else _hints.known(self.covariances)
-        if matrices is not None and np.isfinite(matrices).all() and not _is_sound(matrices, np):
-            raise ValueError("A covariance is not symmetric, or is far from positive definite.")
+        if matrices is not None and np.isfinite(matrices).all():
+            if not is_covariance(matrices[:, :3, :3], np).all():
+                raise ValueError("A covariance is not symmetric, or is far from positive definite.")
+            if not is_covariance(matrices, np).all():
+                _hints.warn(
+                    "A covariance has impossible velocity terms, so only its position terms are used."
+                )
 
     @classmethod
     def of_fits(cls, first: Fit, second: Fit, time: ArrayLike, radius: ArrayLike) -> Self:
         """The predictions of two fits, `time` seconds after their common time zero."""
         states, covariances = zip(first.predict(time), second.predict(time), strict=True)
-        return cls(jnp.stack(states, axis=-2), jnp.stack(covariances, axis=-3), radius)
+        mu = body_of(first.model).mu
+        return cls(jnp.stack(states, axis=-2), jnp.stack(covariances, axis=-3), radius, mu=mu)
 
     @_pytrees.method
     @lenient
     def after(self, seconds: ArrayLike) -> "Encounter":
         """The states and covariances a short time later or earlier, by two-body motion."""
+        if not _checks.is_traced(self) and np.any(self._is_inside_the_earth(np)):
+            raise ValueError(
+                "These orbits are inside the Earth. For another body, give the Encounter its mu=."
+            )
         return over_batch(_after)(self, _checks.numbers_of("seconds", seconds) + 0 * self.radius)
 
-    def _clouds(self) -> Cloud:
-        return jax.vmap(Cloud.of)(self.states, self.covariances)
+    def _gaussians(self) -> EquinoctialGaussian:
+        return jax.vmap(EquinoctialGaussian.of, (0, 0, None))(self.states, self.covariances, self.mu)
 
-    def _is_usable(self, size: int = 6) -> Array:
-        """Whether the radius and the covariances of the first `size` components are."""
-        return (self.radius > 0) & _is_sound(self.covariances[:, :size, :size], jnp)
+    def _is_usable(self) -> Array:
+        """Whether the radius is positive, and the position blocks are covariances."""
+        return (self.radius > 0) & jnp.all(is_covariance(self.covariances[:, :3, :3], jnp))
+
+    def _is_inside_the_earth(self, xp: Any = jnp) -> Any:
+        """If so, the orbits must be about another body, whose `mu` was not given."""
+        is_low = xp.linalg.norm(self.states[..., 0, :3], axis=-1) < _UNDERGROUND
+        return is_low & (abs(xp.asarray(self.mu) / MU - 1) < 0.01)
 
 
-def _is_sound(covariances: Any, xp: Any) -> Any:
-    """By Cholesky's elimination, written out so that a large batch vectorises."""
-    rest = _correlations(covariances, xp) - _HOPELESS * np.eye(covariances.shape[-1])
-    is_sound = xp.all(abs(rest - rest.mT) < -_HOPELESS)
-    for _ in range(covariances.shape[-1]):
+def is_covariance(matrices: Any, xp: Any) -> Any:
+    """`(2,)` flags for `(2, n, n)` matrices, by Cholesky's elimination, written out so that a batch vectorises."""
+    rest = _correlations(matrices, xp) - _HOPELESS * np.eye(matrices.shape[-1])
+    is_valid = xp.all(abs(rest - rest.mT) < -_HOPELESS, axis=(1, 2))
+    for _ in range(matrices.shape[-1]):
         pivot = rest[:, :1, :1]
-        is_sound &= xp.all(pivot > 0)
+        is_valid &= pivot[:, 0, 0] > 0
         rest = rest[:, 1:, 1:] - rest[:, 1:, :1] * rest[:, :1, 1:] / xp.where(pivot > 0, pivot, 1)
-    return is_sound
+    return is_valid
 
 
 def _after(encounter: Encounter, seconds: Array) -> Encounter:
-    def carried(cloud: Cloud) -> tuple[Array, Array]:
-        state, slopes = cloud.linearised(cloud.mean, seconds)
-        return state, slopes @ cloud.covariance @ slopes.T
+    def propagated(gaussian: EquinoctialGaussian) -> tuple[Array, Array]:
+        state, jacobian = gaussian.linearised(gaussian.mean, seconds)
+        return state, jacobian @ gaussian.covariance @ jacobian.T
 
-    states, covariances = jax.vmap(carried)(encounter._clouds())
+    states, covariances = jax.vmap(propagated)(encounter._gaussians())
+    states = jnp.where(encounter._is_inside_the_earth(), jnp.nan, states)
     return _pytrees.replaced(encounter, states=states, covariances=covariances)
 
 

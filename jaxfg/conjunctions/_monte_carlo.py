@@ -12,9 +12,10 @@ from jax.typing import ArrayLike
 
 from jaxfg import _checks, _pytrees
 from jaxfg._backend import lenient
-from jaxfg.conjunctions._cloud import Cloud, half_window
+from jaxfg.conjunctions._assessment import checked_span
+from jaxfg.conjunctions._conditions import conditions_of
 from jaxfg.conjunctions._encounter import Encounter
-from jaxfg.conjunctions._spatial import checked_span
+from jaxfg.conjunctions._gaussian import EquinoctialGaussian
 from jaxfg.propagation import EARTH, Model, body_of, checked_model, propagate
 from jaxfg.series import QUINTIC, horner
 
@@ -47,7 +48,8 @@ def monte_carlo(
 ) -> MonteCarlo:
     """Draw pairs of orbits in equinoctial elements, propagate them, and count those that touch.
 
-    A count has no derivative. For 10% at one sigma, it needs a hundred hits.
+    Missing velocity terms are completed as in `assess`. A count has no derivative.
+    For 10% at one sigma, it needs a hundred hits.
 
     Args:
         encounter: One. For a batch, use `jax.vmap`.
@@ -63,9 +65,11 @@ def monte_carlo(
     return _counted(*_pytrees.frozen((encounter, model, span)), key, jnp.asarray(rounds), fingerprint)
 
 
-def _least_distances(states: Array, pulls: Array, gap: Array) -> Array:
+def _least_distances(states: Array, accelerations: Array, gap: Array) -> Array:
     """`(N,)`, from the `(N, T, 6)` relative states and `(N, T, 3)` accelerations, by a quintic over each gap."""
-    columns = [jnp.moveaxis(x, -1, 0) for x in (states[..., :3], states[..., 3:] * gap, pulls * gap**2)]
+    columns = [
+        jnp.moveaxis(x, -1, 0) for x in (states[..., :3], states[..., 3:] * gap, accelerations * gap**2)
+    ]
     known = [column[..., ends] for column in columns for ends in (slice(-1), slice(1, None))]
     powers = jnp.stack(
         [sum(float(w) * x for w, x in zip(row, known, strict=True) if abs(w) > 1e-9) for row in QUINTIC]
@@ -83,14 +87,19 @@ def _least_distances(states: Array, pulls: Array, gap: Array) -> Array:
 def _counted(
     encounter: Encounter, model: Model, span: Array | None, key: Array, rounds: Array, fingerprint: Hashable
 ) -> MonteCarlo:
-    clouds = encounter._clouds()
-    times = half_window(clouds, span) * np.linspace(-1, 1, _GAPS + 1)
+    conditions = conditions_of(_pytrees.replaced(encounter, mu=body_of(model).mu), span)
+    gaussians = conditions.encounter._gaussians()
+    times = conditions.half_window * np.linspace(-1, 1, _GAPS + 1)
 
     def count(number: Array, hits: Array) -> Array:
         noise = jax.random.normal(jax.random.fold_in(key, number), (2, _TOGETHER, 6))
-        states = propagate(jax.vmap(Cloud.drawn)(clouds, noise), times, model, min_radius=0.0).states
-        pulls = body_of(model).acceleration(0.0, states)
-        least = _least_distances(states[1] - states[0], pulls[1] - pulls[0], times[1] - times[0])
+        states = propagate(
+            jax.vmap(EquinoctialGaussian.sample)(gaussians, noise), times, model, min_radius=0.0
+        ).states
+        accelerations = body_of(model).acceleration(0.0, states)
+        least = _least_distances(
+            states[1] - states[0], accelerations[1] - accelerations[0], times[1] - times[0]
+        )
         return hits + jnp.sum(jnp.where(jnp.isnan(least), jnp.nan, least < encounter.radius))
 
     hits = lax.fori_loop(0, rounds, count, jnp.where(encounter._is_usable(), 0.0, jnp.nan))

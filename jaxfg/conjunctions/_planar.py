@@ -10,6 +10,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxfg._backend import cos_sin, lenient
 from jaxfg.conjunctions._encounter import LEAST_SIGMA, Encounter, checked_encounter, over_batch
@@ -21,6 +22,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 _NEGLIGIBLE = 46.0  # Squared sigmas past the peak.
 _HALVINGS = 24
 _TOGETHER = 512
+_NO_SHIFT = np.zeros(2)
 
 
 @lenient
@@ -55,25 +57,27 @@ def _projected(encounter: Encounter) -> tuple[Array, Array]:
     is_vertical = jnp.sum(level**2) < 1e-12 * jnp.sum(first[:3] ** 2)
     level = unit(jnp.where(is_vertical, jnp.cross(first[3:], along), level))
     axes = jnp.stack([level, jnp.cross(along, level)])
-    return rotate(axes, miss), _turned(axes, jnp.sum(encounter.covariances[:, :3, :3], axis=0))
+    return rotate(axes, miss), _rotated_covariance(axes, jnp.sum(encounter.covariances[:, :3, :3], axis=0))
 
 
-def _turned(axes: Array, covariance: Array) -> Array:
+def _rotated_covariance(axes: Array, covariance: Array) -> Array:
     return rotate(axes, rotate(covariance, axes))
 
 
-def log_planar(encounter: Encounter) -> Array:
+def log_planar(encounter: Encounter, shift: ArrayLike = _NO_SHIFT) -> Array:
+    """The logarithm of the 2-D probability, with the miss moved by `shift` km along the narrow and the wide axis."""
     miss, covariance = _projected(encounter)
     # The integral does not depend on the axes, so their angle needs no derivative.
     (xx, xy), (_, yy) = lax.stop_gradient(covariance)
     cosine, sine = cos_sin(jnp.arctan2(2 * xy, xx - yy) / 2)
     axes = jnp.array([[-sine, cosine], [cosine, sine]]) / encounter.radius
-    (x, y), ((narrow, shared), (_, wide)) = rotate(axes, miss), _turned(axes, covariance)
+    x, y = rotate(axes, miss) + shift / encounter.radius
+    (narrow, shared), (_, wide) = _rotated_covariance(axes, covariance)
     narrow, wide = jnp.maximum(narrow, LEAST_SIGMA**2), jnp.maximum(wide, LEAST_SIGMA**2)
     value = _log_over_unit_disc(
         x, y, jnp.sqrt(narrow), jnp.sqrt(wide), (shared - lax.stop_gradient(shared)) / narrow
     )
-    return jnp.where(encounter._is_usable(3), jnp.minimum(value, 0), jnp.nan)
+    return jnp.where(encounter._is_usable(), jnp.minimum(value, 0), jnp.nan)
 
 
 def _stretch(x: Array, y: Array, narrow: Array, wide: Array) -> tuple[Array, Array, Array]:

@@ -12,77 +12,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
-from jax.typing import ArrayLike
 
-from jaxfg import _checks
-from jaxfg._backend import lenient
-from jaxfg.conjunctions._cloud import Cloud, half_window
-from jaxfg.conjunctions._encounter import LEAST_SIGMA, Encounter, checked_encounter, over_batch
+from jaxfg.conjunctions._conditions import Conditions
+from jaxfg.conjunctions._encounter import LEAST_SIGMA
+from jaxfg.conjunctions._gaussian import EquinoctialGaussian
 from jaxfg.conjunctions._normal import scaled_tail
-from jaxfg.conjunctions._planar import log_planar
-from jaxfg.solvers import Verdict, first_of, if_ok
 
-_PARTS = 5  # Of the window. Each is searched for a peak of its own.
 _ZOOMS, _LOOKS = 6, 17  # A zoom narrows a part up to eightfold.
 _TIMES = 96
 _NEGLIGIBLE = 40.0  # Squared sigmas past the peak.
-_TURNS = 8  # Of the search for the overlap.
+_ITERATIONS = 8  # Of the search for the overlap.
 _LONGEST_MOVE = 0.3  # Radians along the track, in that search.
 _HEIGHTS, _HEIGHT_WEIGHTS = np.polynomial.legendre.leggauss(24)
 _AZIMUTHS = np.array([f(2 * np.pi * (np.arange(96) + 0.25) / 96) for f in (np.cos, np.sin)])
 _SHELLS, _SHELL_WEIGHTS = (np.array(np.polynomial.legendre.leggauss(12)) + np.array([[1], [0]])) / 2
 _ROUGHNESS = 0.1  # The most by which the quadrature may differ from one with half the points.
-_AGREEMENT = 0.1  # The most by which a 2-D value that is trusted differs.
-_NIL = math.log(1e-30)  # Below this, probabilities need not agree.
-
-
-class Risk(NamedTuple):
-    """The probability of collision of an encounter, by two methods.
-
-    Attributes:
-        pc: The best estimate, which is the 3-D one. NaN unless `status` is `OK`.
-        pc_2d: That of `probability_2d`.
-        is_2d_trusted: Whether it is within 10% of `pc`, or both are below 1e-30.
-        status: A `Verdict`: `INVALID` for an orbit that is not bound or a bad covariance, and
-            `NOT_CONVERGED` if the uncertainty is too small beside the radius for the quadrature.
-    """
-
-    pc: Array
-    pc_2d: Array
-    is_2d_trusted: Array
-    status: Array
-
-
-def checked_span(encounter: Encounter, span: ArrayLike | None) -> Array | None:
-    checked_encounter(encounter)
-    return None if span is None else _checks.scalar("span", span, positive=True) + 0 * encounter.radius
-
-
-@lenient
-def assess(encounter: Encounter, *, span: ArrayLike | None = None) -> Risk:
-    """The 3-D and the 2-D probability of collision, and whether the second can be trusted.
-
-    Args:
-        encounter: One, or a batch.
-        span: The seconds on either side of it in which a collision counts. The default is 0.45 of the
-            shorter period, which leaves the next approach, half a revolution away, to a message of its own.
-    """
-    return over_batch(_assessed)(encounter, checked_span(encounter, span))
-
-
-def probability_3d(encounter: Encounter, *, span: ArrayLike | None = None) -> Array:
-    """The probability of collision along curved paths, with uncertain velocities: the `pc` of `assess`.
-
-    It is the expected number of entries into the hard-body sphere, up to 1. So it errs on the high side
-    where objects that stay together enter more than once.
-    """
-    return assess(encounter, span=span).pc
-
-
-def _assessed(encounter: Encounter, span: Array | None) -> Risk:
-    (spatial, status), planar = log_spatial(encounter, span), log_planar(encounter)
-    agrees = (abs(spatial - planar) < math.log(1 + _AGREEMENT)) | (jnp.maximum(spatial, planar) < _NIL)
-    return Risk(if_ok(status, jnp.exp(spatial)), jnp.exp(planar), agrees & (status == Verdict.OK), status)
+NEGLIGIBLE_LOG = math.log(1e-30)  # Below this, probabilities need not agree.
 
 
 class _Relative(NamedTuple):
@@ -111,20 +56,26 @@ def _precision(relative: _Relative, radius: Array) -> tuple[Array, Array, Array]
     return axes, *_inverse(axes.T @ covariance @ axes)
 
 
-def _overlap(clouds: Cloud, radius: Array, t: Array) -> _Relative:
-    def relinearised(elements: Array, _: Any) -> tuple[Array, _Relative]:
-        means, slopes = jax.vmap(Cloud.linearised, (0, 0, None))(clouds, elements, t)
-        spreads = clouds.covariance @ slopes.mT
-        relative = _Relative(means[1] - means[0], jnp.sum(slopes @ spreads, axis=0))
-        axes, precision, _ = _precision(relative, radius)
-        moves = (
-            spreads[:, :, :3] @ (axes @ precision @ (relative.mean[:3] @ axes)) * np.array([[1.0], [-1.0]])
-        )
-        # Far from the encounter the clouds do not meet on any orbit, and the search must not leave theirs.
-        size = jnp.max(abs(moves / jnp.ones_like(moves).at[:, 0].set(clouds.mean[:, 0])))
-        return clouds.mean + moves * (_LONGEST_MOVE / jnp.maximum(size, _LONGEST_MOVE)), relative
+def _overlap(gaussians: EquinoctialGaussian, radius: Array, t: Array) -> tuple[_Relative, Array, Array]:
+    """The relative state at `t`, linearised where the objects are likeliest to meet.
 
-    return jax.tree.map(lambda x: x[-1], lax.scan(relinearised, clouds.mean, length=_TURNS)[1])
+    Far from the encounter they meet on no likely orbit. The search then wanders, and one iterate may seem close
+    by chance. So this also returns the squared sigmas of the last iterate, and the most among the last three.
+    """
+
+    def relinearised(elements: Array, _: Any) -> tuple[Array, tuple[_Relative, Array]]:
+        means, jacobians = jax.vmap(EquinoctialGaussian.linearised, (0, 0, None))(gaussians, elements, t)
+        cross_covariances = gaussians.covariance @ jacobians.mT
+        relative = _Relative(means[1] - means[0], jnp.sum(jacobians @ cross_covariances, axis=0))
+        axes, precision, _ = _precision(relative, radius)
+        miss = relative.mean[:3] @ axes
+        moves = cross_covariances[:, :, :3] @ (axes @ precision @ miss) * np.array([[1.0], [-1.0]])
+        radians = jnp.max(abs(moves / jnp.ones_like(moves).at[:, 0].set(gaussians.mean[:, 0])))
+        moves *= _LONGEST_MOVE / jnp.maximum(radians, _LONGEST_MOVE)
+        return gaussians.mean + moves, (relative, _squared_sigmas(*lax.stop_gradient((relative, radius))))
+
+    relatives, squares = lax.scan(relinearised, gaussians.mean, length=_ITERATIONS)[1]
+    return jax.tree.map(lambda x: x[-1], relatives), squares[-1], jnp.max(squares[-3:])
 
 
 def _squared_sigmas(relative: _Relative, radius: Array) -> Array:
@@ -137,12 +88,12 @@ def _squared_sigmas(relative: _Relative, radius: Array) -> Array:
     return jnp.nan_to_num(jnp.maximum(least, by_widest) ** 2, nan=jnp.inf, posinf=jnp.inf)
 
 
-def _zoomed(clouds: Cloud, radius: Array, ends: Array) -> Array:
+def _zoomed(gaussians: EquinoctialGaussian, radius: Array, ends: Array) -> Array:
     """The stretch between the two `ends` in which the objects can meet."""
 
     def zoom(ends: Array, _: None) -> tuple[Array, None]:
         times = jnp.linspace(ends[0], ends[1], _LOOKS)
-        squares = jax.vmap(lambda t: _squared_sigmas(_overlap(clouds, radius, t), radius))(times)
+        squares = jax.vmap(lambda t: _overlap(gaussians, radius, t)[2])(times)
         matters = squares <= jnp.min(squares) + _NEGLIGIBLE
         first, last = jnp.argmax(matters), _LOOKS - 1 - jnp.argmax(matters[::-1])
         return times[jnp.clip(jnp.stack([first - 1, last + 1]), 0, _LOOKS - 1)], None
@@ -189,31 +140,41 @@ def _positive_part(mean: Array, sigma: Array) -> Array:
     )
 
 
-def log_spatial(encounter: Encounter, span: Array | None) -> tuple[Array, Array]:
-    """The logarithm of the probability, and a `Verdict`."""
-    clouds, radius = encounter._clouds(), encounter.radius
-    edges = half_window(clouds, span) * np.linspace(-1, 1, _PARTS + 1)
+def _edges(conditions: Conditions) -> Array:
+    """Those of five parts of the window, each searched for a peak of its own.
+
+    The middle one fits the peak that straight-line motion predicts, so that however narrow it is, it is not lost.
+    """
+    window = conditions.half_window
+    middle = jnp.clip(conditions.peak_time, -0.2 * window, 0.2 * window)
+    width = jnp.minimum(conditions.duration, 0.2 * window)
+    return jnp.stack([-window, -0.6 * window, middle - width, middle + width, 0.6 * window, window])
+
+
+def log_spatial(conditions: Conditions) -> tuple[Array, Array]:
+    """The logarithm of the probability, and whether its quadrature has converged."""
+    gaussians, radius = conditions.encounter._gaussians(), conditions.encounter.radius
+    edges = _edges(conditions)
 
     @jax.checkpoint
     def of_part(ends: Array) -> tuple[Array, _Relative]:
-        zoomed = _zoomed(*lax.stop_gradient((clouds, radius, ends)))
+        """The logarithm of the entries during a part, by the fine and the coarse rule, and the state at its start."""
+        zoomed = _zoomed(*lax.stop_gradient((gaussians, radius, ends)))
         first, last = jnp.where(zoomed == ends, ends, zoomed)
-        times = first + (last - first) * np.append((np.arange(_TIMES) + 0.5) / _TIMES, 0)
-        relatives = jax.vmap(lambda t: _overlap(clouds, radius, t))(times.at[-1].set(ends[0]))
+        times = jnp.append(first + (last - first) * (np.arange(_TIMES) + 0.5) / _TIMES, ends[0])
+        relatives, squares, most_squares = jax.vmap(lambda t: _overlap(gaussians, radius, t))(times)
         rates = lax.map(
             lambda one: _over_sphere(one, radius, True), jax.tree.map(lambda x: x[:-1], relatives)
         )
+        rates = jnp.where((most_squares > 2 * squares + _NEGLIGIBLE)[:-1, None], -1e30, rates)
         fine, coarse = logsumexp(rates[:, 0]), logsumexp(rates[::2, 1]) + math.log(2)
-        entries = jnp.stack([fine, coarse]) + jnp.log((last - first) / _TIMES)
+        entries = jnp.stack([fine, coarse]) + jnp.log((last - first) / _TIMES + 1e-300)
         return entries, jax.tree.map(lambda x: x[-1], relatives)
 
-    entries, openings = lax.map(of_part, jnp.stack([edges[:-1], edges[1:]], axis=1))
-    opening = jax.tree.map(lambda x: x[0], openings)
-    shells = lax.map(lambda share: _over_sphere(opening, share * radius, False), _SHELLS)
+    entries, starts = lax.map(of_part, jnp.stack([edges[:-1], edges[1:]], axis=1))
+    start = jax.tree.map(lambda x: x[0], starts)
+    shells = lax.map(lambda share: _over_sphere(start, share * radius, False), _SHELLS)
     already_inside = shells + jnp.log(_SHELL_WEIGHTS * radius)[:, None]
     fine, coarse = logsumexp(jnp.concatenate([entries, already_inside]), axis=0)
-    is_rough = (abs(fine - coarse) > _ROUGHNESS) & (jnp.maximum(fine, coarse) > _NIL)
-    status = first_of(
-        (~encounter._is_usable() | jnp.isnan(fine), Verdict.INVALID), (is_rough, Verdict.NOT_CONVERGED)
-    )
-    return jnp.minimum(fine, 0), status
+    is_converged = (abs(fine - coarse) < _ROUGHNESS) | (jnp.maximum(fine, coarse) < NEGLIGIBLE_LOG)
+    return jnp.minimum(fine, 0), is_converged

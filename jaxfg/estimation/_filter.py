@@ -19,7 +19,7 @@ from jaxfg._backend import lenient
 from jaxfg._config import working_dtype
 from jaxfg.estimation._measurements import Measurements, checked_sets
 from jaxfg.estimation._prediction import Noise, updated, with_slope
-from jaxfg.estimation._unknowns import Scene, Unknowns, covariance_root, places_of
+from jaxfg.estimation._unknowns import Scene, Unknowns, chosen_leaves, covariance_root
 from jaxfg.propagation import EARTH, EXACT, Method, Model, body_of, checked_model, propagate, shifted
 from jaxfg.solvers import Verdict, first_of, not_finite
 
@@ -119,7 +119,8 @@ def kalman_filter(
     sets, fingerprints = checked_sets(measurements)
     state = _checks.vector("state", state, 6)
     _hints.check_state(state, body_of(model).mu, body_of(model).radius)
-    scene, unknowns = Scene(state.astype(dtype), model, sets), Unknowns(places_of(model, parameters))
+    model, indices = chosen_leaves(model, parameters)
+    scene, unknowns = Scene(state.astype(dtype), model, sets), Unknowns(indices)
     size = unknowns.size(scene)
     if (matrix := _checks.numbers_of("covariance", covariance)).shape != (size, size):
         raise ValueError(

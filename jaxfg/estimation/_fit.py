@@ -16,7 +16,7 @@ from jaxfg._backend import lenient
 from jaxfg._config import working_dtype
 from jaxfg.estimation._measurements import Measurements, checked_sets, position, position_velocity
 from jaxfg.estimation._result import Fit, predicted
-from jaxfg.estimation._unknowns import Scene, Unknowns, covariance_root, places_of
+from jaxfg.estimation._unknowns import Scene, Unknowns, chosen_leaves, covariance_root
 from jaxfg.propagation import (
     EARTH,
     EXACT,
@@ -107,11 +107,9 @@ def fit(
     check_burns(burns)
     if fit_burns and burns is None:
         raise ValueError("fit_burns needs their times: give burns=jaxfg.Burns(times, first_guesses).")
-    scene = Scene(state.astype(dtype), model, sets, burns)
-    unknowns, considered = (
-        Unknowns(places_of(model, parameters), bool(fit_burns)),
-        places_of(model, consider, "consider"),
-    )
+    model, indices = chosen_leaves(model, parameters)
+    model, considered = chosen_leaves(model, consider, "consider")
+    scene, unknowns = Scene(state.astype(dtype), model, sets, burns), Unknowns(indices, bool(fit_burns))
     if set(considered) & set(unknowns.places):
         raise ValueError("A parameter is either fitted or considered, not both.")
     data = _Data(scene, method, ahead, _whitening(prior, unknowns.size(scene)))

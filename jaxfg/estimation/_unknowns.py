@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxfg import _hints, _pytrees
+from jaxfg import _checks, _hints, _pytrees
 from jaxfg.estimation._measurements import Measurements
 from jaxfg.propagation import Burns, Model, Perturbed
 
@@ -58,24 +58,40 @@ class Unknowns(NamedTuple):
         )
 
 
-def places_of(model: Model, choose: Callable[[Any], Any] | None, name: str = "parameters") -> tuple[int, ...]:
-    """The indices of the chosen leaves, less those of tables. Unlike a function, they can key `jit`'s cache."""
+def chosen_leaves(
+    model: Model, choose: Callable[[Any], Any] | None, name: str = "parameters"
+) -> tuple[Model, tuple[int, ...]]:
+    """The model with the chosen numbers as float arrays, and the indices of those leaves, less those of tables.
+
+    Unlike a function, indices can key `jit`'s cache.
+    """
     if choose is None:
-        return ()
+        return model, ()
     leaves, tree = jax.tree.flatten(model)
     marks = [object() for _ in leaves]
     marked = jax.tree.unflatten(tree, marks)
     try:
-        chosen = [marks.index(x) for x in jax.tree.leaves(choose(marked))]
+        picked = choose(marked)
+        chosen = [marks.index(x) for x in jax.tree.leaves(picked)]
     except (TypeError, ValueError):
         raise ValueError(
             f"{name} must return whole leaves of the model, such as lambda m: m.zonals."
         ) from None
     tables = [node for node in jax.tree.leaves(marked, is_leaf=_pytrees.is_fixed) if _pytrees.is_fixed(node)]
     fixed = jax.tree.leaves([tables, marked._bookkeeping() if isinstance(marked, Perturbed) else ()])
-    return tuple(
-        i for i in dict.fromkeys(chosen) if eqx.is_inexact_array(leaves[i]) and marks[i] not in fixed
-    )
+    named = jax.tree.leaves(picked, is_leaf=lambda node: isinstance(node, eqx.Module))
+    indices = []
+    for i in (i for i in dict.fromkeys(chosen) if marks[i] not in fixed):
+        kind = jnp.result_type(leaves[i]).kind if eqx.is_array_like(leaves[i]) else "other"
+        is_named = any(marks[i] is node for node in named)
+        if kind == "f" or (kind in "iu" and is_named):
+            indices.append(i)
+            leaves[i] = leaves[i] if eqx.is_inexact_array(leaves[i]) else _checks.numbers_of(name, leaves[i])
+        elif is_named or type(leaves[i]) is int:  # Within a module, an integer may be a count or a size.
+            _hints.warn(
+                f"{name} picks {leaves[i]!r}, which is left as it is. Make it a float to estimate it."
+            )
+    return jax.tree.unflatten(tree, leaves), tuple(indices)
 
 
 def covariance_root(name: str, covariance: Any, may_be_singular: bool = False) -> Array:

@@ -18,5 +18,13 @@ __all__ = [
 from jaxfg.io import _results as results
 from jaxfg.io._read import Orbits, read_observations, read_orbits, states_at, states_near
 from jaxfg.io._results import Chunk, Heading
-from jaxfg.io.records import REFRACTIONS, Catalogue, ElementSet, latest_epoch, satellite_of
+from jaxfg.io.records import (
+    REFRACTIONS,
+    Catalogue,
+    ElementSet,
+    catalogue_number,
+    international_designator,
+    latest_epoch,
+    satellite_of,
+)
 from jaxfg.io.text import Path, cell, discard_unfinished, name_key, one_line, whole_file

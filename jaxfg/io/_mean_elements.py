@@ -9,7 +9,9 @@ from typing import ClassVar, Self
 from sgp4.alpha5 import to_alpha5
 from sgp4.io import fix_checksum
 
+from jaxfg import _hints
 from jaxfg.frames import DAY, MJD_ZERO, Epoch
+from jaxfg.io.records import international_designator
 from jaxfg.io.text import one_line
 
 _TICKS = 10**8  # Of a day, in a TLE's epoch.
@@ -39,6 +41,7 @@ class MeanElements:
         mean_motion: Revolutions a day, by Kozai's definition.
         inclination: Degrees; so are `raan`, `argp` and `mean_anomaly`.
         bstar: The drag term, in inverse Earth radii.
+        designator: The international designator, such as 1998-067A, or nothing.
     """
 
     LARGEST_NUMBER: ClassVar[int] = 339_999
@@ -53,6 +56,7 @@ class MeanElements:
     argp: float
     mean_anomaly: float
     bstar: float
+    designator: str = ""
 
     @staticmethod
     def _rounded_epoch(epoch: Epoch) -> Epoch:
@@ -82,14 +86,29 @@ class MeanElements:
 
     def tle(self) -> str:
         """The two lines, after one with the name if there is a name. The derivatives of the mean motion are zero."""
-        (date, ticks), number = _date_and_ticks(self.epoch), to_alpha5(self.number)
-        first = f"1 {number}U          {date:%y%j}.{ticks:08}  .00000000  00000+0 {_exponential(self.bstar)} 0  999"
+        fits = self.number <= self.LARGEST_NUMBER
+        if not fits:
+            _hints.warn(
+                f"A TLE cannot hold the number {self.number}, and has 99999 in its place. An OMM can."
+            )
+        date, ticks = _date_and_ticks(self.epoch)
+        number, designator = (
+            to_alpha5(self.number if fits else 99999),
+            international_designator(self.designator),
+        )
+        first = (
+            f"1 {number}U {designator[2:].replace('-', ''):8} {date:%y%j}.{ticks:08}  .00000000  00000+0 "
+            f"{_exponential(self.bstar)} 0  999"
+        )
         second = (
             f"2 {number} {self.inclination:8.4f} {self.raan:8.4f} {round(self.eccentricity * 1e7):07} "
             f"{self.argp:8.4f} {self.mean_anomaly:8.4f} {self.mean_motion:11.8f}    0"
         )
-        # A title that could be taken for a line of elements, or for a comment, gets the number 0.
-        title = "0 " * (self.name[:1] == "#" or self.name[:2] in ("0 ", "1 ", "2 ")) + self.name
+        # A title that could be taken for a line of elements, a comment or another format gets the number 0.
+        is_mistakable = self.name.upper().startswith(
+            ("0 ", "1 ", "2 ", "#", "<", "[", "{", "CCSDS_", "CREATED:")
+        )
+        title = "0 " * is_mistakable + self.name
         return "".join(f"{line}\n" for line in (title, fix_checksum(first), fix_checksum(second)) if line)
 
     def omm(self) -> str:
@@ -99,7 +118,7 @@ class MeanElements:
             "CREATION_DATE": f"{datetime.datetime.now(datetime.UTC):%Y-%m-%dT%H:%M:%S}",
             "ORIGINATOR": "jaxfg",
             "OBJECT_NAME": self.name or "UNKNOWN",
-            "OBJECT_ID": "UNKNOWN",
+            "OBJECT_ID": one_line(self.designator) or "UNKNOWN",
             "CENTER_NAME": "EARTH",
             "REF_FRAME": "TEME",
             "TIME_SYSTEM": "UTC",

@@ -30,6 +30,8 @@ Orbits = States | list[ElementSet] | dict[str, Ephemeris]
 
 def format_of(text: str, *wanted: str) -> str:
     """A CCSDS message's kind, the first `wanted` one if there are several, or another format's name."""
+    if text.lstrip().startswith(("<", "[", "{")) and _tle.starts_with_title(text):
+        return "TLE"
     if kinds := kinds_of(text):
         return next((kind for kind in wanted if kind in kinds), kinds[0])
     tests = {"SP3": _sp3.is_sp3, "TLE": _tle.is_tle, "JSON": omm.is_json, "Starlink": _starlink.is_starlink}

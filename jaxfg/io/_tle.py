@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from sgp4.api import WGS72, Satrec
 
 from jaxfg.frames import Epoch
-from jaxfg.io.records import ElementSet, check_ephemeris_type
+from jaxfg.io.records import ElementSet, catalogue_number, check_ephemeris_type
 from jaxfg.io.text import LineError, at_line, lines_of
 
 _WIDTH = 69
@@ -36,6 +36,11 @@ Line = tuple[int, str]
 def is_tle(text: str) -> bool:
     pattern = r"^[ \t]*1[ \t]+[A-Za-z]?\d+[A-Za-z ]\s.{0,12}\d\d[ \d]{3}[.,]\d{8}"
     return bool(re.search(pattern, text[:20000], re.MULTILINE))
+
+
+def starts_with_title(text: str) -> bool:
+    """Whether the second line is a TLE's first, however much the one before it looks like another format."""
+    return is_tle("".join(text[:20000].lstrip().split("\n")[1:2]))
 
 
 def read(text: str) -> list[ElementSet]:
@@ -85,17 +90,15 @@ def _element_set(group: dict[str, Line]) -> ElementSet:
             date = datetime.date(1957 + (int(first[18:20]) - 57) % 100, 1, 1) + datetime.timedelta(days - 1)
             epoch = Epoch._from_calendar(date, round(fraction * 86400, 6), "UTC")
             satellite = Satrec.twoline2rv(first, second, WGS72)
-        return ElementSet(str(satellite.satnum), name, epoch, satellite)
+        return ElementSet(str(satellite.satnum), name, epoch, satellite, designator=first[9:17].strip())
     except LineError as fault:
         return ElementSet(_number_of(group) or name, name, fault=fault)
 
 
 def _number_of(group: dict[str, Line]) -> str:
     """The catalogue number of a faulty set, with Alpha-5 spelled out."""
-    digits = group[max(group)][1].strip()[2:7].strip().upper()
-    if not (match := re.fullmatch(r"([A-HJ-NP-Z]?)(\d+)", digits, re.ASCII)):
-        return ""
-    return str(int(match[2]) + (10000 * (10 + "ABCDEFGHJKLMNPQRSTUVWXYZ".index(match[1])) if match[1] else 0))
+    number = catalogue_number(group[max(group)][1].strip()[2:7])
+    return "" if number is None else str(number)
 
 
 def _checked_line(group: dict[str, Line], which: str) -> str:

@@ -55,19 +55,24 @@ def _csv_rows(text: str) -> list[_Row]:
 
 
 def _text_rows(text: str) -> list[_Row]:
-    """`MONTHLY_FIT` is a second forecast for the days of `MONTHLY_PREDICTED`, and is passed over."""
-    rows, section = [], ""
+    """`MONTHLY_FIT` is a second forecast, which serves only the days that no other section reaches."""
+    rows: list[_Row] = []
+    fitted: list[_Row] = []
+    section = ""
     for line, content in lines_of(text):
         words = content.upper().split()
         if words[0] in ("BEGIN", "END"):
             section = words[-1] if words[0] == "BEGIN" else ""
-        elif section not in ("", "MONTHLY_FIT") and not words[0].startswith("#"):
-            rows.append(_text_row(line, content.strip(), section == "OBSERVED"))
+        elif section and not words[0].startswith("#"):
+            (fitted if section == "MONTHLY_FIT" else rows).append(
+                _text_row(line, content.strip(), section == "OBSERVED")
+            )
     if section or not rows:
         raise LineError(
             line, f"END {section} is missing: the file is cut short" if section else "there are no rows"
         )
-    return rows
+    last = max(row.day for row in rows)
+    return rows + [row for row in fitted if row.day > last]
 
 
 def _text_row(line: int, content: str, is_observed: bool) -> _Row:

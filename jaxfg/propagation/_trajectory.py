@@ -19,6 +19,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxfg import _checks, _hints, _pytrees
 from jaxfg._backend import lenient
+from jaxfg._padding import room_for_times
 from jaxfg.propagation._burns import Burns, chain
 from jaxfg.propagation._call import Task, call
 from jaxfg.propagation._crossings import Events, find_crossings, warn_past_tables
@@ -86,7 +87,7 @@ class Trajectory(eqx.Module):
         if edges is None:
             return self
         used = int(np.max(np.sum(edges < edges[..., -1:], axis=-1), initial=0))
-        room = _pytrees.rounded_up(used, least=256)
+        room = room_for_times(used)
         return _pytrees.replaced(self, _edges=edges[..., : room + 1], _terms=self._terms[..., :room, :, :])
 
     def _over_members(self, function: Callable[["Trajectory"], Any]) -> Any:

@@ -1,11 +1,5 @@
 """Whole jobs, as the commands do them: propagations, fits, passes, conjunctions, and their pictures."""
 
-from jaxfg.workflows._catalogue import Propagated, propagate_states
-from jaxfg.workflows._element_sets import FittedSet, fit_element_set
-from jaxfg.workflows._fit import fit_files
-from jaxfg.workflows._fitted import Fitted
-from jaxfg.workflows._models import ModelChoice
-from jaxfg.workflows._passes import Passes, find_passes
 from jaxfg.workflows._plots import (
     plot_approaches,
     plot_assessments,
@@ -14,7 +8,12 @@ from jaxfg.workflows._plots import (
     plot_residuals,
     plot_sky,
 )
+from jaxfg.workflows._propagate import Propagated, propagate_states
 from jaxfg.workflows._risk import Assessment, assess_messages
+from jaxfg.workflows.element_sets import FittedSet, fit_element_set
+from jaxfg.workflows.fitting import Fitted, fit_files
+from jaxfg.workflows.orbits import ModelChoice
+from jaxfg.workflows.passes import Passes, find_passes
 from jaxfg.workflows.screening import Approaches, screen
 
 __all__ = [
@@ -24,7 +23,8 @@ __all__ = [
 ]  # fmt: skip
 
 # For the packages above this one. These are not public.
-from jaxfg.workflows._catalogue import WRITERS, example_constellation, example_states
-from jaxfg.workflows._options import SIGMAS
 from jaxfg.workflows._plots import save
+from jaxfg.workflows._propagate import WRITERS
 from jaxfg.workflows._risk import example_message
+from jaxfg.workflows.fitting import SIGMAS
+from jaxfg.workflows.orbits import example_constellation, example_states

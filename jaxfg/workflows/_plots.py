@@ -13,10 +13,10 @@ from jaxfg.conjunctions import Encounter, encounter_plane
 from jaxfg.estimation import Fit
 from jaxfg.frames import EQUATORIAL_RADIUS, FLATTENING
 from jaxfg.io import one_line, whole_file
-from jaxfg.workflows._catalogue import Propagated
-from jaxfg.workflows._fitted import Curve, Fitted
-from jaxfg.workflows._passes import Passes
+from jaxfg.workflows._propagate import Propagated
 from jaxfg.workflows._risk import Assessment
+from jaxfg.workflows.fitting import Curve, Fitted
+from jaxfg.workflows.passes import Passes
 from jaxfg.workflows.screening import Approaches
 
 

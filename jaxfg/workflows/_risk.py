@@ -1,6 +1,8 @@
 """From conjunction data messages to probabilities of collision, and the burns that would lower them."""
 
 import dataclasses
+import functools
+import math
 import os
 import warnings
 from collections.abc import Sequence
@@ -11,17 +13,27 @@ import numpy as np
 
 from jaxfg import _checks, conjunctions
 from jaxfg._backend import lenient
-from jaxfg.bodies import Elements, from_elements
+from jaxfg._cache import kept
+from jaxfg._padding import padded, room_for_times
+from jaxfg.bodies import MU, Elements, from_elements
 from jaxfg.conjunctions import Encounter
-from jaxfg.frames import Epoch, covariance_from_rtn, orbit_axes
-from jaxfg.io import Cdm, Path, read_cdm
+from jaxfg.frames import DAY, Epoch, covariance_from_rtn, orbit_axes
+from jaxfg.io import Cdm, Ephemeris, Path, read_cdm
+from jaxfg.propagation import propagate
 from jaxfg.solvers import Verdict
 
 LEADS = np.array([0.5, 1.5, 2.5, 4.5, 7.5, 15.5])  # Revolutions. A burn along the track does most at these.
 _FAILURES = {
-    Verdict.INVALID: "an orbit is not bound to the Earth, so there is no 3-D probability",
-    Verdict.NOT_CONVERGED: "the uncertainty is too small beside the radius for the 3-D probability",
+    Verdict.INVALID: "an orbit is not bound to the Earth or is inside it, so there is no probability",
+    Verdict.NOT_CONVERGED: "the uncertainty is too small beside the radius for the 3-D probability, and the "
+    "encounter is too slow or bent for the 2-D one",
 }
+_AMBIGUOUS = (
+    "Neither method can be trusted: the encounter is slow or its uncertainty is bent, and a covariance lacks velocity "
+    "terms. The probability is the larger of the two."
+)
+_UNTRUSTED = "The 2-D probability is not to be trusted: the encounter is slow, or its uncertainty is bent."
+_STEP = 60.0  # s between the states of the orbit after a burn.
 
 
 @dataclasses.dataclass
@@ -34,8 +46,10 @@ class Assessment:
         message: As read; `encounter` is its `Encounter`.
         pc: The best estimate of the probability of collision. It and the next two are as in `conjunctions.Risk`.
         monte_carlo: If it was asked for.
-        burns: For each lead time, `lead_s`, `delta_v_m_s`, its parts `delta_v_rtn_m_s`, `pc` and `status`.
+        burns: For each lead time, `lead_s`, the `time` in ISO UTC, `delta_v_m_s`, its parts
+            `delta_v_rtn_m_s`, `pc` and `status`.
         notes: What a reader of the result should know.
+        avoidance: The smallest of those burns, as `conjunctions.avoid` gives it.
     """
 
     file: str
@@ -48,6 +62,22 @@ class Assessment:
     monte_carlo: conjunctions.MonteCarlo | None = None
     burns: list[dict[str, Any]] = dataclasses.field(default_factory=list)
     notes: list[str] = dataclasses.field(default_factory=list)
+    avoidance: conjunctions.Avoidance | None = None
+
+    def orbit_after_burn(self, duration: float = DAY) -> Ephemeris:
+        """The first object's orbit under J2 and in GCRF, from the smallest burn to `duration` seconds after the TCA."""
+        if self.avoidance is None or self.message is None:
+            raise ValueError(f"{self.file}: no burn was found, so there is no orbit after one")
+        burn_time, end = (
+            float(self.avoidance.burns.times[0]),
+            float(_checks.scalar("duration", duration, least=0)),
+        )
+        times = np.linspace(burn_time, end, math.ceil((end - burn_time) / _STEP) + 1)
+        solution = propagate(self.avoidance.encounter.states[0], padded(times, room_for_times(len(times))))
+        states = np.asarray(solution.states)[: len(times)]
+        rows = np.isfinite(states[:, 0])
+        start, name = self.message.tca + burn_time, self.message.names[0]
+        return Ephemeris(start, times[rows] - burn_time, states[rows, :3], states[rows, 3:], "GCRF", name)
 
 
 def example_message() -> Cdm:
@@ -68,6 +98,7 @@ def assess_messages(
     trials: int = 0,
     limit: float | None = None,
     leads: Sequence[float] | None = None,
+    along_track: bool = False,
 ) -> list[Assessment]:
     """The probability of collision of each message, as `jaxfg risk` finds it. A bad one costs no other.
 
@@ -77,6 +108,7 @@ def assess_messages(
         trials: How many to count in a Monte Carlo check.
         limit: A probability. With it, the smallest avoidance burn is found for each lead time, under J2.
         leads: Seconds before the closest approach. By default, six from 0.5 to 15.5 revolutions.
+        along_track: Whether burns must be along the track.
     """
     if radius is not None:
         radius = float(_checks.scalar("radius", radius, positive=True))
@@ -84,6 +116,8 @@ def assess_messages(
         raise ValueError(f"the limit is a probability between 0 and 1, not {limit}")
     if leads is not None and (limit is None or not all(lead > 0 for lead in leads)):
         raise ValueError("lead times must be positive, and need a limit on the probability (--limit)")
+    if along_track and limit is None:
+        raise ValueError("burns along the track need a limit on the probability (--limit)")
     results = []
     for given in [messages] if isinstance(messages, str | os.PathLike | Cdm) else messages:
         results.append(result := _assessed(given, radius))
@@ -92,7 +126,7 @@ def assess_messages(
                 conjunctions.monte_carlo(result.encounter, jax.random.key(0), trials)
             )
         if result.encounter is not None and result.pc is not None and limit is not None:
-            result.burns = _burns(result.encounter, limit, leads)
+            _plan_burns(result, limit, leads, along_track)
     return results
 
 
@@ -110,37 +144,50 @@ def _assessed(given: Path | Cdm, radius: float | None) -> Assessment:
     result.notes = [str(warning.message) for warning in caught]
     if result.encounter is None:
         return result
-    pc, planar, is_trusted, status = map(
-        np.ndarray.item, jax.device_get(conjunctions.assess(result.encounter))
-    )
+    pc, planar, is_trusted, status = map(np.ndarray.item, jax.device_get(_assess(result.encounter)))
     result.pc_2d, result.is_2d_trusted = planar if np.isfinite(planar) else None, is_trusted
-    if status != Verdict.OK:
+    if status in _FAILURES:
         result.error = f"{result.file}: {_FAILURES[status]}"
         return result
     result.pc = pc
     if not is_trusted:
-        result.notes.append(
-            "The 2-D probability is not to be trusted: the encounter is slow, or its uncertainty is bent."
-        )
+        result.notes.append(_AMBIGUOUS if status == Verdict.AMBIGUOUS else _UNTRUSTED)
     return result
 
 
-@jax.jit
 @lenient
-def _planned(
-    encounter: Encounter, time: jax.Array, limit: jax.Array
+def _burn_and_its_parts(
+    along_track: bool, encounter: Encounter, time: jax.Array, limit: jax.Array
 ) -> tuple[conjunctions.Avoidance, jax.Array]:
-    plan = conjunctions.avoid(encounter, time, limit)
+    plan = conjunctions.avoid(encounter, time, limit, along_track=along_track)
     return plan, orbit_axes(plan.state) @ plan.burns.delta_v[0]
 
 
-def _burns(encounter: Encounter, limit: float, leads: Sequence[float] | None) -> list[dict[str, Any]]:
-    period = 2 * np.pi / float(encounter._clouds().mean[0, 0]) if leads is None else 1.0
-    rows = []
-    for lead in period * np.array(LEADS if leads is None else leads, float):
-        plan, local = jax.device_get(_planned(encounter, -lead, np.float64(limit)))
-        speeds = {"delta_v_m_s": 1000 * float(plan.delta_v), "delta_v_rtn_m_s": (1000 * local).tolist()}
-        rows.append(
-            {"lead_s": float(lead), **speeds, "pc": float(plan.pc), "status": Verdict(plan.status).name}
+_assess = kept(conjunctions.assess, "assess")
+_avoid = {
+    along_track: kept(functools.partial(_burn_and_its_parts, along_track), f"avoid {along_track}")
+    for along_track in (False, True)
+}
+
+
+def _plan_burns(result: Assessment, limit: float, leads: Sequence[float] | None, along_track: bool) -> None:
+    """Fill in the burn for each lead time, and the smallest of them."""
+    assert result.encounter is not None and result.message is not None
+    r, v = np.linalg.norm(result.message.states[0].reshape(2, 3), axis=1)
+    period = 2 * np.pi / np.sqrt(MU * (2 / r - v**2 / MU) ** 3)
+    for lead in period * LEADS if leads is None else np.array(leads, float):
+        plan, parts = jax.device_get(_avoid[bool(along_track)](result.encounter, -lead, np.float64(limit)))
+        result.burns.append(
+            {
+                "lead_s": float(lead),
+                "time": (result.message.tca + -lead).isoformat(digits=3),
+                "delta_v_m_s": 1000 * float(plan.delta_v),
+                "delta_v_rtn_m_s": (np.round(1000 * parts, 12) + 0.0).tolist(),
+                "pc": float(plan.pc),
+                "status": Verdict(plan.status).name,
+            }
         )
-    return rows
+        if plan.status == Verdict.OK and (
+            result.avoidance is None or plan.delta_v < result.avoidance.delta_v
+        ):
+            result.avoidance = plan

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special
 
 import jaxfg
+from experiments.accuracy import encounters
 from jaxfg import conjunctions, io
 from jaxfg.conjunctions import Encounter
 from jaxfg.estimation import Verdict
@@ -92,11 +93,11 @@ def test_seeded_discs_from_far_smaller_than_sigma_to_far_larger():
     offsets = np.einsum("nij,nj->ni", turns, along_axes) + rng.normal(0, 0.7, (count, 3))
     states = np.tile(crossing((0.0, 0, 0)).states, (count, 1, 1))
     states[:, 1, :3] += offsets / 100
-    encounters = Encounter(states, covariances, 0.01)
-    misses, planar = map(np.asarray, conjunctions.encounter_plane(encounters))
+    batch = Encounter(states, covariances, 0.01)
+    misses, planar = map(np.asarray, conjunctions.encounter_plane(batch))
     expected = np.array([*map(by_quadrature, misses * 100, planar * 1e4)])
     assert expected.min() < -300 and expected.max() > -1e-3
-    assert_allclose(conjunctions.log_probability_2d(encounters), expected, rtol=1e-9, atol=1e-6)
+    assert_allclose(conjunctions.log_probability_2d(batch), expected, rtol=1e-9, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -194,3 +195,66 @@ def test_the_cost_has_a_derivative_and_is_zero_when_the_limit_is_met():
     assert_allclose(np.column_stack(slopes_and_cost(np.array([-2000.0, 0.5]))), 0)
     with pytest.raises(ValueError, match="negative"):
         conjunctions.avoid(crossing(), 600.0, 1e-6)
+
+
+def radial_crossing(speed=1.0, radial_sigmas=(0.01, 0.03)):
+    first = np.array([7000, 0, 0, 0, 7.546, 0])
+    states = np.array([first, first + np.array([0, 0.07, 0, speed, 0, 0])])
+    sigmas = np.array([[0, 0.2, 0.01, 2e-4, 1e-5, 1e-5], [0, 0.9, 0.04, 9e-4, 3e-5, 4e-5]])
+    sigmas[:, 0] = radial_sigmas
+    return Encounter(states, jaxfg.covariance_from_rtn(sigmas[:, None] ** 2 * np.eye(6), states), 0.01)
+
+
+@pytest.mark.parametrize("speed", [0.999, 1.0, 1.01])
+def test_a_radial_crossing_has_no_false_minimum(speed):
+    assert conjunctions.assess(radial_crossing(speed)).pc == pytest.approx(1.30e-3, rel=0.01)
+    # A span beyond the default one calls for the 3-D method.
+    assert conjunctions.assess(radial_crossing(speed), span=2700.0).pc == pytest.approx(1.30e-3, rel=0.01)
+
+
+def test_a_flat_covariance_gets_the_2d_value():
+    states = np.stack([FIRST, SECOND + np.array([0.002, 0.1, 0, 0, 0, 0])])
+    local = np.diag((SIGMAS * [0, 1, 1, 1, 1, 1]) ** 2)
+    risk = conjunctions.assess(Encounter(states, jaxfg.covariance_from_rtn(local, states), 0.02))
+    assert risk.pc == pytest.approx(float(risk.pc_2d), rel=0.02) and risk.is_2d_trusted
+
+
+@pytest.mark.parametrize("velocity_variances", [0, 1])
+def test_missing_velocity_terms_never_lower_the_probability(data, published, velocity_variances):
+    for row in published[:35]:
+        whole = io.read_cdm(data / "conjunctions" / row["file"])
+        covariances = whole.covariances.copy()
+        covariances[1] *= np.kron([[1, 0], [0, velocity_variances]], np.ones((3, 3)))
+        risk = conjunctions.assess(Encounter(whole.states, covariances, whole.radius))
+        assert risk.pc > 0.9 * risk.pc_2d, row["file"]
+        assert risk.status == Verdict.AMBIGUOUS or risk.pc == pytest.approx(float(row["pc_mc"]), rel=0.2)
+
+
+def test_a_sample_of_the_sweep_and_its_worst_cases():
+    checked = 0
+    for seed in [*range(60), 179, 188, 215, 744]:
+        _, parts, risk = encounters.assessed(seed)
+        if (
+            encounters.is_short_and_straight(*parts)
+            and (expected := encounters.planar_reference(*parts)) > 1e-10
+        ):
+            assert risk.pc == pytest.approx(expected, rel=0.1), seed
+            checked += 1
+    assert checked > 10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [7, 153, 193, 264])
+def test_the_sweeps_worst_counts(seed):
+    _, parts, risk = encounters.assessed(seed)
+    count = encounters.counted(parts, 20_000)
+    assert 0.9 * count.low < risk.pc < 1.1 * count.high
+
+
+def test_an_encounter_about_the_moon():
+    mu, states = 4902.8, np.array([[1838, 0, 0, 0, 1.6332, 0], [1838, 0, 0.05, 0, 0, 1.6332]])
+    covariances = np.tile(np.diag(SIGMAS**2), (2, 1, 1))
+    later = Encounter(states, covariances, 0.01, mu=mu).after(60.0)
+    assert_allclose(np.linalg.norm(later.states[:, :3], axis=1), 1838, atol=0.01)
+    with pytest.raises(ValueError, match="mu="):
+        Encounter(states, covariances, 0.01).after(60.0)

@@ -11,8 +11,6 @@ import jaxfg
 from jaxfg import io, workflows
 from jaxfg.cli import _setup, main
 
-pytestmark = pytest.mark.quick
-
 TRUTH = workflows.example_message()
 AXES = "R", "T", "N", "RDOT", "TDOT", "NDOT"
 
@@ -49,6 +47,7 @@ def xml(frame):
     )
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(("write", "frame"), [(kvn, "EME2000"), (kvn, "ITRF"), (xml, "GCRF")])
 def test_both_forms_and_the_frames(tmp_path, write, frame):
     (tmp_path / "a").write_text(write(frame))
@@ -108,3 +107,78 @@ def test_a_bad_file_costs_no_other(tmp_path, capsys, monkeypatch):
     assert main(["risk", "bare"]) == 1
     assert main(["risk", "bare", "--radius", "10"]) == 0
     assert f"{good['pc']:.3e}" in capsys.readouterr().out and (tmp_path / "risk.png").exists()
+
+
+def read(tmp_path, text):
+    (tmp_path / "a").write_text(text)
+    return io.read_cdm(tmp_path / "a")
+
+
+@pytest.mark.parametrize(
+    "comment",
+    [
+        "HBR = 0.01 <km>",
+        "HBR = 7 + 3 [m]",
+        "HBR = 1e+1",
+        "EFFECTIVE_HBR = 10 m",
+        "Operator Hard Body Radius = 10",
+    ],
+)
+def test_the_radius_in_a_comment(tmp_path, comment):
+    assert read(tmp_path, kvn().replace("HBR = 10", comment)).radius == pytest.approx(0.01)
+
+
+def test_a_radius_under_each_object_is_added(tmp_path):
+    text = kvn().replace("COMMENT HBR = 10\n", "").replace("SEDR", "COMMENT HBR = 5 [m]\nSEDR")
+    assert read(tmp_path, text).radius == pytest.approx(0.01)
+    with pytest.raises(io.FileError, match="comment's HBR"):
+        read(tmp_path, kvn().replace("HBR = 10", "HBR = 7 or 3"))
+
+
+def test_what_the_header_says_is_checked(tmp_path):
+    def with_line(line):
+        return read(tmp_path, kvn().replace("COMMENT", f"{line}\nCOMMENT"))
+
+    assert with_line("COLLISION_PROBABILITY = 0.06 [%]").probability == pytest.approx(6e-4)
+    assert with_line("MISS_DISTANCE = 73 [m]").radius
+    with pytest.warns(UserWarning, match="miss distance"):
+        with_line("MISS_DISTANCE = 300000 [m]")
+    with pytest.warns(UserWarning, match="no probability"):
+        assert with_line("COLLISION_PROBABILITY = 6").probability is None
+
+
+def test_a_placeholder_gives_no_probability(tmp_path):
+    text = kvn().replace("SEDR", "COVARIANCE_METHOD = DEFAULT\nSEDR", 1)
+    with pytest.warns(UserWarning, match="placeholder"):
+        message = read(tmp_path, re.sub(r"(CR_R|CT_T|CN_N) = \S+", r"\1 = 4.07e15", text, count=3))
+    (result,) = workflows.assess_messages(message)
+    assert result.pc is None and "placeholder" in result.error
+
+
+def test_version_2_and_an_impossible_velocity_term(data):
+    assert io.read_cdm(data / "conjunctions/samples/CDMExample_issue_940.txt").ids == ("12345", "30337")
+    (result,) = workflows.assess_messages(data / "conjunctions/samples/CDMExample1.txt", radius=0.01)
+    assert result.pc == pytest.approx(5.68e-8, rel=0.02) and "velocity terms" in " ".join(result.notes)
+
+
+def test_a_command_that_fails_writes_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(_setup, "prepare", lambda cache: None)
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "risk.png").write_text("mine")
+    assert main(["risk", "mistyped.cdm", "--plot"]) == 1
+    assert (tmp_path / "risk.png").read_text() == "mine"
+
+
+@pytest.mark.slow
+def test_the_orbit_after_a_burn_can_be_screened(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(_setup, "prepare", lambda cache: None)
+    flags = ["--limit", "1e-6", "--lead", "1h,3h", "--along-track", "--json", "-o", str(tmp_path / "a.oem")]
+    assert main(["risk", *flags]) == 0
+    burns = json.loads(capsys.readouterr().out)[0]["burns"]
+    assert [burn["time"] for burn in burns] == ["2024-12-31T23:00:00.000", "2024-12-31T21:00:00.000"]
+    assert all(burn["delta_v_rtn_m_s"][::2] == [0, 0] and burn["pc"] <= 1e-6 for burn in burns)
+    debris = io.States(["2"], [""], TRUTH.states[1:], TRUTH.tca, "GCRF")
+    found = workflows.screen([tmp_path / "a.oem", debris], start=TRUTH.tca + -300.0, duration=600.0)
+    (result,) = workflows.assess_messages(TRUTH, limit=1e-6, leads=[3600, 10800], along_track=True)
+    miss, _ = jaxfg.conjunctions.encounter_plane(result.avoidance.encounter)
+    assert_allclose(found.distance, [np.linalg.norm(miss)], atol=1e-3)

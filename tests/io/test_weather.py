@@ -59,3 +59,12 @@ def test_a_second_forecast_for_the_same_days(tmp_path):
     path, repeated = tmp_path / "weather", as_text().splitlines()[-2].replace("180.0", "150.0")
     path.write_text(f"{as_text()}BEGIN MONTHLY_FIT\n{repeated}\nEND MONTHLY_FIT\n")
     assert io.read_space_weather(path).flux[-1] == 180
+
+
+def test_the_second_forecast_serves_the_days_that_nothing_else_covers(tmp_path):
+    path, later = (
+        tmp_path / "weather",
+        "2024 07 01" + as_text().splitlines()[-2][10:].replace("180.0", "147.0"),
+    )
+    path.write_text(f"{as_text()}BEGIN MONTHLY_FIT\n{later}\nEND MONTHLY_FIT\n")
+    assert io.read_space_weather(path).flux[-1] == 147

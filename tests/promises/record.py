@@ -20,6 +20,9 @@ MODULES = [jaxfg, *(thing for name in jaxfg.__all__ if inspect.ismodule(thing :=
 PROPAGATE = ["propagate", "--duration", "120s", "--no-cache", "--output"]
 FIT = ["fit", "--model", "j2", "--arc", "2h", "--predict", "1h", "--json", "--no-cache"]
 PASSES = ["passes", "--site", "48.1,11.3", "--duration", "12h", "--no-cache", "--output"]
+SCREEN = ["screen", "--duration", "3h", "--threshold", "20", "--no-cache", "--output"]
+RISK = ["risk", "--limit", "1e-6", "--lead", "2h", "--json", "--no-cache"]
+TLE = ["tle", "--model", "j2", "--number", "270001", "--no-cache", "--output"]
 
 
 def default_of(parameter):
@@ -75,8 +78,16 @@ def write_outputs(folder):
         assert main([*PROPAGATE, str(folder / f"states.{kind}")]) == 0
     for kind in "json", "csv":
         assert main([*PASSES, str(folder / f"passes.{kind}")]) == 0
+        assert main([*SCREEN, str(folder / f"approaches.{kind}")]) == 0
+    for kind in "tle", "omm":
+        assert main([*TLE, str(folder / f"elements.{kind}")]) == 0
     with (folder / "fit.json").open("w") as file, contextlib.redirect_stdout(file):
         assert main(FIT) == 0
+
+
+def write_risk(folder):
+    with (folder / "risk.json").open("w") as file, contextlib.redirect_stdout(file):
+        assert main(RISK) == 0
 
 
 if __name__ == "__main__":
@@ -84,3 +95,4 @@ if __name__ == "__main__":
     rows = [f"{json.dumps(name)}: {json.dumps(what)}" for name, what in (names() | flags()).items()]
     (target / "surface.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
     write_outputs(target)
+    write_risk(target)

@@ -110,14 +110,50 @@ def test_the_json_keeps_its_keys(released, today):
     assert_allclose(new["state"], old["state"], rtol=0, atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    "released", [f for f in RELEASES if (f / "passes.csv").exists()], ids=lambda f: f.name
-)
-@pytest.mark.parametrize("kind", ["json", "csv"])
-def test_the_passes_keep_their_fields(released, today, kind):
-    texts = ((folder / f"passes.{kind}").read_text() for folder in (released, today))
-    old, new = (
-        json.loads(text) if kind == "json" else list(csv.DictReader(text.splitlines())) for text in texts
+def having(name):
+    return pytest.mark.parametrize(
+        "released", [f for f in RELEASES if (f / name).exists()], ids=lambda f: f.name
     )
-    assert len(old) > 1
+
+
+def rows_of(path):
+    text = path.read_text()
+    return json.loads(text) if path.suffix == ".json" else list(csv.DictReader(text.splitlines()))
+
+
+@having("passes.csv")
+@pytest.mark.parametrize("name", ["passes.json", "passes.csv"])
+def test_the_passes_keep_their_fields(released, today, name):
+    assert len(rows_of(released / name)) > 1
+    assert rows_of(today / name) == rows_of(released / name)
+
+
+@having("approaches.csv")
+@pytest.mark.parametrize("name", ["approaches.json", "approaches.csv"])
+def test_the_approaches_keep_their_fields(released, today, name):
+    assert len(rows_of(released / name)) > 1
+    for old, new in zip(rows_of(released / name), rows_of(today / name), strict=True):
+        assert list(new) == list(old)
+        for key in "distance_km", "speed_km_s":
+            assert float(new.pop(key)) == pytest.approx(float(old.pop(key)), abs=2e-6)
+        assert new == old
+
+
+@having("elements.tle")
+@pytest.mark.parametrize("name", ["elements.tle", "elements.omm"])
+def test_a_released_element_set_opens_and_keeps_its_form(released, today, name):
+    old, new = (jaxfg.io.read_states(folder / name) for folder in (released, today))
+    assert (old.ids, old.names, old.epoch) == (new.ids, new.names, new.epoch) and old.ids == ["270001"]
+    assert_allclose(new.states, old.states, atol=0.05)
+    old, new = ([line.split()[0] for line in (f / name).read_text().splitlines()] for f in (released, today))
     assert new == old
+
+
+@pytest.mark.slow
+@having("risk.json")
+def test_the_risk_keeps_its_fields(released, tmp_path):
+    record.write_risk(tmp_path)
+    (old,), (new,) = rows_of(released / "risk.json"), rows_of(tmp_path / "risk.json")
+    for before, after in (old.pop("burns")[0], new["burns"][0]), (old, new):
+        for key, value in before.items():
+            assert after[key] == pytest.approx(value, rel=0.01, abs=1e-3 * (key == "delta_v_rtn_m_s")), key

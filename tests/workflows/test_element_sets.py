@@ -8,6 +8,7 @@ from sgp4.api import Satrec
 from sgp4.io import verify_checksum
 
 import jaxfg
+from experiments.accuracy import element_set_predictions as predictions
 from experiments.accuracy.element_sets import REAL, round_trip
 from jaxfg import io, workflows
 from jaxfg.cli import _setup, main
@@ -123,3 +124,94 @@ def test_a_fit_writes_its_prediction(tmp_path, monkeypatch):
         np.linalg.norm(jaxfg.transform(written.states[0], written.epoch, 0.0, "TEME", "GCRF") - states[180])
         < 1
     )
+
+
+def test_bstar_is_judged_by_prediction(data):
+    (sentinel,) = io.read_ephemeris(data / REAL["Sentinel-3A"][0]).values()
+    for days, start in (0.5, 0.0), (1, 0.0), (0.5, 1.4):
+        _, default, plain, fitted = predictions.compared(sentinel, days, start * DAY)
+        assert default[-1] < 1.5 * plain[-1] and default[-1] < fitted[-1] / 5
+    held = workflows.fit_element_set(sentinel, bstar=2e-5)
+    assert held.elements.bstar == 2e-5 and not held.has_drag
+
+
+def coasting(state, times):
+    states = np.asarray(jaxfg.propagate(state, np.resize(times, len(TIMES))).states)
+    return io.Ephemeris(EPOCH, times, states[: len(times), :3], None, "GCRF")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_an_eccentric_orbit_is_no_manoeuvre(seed):
+    rng = np.random.default_rng(seed)
+    state = orbit(
+        rng.uniform(6630, 7000), rng.uniform(0.7, 0.74), rng.choice([7, 27, 63.4]), *rng.uniform(0, 6, 3)
+    )
+    assert workflows.fit_element_set(coasting(state, TIMES), bstar=0.0).rms_m < 25_000
+
+
+@pytest.mark.parametrize("minutes", [45, 60, 90])
+@pytest.mark.parametrize("seed", range(4))
+def test_sparse_positions(minutes, seed):
+    rng = np.random.default_rng(seed)
+    state = orbit(
+        rng.uniform(6800, 7600), rng.choice([1e-3, 0.02]), rng.uniform(0, 180), *rng.uniform(0, 6, 3)
+    )
+    assert workflows.fit_element_set(coasting(state, np.arange(0, DAY + 1, 60.0 * minutes))).rms_m < 500
+
+
+def table(path, positions, stamps, more=""):
+    rows = [",".join([stamp, *map(str, row), "TEME"]) for stamp, row in zip(stamps, positions, strict=True)]
+    path.write_text("\n".join([f"time,{more}x,y,z,frame", *rows, ""]))
+    return path
+
+
+@pytest.mark.parametrize("rows", [[300], [0], [719], [50, 51, 400]])
+@pytest.mark.parametrize("error", [0.3, 5000.0, None])
+def test_bad_fixes_are_left_out_and_named(tmp_path, rows, error):
+    positions = made_up("circular") + np.random.default_rng(0).normal(0, 0.003, (len(TIMES), 3))
+    positions[rows] = 0 if error is None else positions[rows] * (1 + error / 7000)
+    found = workflows.fit_element_set(
+        table(tmp_path / "a", positions, [(EPOCH + t).isoformat() for t in TIMES])
+    )
+    assert found.samples == len(TIMES) - len(rows) and found.rms_m < 10
+    assert all(f"line {row + 2}" in found.notes[0] for row in rows)
+
+
+def test_columns_that_change_what_a_time_means(tmp_path):
+    positions, path = made_up("circular"), tmp_path / "a"
+    in_gps = [f"{(EPOCH + t + 18.0).isoformat()},GPS" for t in TIMES]
+    elapsed = [f"{(EPOCH + t).isoformat()},{t}" for t in TIMES]
+    for stamps, more in (in_gps, "time_system,"), (in_gps, "Time scale,"), (elapsed, "time_s,"):
+        found = workflows.fit_element_set(table(path, positions, stamps, more))
+        assert np.linalg.norm(by_sgp4(found.elements.tle(), EPOCH) - positions, axis=1).max() < 0.02
+    with pytest.raises(io.FileError, match="time_system"):
+        workflows.fit_element_set(
+            table(path, positions, [s.replace("GPS", "MET") for s in in_gps], "time_system,")
+        )
+
+
+@pytest.mark.quick
+def test_what_the_source_states_is_kept(tmp_path):
+    own = io.MeanElements("<A>", 799501234, EPOCH, 15.2, 1e-3, 51.6, 200.0, 270.0, 30.0, 2e-4, "2024-123AB")
+    (tmp_path / "a.omm").write_text(own.omm())
+    found = workflows.fit_element_set(tmp_path / "a.omm").elements
+    assert (found.name, found.number, found.designator) == ("<A>", 799501234, "2024-123AB")
+    with pytest.warns(RuntimeWarning, match="cannot hold"):
+        text = found.tle()
+    for title in text, text.removeprefix("0 "):
+        (tmp_path / "a.tle").write_text(title)
+        assert io.read_states(tmp_path / "a.tle").names == ["<A>"]
+    assert "1 99999U 24123AB " in text
+    (tmp_path / "a.csv").write_text("x,y,z,vx,vy,vz\n7000,0,0,0,5,5.6\n")
+    lone = workflows.fit_element_set(
+        tmp_path / "a.csv", workflows.ModelChoice("j2"), start=EPOCH, frame="GCRF", bstar=0
+    )
+    assert lone.elements.number == 99999 and "propagated under the model J2" in lone.reference
+
+
+@pytest.mark.slow
+def test_a_lone_state_gets_the_full_model(data):
+    given = io.read_states(data / REAL["Sentinel-3A"][0])
+    (sentinel,) = io.read_ephemeris(data / REAL["Sentinel-3A"][0]).values()
+    found = workflows.fit_element_set(given)
+    assert predictions.errors(found, sentinel, 0.0)[0] < 1.5 and "full" in found.reference

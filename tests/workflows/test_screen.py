@@ -11,9 +11,11 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 
 import jaxfg
+from experiments.accuracy import planted_approaches as planted
 from experiments.speed.screening import START, matched, reference_rows
 from jaxfg import io, workflows
 from jaxfg.cli import _setup, main
+from jaxfg.workflows.orbits import Label, matching
 from tests.support import DAY, EPOCH, orbit
 
 
@@ -68,8 +70,8 @@ def test_any_eccentricity_against_a_fine_grid(catalogue):
     assert matched(rows_of(found), expected).max() < 2e-3
     assert found.docked == [("1", "41")]
     assert "stale" in found.problems["42"] and "decays" in found.problems["43"]
-    some = workflows.screen(catalogue, duration=40000.0, threshold=600.0, primaries=["7", "=2?"])
-    chosen = {"7", *map(str, range(20, 30))}
+    some = workflows.screen(catalogue, duration=40000.0, threshold=600.0, primaries=["7", "=2*"])
+    chosen = {"2", "7", *map(str, range(20, 30))}
     assert set(some.ids[:, 0]) <= chosen
     assert_allclose(some.tca, [t for *pair, t, _ in rows_of(found) if chosen & set(pair)])
 
@@ -145,3 +147,43 @@ def test_the_command(catalogue, tmp_path, capsys, monkeypatch):
     assert all(word in shown.err for word in ("docked", "stale", "decays"))
     for flags, words in (["--duration", "2y"], "too much"), (["--primary", "nobody"], "nobody"):
         assert main([*command, *flags]) == 1 and words in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("ending", planted.ENDINGS)
+def test_an_approach_just_before_an_orbit_ends(ending, seed):
+    assert planted.miss_of_screening(ending, seed) < 1e-2
+
+
+def test_one_object_in_two_files(catalogue, tmp_path):
+    (tmp_path / "ours.tle").write_text(
+        dataclasses.replace(next(element_sets(1)), inclination=1e-2 + next(element_sets(1)).inclination).tle()
+    )
+    found = workflows.screen([tmp_path / "ours.tle", catalogue], start=EPOCH, threshold=20.0)
+    assert found.duplicates == [("1", "1")] and ["1", "1"] not in found.ids.tolist()
+    # One id in two files need not be one object.
+    pair = [
+        io.States(["1"], [""], y[None], EPOCH, "GCRF")
+        for y in (orbit(7000, 0, 50), meeting(600.0, (0, -15.0, 0)))
+    ]
+    assert len(workflows.screen(pair, duration=1200.0)) == 1
+
+
+@pytest.mark.quick
+def test_one_rule_for_choosing_objects():
+    names = {
+        "900": "CALSPHERE",
+        "100123": "Sat",
+        "7": "SAT",
+        "8": "STARLINK [DTC]",
+        "9": "ABC",
+        "1998-067-A": "A, B",
+    }
+    labels = [Label.of(*pair) for pair in names.items()]
+    expected = {
+        "00900": [0], "A0123": [1], "Sat": [1], "SAT": [2], "sat": [1, 2], "*[DTC]": [3], "98067A": [5], "A, B": [5],
+        "900,abc": [0, 4], "900,nobody": [],
+    }  # fmt: skip
+    assert {pattern: matching(labels, pattern) for pattern in expected} == expected
+    with pytest.warns(RuntimeWarning, match="wildcards"):
+        assert matching(labels, "AB?") == [4]

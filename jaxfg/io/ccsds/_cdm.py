@@ -3,32 +3,38 @@
 import dataclasses
 import re
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxfg import _tables
 from jaxfg.conjunctions import Encounter, least_correlation
-from jaxfg.frames import Epoch, covariance_from_rtn, transform
+from jaxfg.frames import EQUATORIAL_RADIUS, Epoch, covariance_from_rtn, transform
 from jaxfg.io.ccsds import _syntax
+from jaxfg.io.ccsds._hard_body import hard_body_radius
 from jaxfg.io.ccsds._syntax import Fields, Record
 from jaxfg.io.records import check_kilometres, in_usual_frame
-from jaxfg.io.text import Keywords, LineError, Path, check_last_number, is_blank, number, reading
+from jaxfg.io.text import Keywords, LineError, Path, check_last_number, number, reading
 
 _AXES = "R", "T", "N", "RDOT", "TDOT", "NDOT"
 _ENTRIES = [(row, column) for row in range(6) for column in range(row + 1)]
+_OTHER_COVARIANCE = "ALT_COV_.*|CSIG3EIGVEC3|C[XYZ](DOT)?_[XYZ](DOT)?"
 _KEYWORDS = Keywords(
     honoured="TCA OBJECT OBJECT_DESIGNATOR OBJECT_NAME ORBIT_CENTER REF_FRAME [XYZ](_DOT)? HBR "
-    "C[RTN](DOT)?_[RTN](DOT)? COLLISION_PROBABILITY COV_REF_FRAME TIME_SYSTEM",
-    harmless=f"{_syntax.HEADER} MESSAGE_FOR CONJUNCTION_ID MISS_DISTANCE RELATIVE_.* (START|STOP)_SCREEN_PERIOD "
+    "C[RTN](DOT)?_[RTN](DOT)? COLLISION_PROBABILITY COV_REF_FRAME TIME_SYSTEM MISS_DISTANCE "
+    "COVARIANCE_METHOD CSCALE_FACTOR",
+    harmless=f"{_syntax.HEADER} MESSAGE_FOR CONJUNCTION_ID RELATIVE_.* (START|STOP)_SCREEN_PERIOD "
     "SCREEN_.* COLLISION_.* CATALOG_NAME INTERNATIONAL_DESIGNATOR OBJECT_TYPE OPERATOR_.* EPHEMERIS_NAME "
-    "COVARIANCE_(METHOD|SOURCE) MANEUVERABLE GRAVITY_MODEL ATMOSPHERIC_MODEL N_BODY_PERTURBATIONS "
+    "COVARIANCE_SOURCE MANEUVERABLE GRAVITY_MODEL ATMOSPHERIC_MODEL N_BODY_PERTURBATIONS "
     "SOLAR_RAD_PRESSURE EARTH_TIDES INTRACK_THRUST TIME_LASTOB_(START|END) (RECOMMENDED|ACTUAL)_OD_SPAN "
     "(OBS|TRACKS)_(AVAILABLE|USED) RESIDUALS_ACCEPTED WEIGHTED_RMS AREA_.* MASS C[DR]_AREA_OVER_MASS "
-    "THRUST_ACCELERATION SEDR C(DRG|SRP|THR)_.*",
-    refused={"ALT_COV_.*|CSIG3EIGVEC3|C[XYZ](DOT)?_[XYZ](DOT)?": "only a covariance in RTN axes is read"},
+    "THRUST_ACCELERATION SEDR C(DRG|SRP|THR)_.* "
+    # Version 2. Another form of the covariance only repeats the one in RTN axes.
+    "MAHALANOBIS_DISTANCE APPROACH_ANGLE SEFI_.* (PREVIOUS|NEXT)_MESSAGE_.* [OA]DM_MSG_LINK OBS_BEFORE_NEXT_MESSAGE "
+    "OD_EPOCH OEB_.* RCS(_M..)? VM_.* REFLECTANCE (APO|PERI)APSIS_ALTITUDE INCLINATION COV_CONFIDENCE(_METHOD)? "
+    "DENSITY_FORECAST_UNCERTAINTY CSCALE_FACTOR_M.. SCREENING_DATA_SOURCE DCP_.* (MIN|MAX)_DV "
+    f"LEAD_TIME_REQD_BEFORE_TCA {_OTHER_COVARIANCE}",
 )
-_RADIUS = re.compile(r"COMMENT>?\s*HBR\s*[=:]\s*([^\s\[(<a-df-zA-DF-Z]*|nan)[ \t\[(]*([a-z]*)", re.IGNORECASE)
-_TO_KM = {"": 1e-3, "m": 1e-3, "km": 1.0}
 _ROUNDING = -1e-13  # A correlation matrix's least eigenvalue, down to which nothing is said.
 
 
@@ -61,6 +67,11 @@ class Cdm:
         for place, covariance in enumerate(self.covariances, 1):
             if not np.isfinite(covariance).all():
                 raise ValueError(f"object {place} has no covariance, so there is no probability")
+            if np.sqrt(abs(np.trace(covariance[:3, :3]))) > EQUATORIAL_RADIUS:
+                raise ValueError(
+                    f"the covariance of object {place} is larger than the Earth. It is a placeholder, and gives no "
+                    "probability"
+                )
             if not covariance.any():
                 warnings.warn(
                     f"The covariance of object {place} is zero, so it counts as exact.", stacklevel=2
@@ -91,7 +102,7 @@ class Cdm:
 def read_cdm(path: Path) -> Cdm:
     """A CCSDS conjunction data message, as KVN or XML.
 
-    The hard-body radius is that of `COMMENT HBR = 10 [m]`, as NASA writes it, or the sum of the objects' `HBR`.
+    The hard-body radius is that of `COMMENT HBR = 10 [m]`, as NASA writes it, or the sum of the objects' own.
     """
     with reading(path) as text:
         if "CDM" not in _syntax.kinds_of(text):
@@ -110,10 +121,9 @@ def read_cdm(path: Path) -> Cdm:
             (objects[0].text(key, ""), objects[1].text(key, ""))
             for key in ("OBJECT_DESIGNATOR", "OBJECT_NAME")
         )
-        own = header.number("COLLISION_PROBABILITY") if _has(header, "COLLISION_PROBABILITY") else None
-        return Cdm(
-            tca, ids, names, np.array(states), np.array(covariances), _radius(text, header, objects), own
-        )
+        _check_miss_distance(header, states)
+        radius = hard_body_radius(text, header, objects)
+        return Cdm(tca, ids, names, np.array(states), np.array(covariances), radius, _probability(header))
 
 
 def _parts(records: list[Record]) -> list[Fields]:
@@ -129,8 +139,40 @@ def _parts(records: list[Record]) -> list[Fields]:
     return [Fields(block, block[-1].line) for block in ordered]
 
 
-def _has(fields: Fields, key: str) -> bool:
-    return not is_blank(fields.text(key, "").partition("[")[0])
+def _probability(header: Fields) -> float | None:
+    """The originator's. Version 2 may give several, one for each percentile, and then there is no single one."""
+    if not header.has_value("COLLISION_PROBABILITY"):
+        return None
+    value, _, unit = header.text("COLLISION_PROBABILITY").partition("[")
+    line, is_percent = (
+        header.line_of("COLLISION_PROBABILITY"),
+        "%" in value + unit or "PERCENT" in unit.upper(),
+    )
+    values = [number(word, "COLLISION_PROBABILITY", line) for word in value.replace("%", " ").split()]
+    if len(values) != 1:
+        warnings.warn("COLLISION_PROBABILITY has several values, and none is reported.", stacklevel=3)
+        return None
+    if not 0 <= (probability := values[0] / (100 if is_percent else 1)) <= 1:
+        warnings.warn(f"COLLISION_PROBABILITY is {probability:g}, which is no probability.", stacklevel=3)
+        return None
+    return probability
+
+
+def _check_miss_distance(header: Fields, states: Sequence[np.ndarray]) -> None:
+    """Warn if the states contradict the message's own summary by more than a rounded TCA explains."""
+    if not header.has_value("MISS_DISTANCE"):
+        return
+    value, _, unit = header.text("MISS_DISTANCE").partition("[")
+    stated = number(value, "MISS_DISTANCE", header.line_of("MISS_DISTANCE")) / (
+        1 if "km" in unit.lower() else 1000
+    )
+    distance, speed = np.linalg.norm((states[1] - states[0]).reshape(2, 3), axis=1)
+    if abs(distance - stated) > 0.003 + 0.02 * stated + 1e-3 * speed:
+        warnings.warn(
+            f"The states are {1000 * distance:,.0f} m apart, and the miss distance (MISS_DISTANCE) is "
+            f"{1000 * stated:,.0f} m. One of them is wrong, and the states are used.",
+            stacklevel=3,
+        )
 
 
 def _orbit(fields: Fields, tca: Epoch) -> tuple[np.ndarray, np.ndarray]:
@@ -139,28 +181,34 @@ def _orbit(fields: Fields, tca: Epoch) -> tuple[np.ndarray, np.ndarray]:
     fields.choice("COV_REF_FRAME", ["RTN", "RSW"], "RTN")
     check_kilometres(fields.state(), fields.line_of("X"))
     states, frame = in_usual_frame(np.array([fields.state()]), fields.frame(), tca, np.zeros(1))
-    state, local = np.asarray(transform(states[0], tca, 0.0, frame, "GCRF")), np.full((6, 6), np.nan)
+    state = np.asarray(transform(states[0], tca, 0.0, frame, "GCRF"))
+    return state, np.asarray(covariance_from_rtn(_rtn_covariance(fields), state))
+
+
+def _rtn_covariance(fields: Fields) -> np.ndarray:
+    """In km and km/s. It is NaN if there is none, and its velocity terms are zero if all are left blank."""
     keys = [f"C{_AXES[row]}_{_AXES[column]}" for row, column in _ENTRIES]
-    if any(_has(fields, key) for key in keys):
-        for (row, column), key in zip(_ENTRIES, keys, strict=True):
-            unit = "m**2" + ["", "/s", "/s**2"][(row > 2) + (column > 2)]
-            local[row, column] = local[column, row] = 1e-6 * fields.number(key, unit)
-    return state, np.asarray(covariance_from_rtn(local, state))
-
-
-def _radius(text: str, header: Fields, objects: list[Fields]) -> float | None:
-    if _has(header, "HBR"):
-        return header.number("HBR", "m") / 1000 or None
-    if all(_has(fields, "HBR") for fields in objects):
-        return sum(fields.number("HBR", "m") for fields in objects) / 1000 or None
-    radii = set()
-    for match in _RADIUS.finditer(text):
-        line, unit = text.count("\n", 0, match.start()) + 1, re.sub(r"et(re|er)s?$", "", match[2].lower())
-        if is_blank(match[1]):
-            continue
-        if unit not in _TO_KM or (radius := number(match[1], "HBR", line) * _TO_KM[unit]) < 0:
-            raise LineError(line, "HBR must be a positive length, in m or km")
-        radii.add(radius)
-        if len(radii) > 1:
-            raise LineError(line, "two comments give different values of HBR")
-    return max(radii, default=0) or None
+    if not any(map(fields.has_value, keys)):
+        for key in fields.records:
+            if re.fullmatch(_OTHER_COVARIANCE, key):
+                raise LineError(
+                    fields.line_of(key), f"{key} is not supported without a covariance in RTN axes"
+                )
+        return np.full((6, 6), np.nan)
+    if all(key in fields.records and not fields.has_value(key) for key in keys[6:]):
+        keys = keys[:6]
+    covariance, name = np.zeros((6, 6)), fields.text("OBJECT")
+    for (row, column), key in zip(_ENTRIES, keys, strict=False):
+        unit = "m**2" + ["", "/s", "/s**2"][(row > 2) + (column > 2)]
+        covariance[row, column] = covariance[column, row] = 1e-6 * fields.number(key, unit)
+    if fields.text("COVARIANCE_METHOD", "").upper() == "DEFAULT":
+        warnings.warn(
+            f"{name} has COVARIANCE_METHOD = DEFAULT: its covariance is a placeholder, and no probability from it "
+            "can be trusted.",
+            stacklevel=3,
+        )
+    if fields.has_value("CSCALE_FACTOR") and fields.number("CSCALE_FACTOR") != 1:
+        warnings.warn(
+            f"{name} suggests a CSCALE_FACTOR, and its covariance is used as it stands.", stacklevel=3
+        )
+    return covariance

@@ -72,7 +72,9 @@ def _element_set(records: list[Record], line: int) -> ElementSet:
         if not number:
             raise LineError(line, "NORAD_CAT_ID is missing")
         with at_line(line):
-            return ElementSet(number, name, *_for_sgp4(Fields(records, line)))
+            return ElementSet(
+                number, name, *_for_sgp4(Fields(records, line)), designator=given.get("OBJECT_ID", "")
+            )  # type: ignore[misc]
     except LineError as fault:
         return ElementSet(number, name, fault=fault)
 

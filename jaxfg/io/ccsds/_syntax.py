@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxfg.frames import SCALES, Epoch
 from jaxfg.io.records import FRAMES, frame_named, in_usual_frame
-from jaxfg.io.text import LineError, instant, lines_of, number
+from jaxfg.io.text import LineError, instant, is_blank, lines_of, number
 
 DEEPEST = 32  # Nested XML elements.
 STATE_KEYS = ("X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT")
@@ -144,6 +144,10 @@ class Fields:
 
     def __contains__(self, key: str) -> bool:
         return key in self.records and self.records[key].value != ""
+
+    def has_value(self, key: str) -> bool:
+        """Whether the key is there with more than a unit, or a word such as NaN."""
+        return not is_blank(self.text(key, "").partition("[")[0])
 
     def line_of(self, key: str) -> int:
         return self.records[key].line if key in self.records else self.line

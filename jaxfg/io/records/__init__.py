@@ -10,6 +10,7 @@ from jaxfg.io.records._element_sets import (
 )
 from jaxfg.io.records._ephemeris import Ephemeris, joined
 from jaxfg.io.records._frames import FRAMES, frame_named, from_gcrf, in_usual_frame
+from jaxfg.io.records._identifiers import catalogue_number, international_designator
 from jaxfg.io.records._positions import read_positions_table
 from jaxfg.io.records._states import Manoeuvre, States, check_kilometres, check_shared, read_states_table
 from jaxfg.io.records._stations import read_stations
@@ -23,8 +24,31 @@ from jaxfg.io.records._track import (
 )
 
 __all__ = [
-    "FRAMES", "REFRACTIONS", "Catalogue", "ElementSet", "Ephemeris", "Manoeuvre", "Reading", "States", "Track",
-    "at_one_epoch", "check_ephemeris_type", "check_kilometres", "check_shared", "frame_named", "from_gcrf",
-    "in_usual_frame", "joined", "latest_epoch", "read_positions_table", "read_states_table", "read_stations",
-    "read_tracks_table", "satellite_of", "track_of", "with_one_spelling",
+    "FRAMES",
+    "REFRACTIONS",
+    "Catalogue",
+    "ElementSet",
+    "Ephemeris",
+    "Manoeuvre",
+    "Reading",
+    "States",
+    "Track",
+    "at_one_epoch",
+    "catalogue_number",
+    "check_ephemeris_type",
+    "check_kilometres",
+    "check_shared",
+    "frame_named",
+    "from_gcrf",
+    "in_usual_frame",
+    "international_designator",
+    "joined",
+    "latest_epoch",
+    "read_positions_table",
+    "read_states_table",
+    "read_stations",
+    "read_tracks_table",
+    "satellite_of",
+    "track_of",
+    "with_one_spelling",
 ]  # fmt: skip

@@ -26,6 +26,7 @@ _FEELS_AIR = 0.3  # The height of a perigee, in Earth radii.
 _DECAYED = "SGP4 says that it has decayed by then"
 # Shares of the time since a set's epoch. The stretch in which SGP4 reports a decay is wider than their gaps.
 _LOOKS = 0.8 ** np.arange(1, 25)
+_LONGEST_GAP = 600.0  # s before the first time that is asked for, in which a failure is sought.
 
 
 class ElementSet(NamedTuple):
@@ -36,6 +37,7 @@ class ElementSet(NamedTuple):
     epoch: Any = None
     satellite: Any = None
     fault: LineError | None = None
+    designator: str = ""
 
     def at(self, epoch: Epoch) -> tuple[list[float], str]:
         """The TEME state at `epoch`, or else NaN and the reason."""
@@ -117,10 +119,20 @@ class Catalogue:
             for row in np.flatnonzero(errors.any(axis=1)):
                 index, end = int(chosen[rows[row]]), times[errors[row] != 0].min()
                 if end < self.ends[index]:
-                    self.ends[index] = end
+                    last_good = times[times < end].max(initial=end - _LONGEST_GAP)
+                    self.ends[index] = end = self._failure_between(index, last_good, end)
                     self.problems[index] = f"SGP4 says that it decays after {end / 3600:.1f} h"
         states[times >= self.ends[chosen, None]] = np.nan
         return states
+
+    def _failure_between(self, index: int, good: float, bad: float) -> float:
+        """The time at which SGP4 starts to fail for a set, by bisection."""
+        satellite, (day, fraction) = self.sets[index].satellite, self.date
+        while bad - good > 1e-4:
+            middle = (good + bad) / 2
+            error = satellite.sgp4(day, fraction + (middle + self.leaps[index]) / DAY)[0]
+            good, bad = (good, middle) if error else (middle, bad)
+        return good
 
 
 def latest_epoch(sets: list[ElementSet]) -> Epoch:

@@ -26,6 +26,7 @@ class Ephemeris:
         frame: "GCRF", "EME2000", "TEME" or "ITRF".
         name: The object's name, if it has one.
         segments: Slices of the samples. A manoeuvre may lie between two, so they are never joined.
+        lines: `(T,)`, each sample's line in its file, if that is a table.
     """
 
     epoch: Epoch
@@ -35,6 +36,7 @@ class Ephemeris:
     frame: str
     name: str = ""
     segments: tuple[slice, ...] = (slice(None),)
+    lines: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "frame", checked_frame(self.frame))

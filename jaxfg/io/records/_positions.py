@@ -2,13 +2,37 @@
 
 import numpy as np
 
-from jaxfg.frames import checked_frame
+from jaxfg.frames import Epoch, checked_frame
 from jaxfg.io.records._ephemeris import Ephemeris
 from jaxfg.io.records._frames import frame_named
-from jaxfg.io.records._states import COLUMNS, TIME_NAMES, check_kilometres, check_shared, has_columns
+from jaxfg.io.records._states import (
+    COLUMNS,
+    ID_NAMES,
+    TIME_NAMES,
+    check_kilometres,
+    check_shared,
+    has_columns,
+)
 from jaxfg.io.text import LineError, Table
 
 _WANTED = "the columns time, x, y and z, and this is no TLE, OMM, OPM, OEM or SP3 file"
+
+
+def _epochs(table: Table) -> list[Epoch] | None:
+    """The rows' instants. A column `time_s` counts from a date that stays the same, or repeats dates that change."""
+    epochs, texts = table.times(*TIME_NAMES), table.texts("time_s")
+    if epochs is None or not texts:
+        return epochs
+    offsets = np.array(
+        [table.number(text, "time_s", line) for text, (line, _) in zip(texts, table.rows, strict=True)]
+    )
+    if len(set(epochs)) == 1:
+        return [epochs[0] + offset for offset in offsets]
+    if np.ptp(np.array([epoch - epochs[0] for epoch in epochs]) - offsets) < 1e-2:
+        return epochs
+    raise LineError(
+        table.line, "the columns time and time_s both change, and do not agree. Remove one of them"
+    )
 
 
 def read_positions_table(text: str, frame: str | None) -> dict[str, Ephemeris] | None:
@@ -19,13 +43,7 @@ def read_positions_table(text: str, frame: str | None) -> dict[str, Ephemeris] |
         if "no header" in str(fault):
             return None
         raise
-    epochs, offsets = table.times(*TIME_NAMES), table.texts("time_s")
-    lines = [line for line, _ in table.rows]
-    if epochs is not None and offsets:
-        epochs = [
-            epoch + table.number(t, "time_s", line)
-            for epoch, t, line in zip(epochs, offsets, lines, strict=True)
-        ]
+    epochs, lines = _epochs(table), [line for line, _ in table.rows]
     columns = [column for names, units in COLUMNS if (column := table.column(names, units))]
     if len(columns) == 6 and len(set(epochs or [])) < 2:
         return None
@@ -46,7 +64,7 @@ def read_positions_table(text: str, frame: str | None) -> dict[str, Ephemeris] |
     if not (frame := stated[0] if stated else frame):
         raise LineError(table.line, "the positions need a frame: add a column frame, or give --input-frame")
     names = np.array(table.texts("name", "object_name", "object", "satellite", "sat") or [""] * len(lines))
-    ids = np.array(table.texts("id", "norad_cat_id", "norad_id") or names)
+    ids = np.array(table.texts(*ID_NAMES) or names)
     times = np.array([t - epochs[0] for t in epochs])
     found = {}
     for id_ in dict.fromkeys(ids.tolist()):
@@ -57,6 +75,12 @@ def read_positions_table(text: str, frame: str | None) -> dict[str, Ephemeris] |
             raise LineError(lines[rows[clashes[0] + 1]], "this time is given twice, with different positions")
         velocities = values[rows, 3:] if len(columns) == 6 else None
         found[id_] = Ephemeris(
-            epochs[0], times[rows], values[rows, :3], velocities, frame, str(names[rows[0]])
+            epochs[0],
+            times[rows],
+            values[rows, :3],
+            velocities,
+            frame,
+            str(names[rows[0]]),
+            lines=np.array(lines)[rows],
         )
     return found

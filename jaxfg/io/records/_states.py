@@ -20,6 +20,7 @@ _SPEEDS = {
 COLUMNS = [([a, f"r{a}", f"r_{a}", f"pos_{a}"], _LENGTHS) for a in "xyz"]
 COLUMNS += [([f"v{a}", f"v_{a}", f"{a}_dot", f"{a}dot", f"vel_{a}"], _SPEEDS) for a in "xyz"]
 TIME_NAMES = "epoch", "time", "date", "datetime", "timestamp"
+ID_NAMES = "id", "object_id", "norad_cat_id", "norad_id"
 
 
 class Manoeuvre(NamedTuple):
@@ -49,6 +50,7 @@ class States:
         frame: "GCRF", "EME2000", "TEME" or "ITRF", or None if a table does not say.
         problems: Why a row is NaN, by its index.
         manoeuvres: An OPM's, by the row's index. `workflows.propagate_states` flies them.
+        unnamed: The indices of the rows whose id is only their row number.
     """
 
     ids: list[str]
@@ -58,6 +60,7 @@ class States:
     frame: str | None
     problems: dict[int, str] = dataclasses.field(default_factory=dict)
     manoeuvres: dict[int, list[Manoeuvre]] = dataclasses.field(default_factory=dict)
+    unnamed: frozenset[int] = frozenset()
 
     def columns(self) -> dict[str, np.ndarray]:
         """A row for each object, for `pandas.DataFrame`."""
@@ -138,9 +141,11 @@ def read_states_table(text: str) -> States:
 
     blank = [""] * len(states)
     labels = table.texts("name", "object_name", "object", "satellite", "sat") or blank
-    given = zip(table.texts("id", "object_id", "norad_cat_id", "norad_id") or blank, labels, strict=True)
-    ids = [own or label or str(i) for i, (own, label) in enumerate(given, 1)]
-    return States(ids, labels, states, epoch, frame, problems)
+    pairs = zip(table.texts(*ID_NAMES) or blank, labels, strict=True)
+    stated = [own or label for own, label in pairs]
+    ids = [own or str(i) for i, own in enumerate(stated, 1)]
+    unnamed = frozenset(i for i, own in enumerate(stated) if not own)
+    return States(ids, labels, states, epoch, frame, problems, unnamed=unnamed)
 
 
 def _epoch_and_frame(table: Table) -> tuple[Epoch | None, str | None]:

@@ -16,6 +16,7 @@ _DELIMITERS = (",", ";", "\t", "|", " ")
 _HEADER_WITHIN = 40  # Lines of title allowed above the header.
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d?\d?(?:[{mark}]\d\d\d)+") for mark in ",. '"}
 _UNIT = re.compile(r"|k?m(_s|s|ps)?|s|deg|degrees|rad|utc|tai|tt|gps|ut1|tdb")
+_SCALE_NAMES = "time_system", "time_scale", "timesystem", "timescale", "time_sys", "time_ref", "time_standard"
 
 Units = Mapping[str, float]
 
@@ -115,16 +116,17 @@ class Table:
         return None if index is None else Column(index, headings[self.keys[index]])
 
     def times(self, *names: str) -> list[Any] | None:
-        """The instants in a column of dates. They are in UTC unless its name ends with another scale."""
+        """The instants in a column of dates. They are in UTC unless its heading or a column names another scale."""
         for scale in SCALES:
             plain = [*names, "utc"] if scale == "UTC" else []
             if column := self.column([f"{name}_{scale.lower()}" for name in names] + plain):
-                stated = PRESUMED_UTC if self.keys[column.index] in names else scale
-                parse = functools.cache(functools.partial(Epoch.parse, scale=stated))
+                in_heading = None if self.keys[column.index] in names else scale
+                parse = functools.lru_cache(None, typed=True)(Epoch.parse)
                 epochs: list[Epoch | None] = [None] * len(self.rows)
+                in_rows = self.texts(*_SCALE_NAMES) or [""] * len(self.rows)
                 for i, (line, cells) in enumerate(self.rows):
                     with self.row_at_fault(line), at_line(line):
-                        epochs[i] = parse(cells[column.index])
+                        epochs[i] = parse(cells[column.index], _scale(in_heading, in_rows[i]))
                 return epochs
         return None
 
@@ -153,6 +155,20 @@ class Table:
             }
             self._decimal = marks.pop() if len(marks) == 1 else ""
         return self._decimal
+
+
+def _scale(in_heading: str | None, in_row: str) -> str:
+    """The time scale that a date's heading and its row state."""
+    stated = {"GPST": "GPS", "TDT": "TT"}.get(in_row.upper(), in_row.upper())
+    if stated and stated not in SCALES:
+        raise ValueError(
+            f"the time_system or time_scale {in_row[:20]!r} is not supported, only {', '.join(SCALES)}"
+        )
+    if stated and in_heading and stated != in_heading:
+        raise ValueError(
+            f"the time_system or time_scale is {stated}, and the heading of the times says {in_heading}"
+        )
+    return stated or in_heading or PRESUMED_UTC
 
 
 def _rows(text: str, delimiter: str, skipped: int) -> Iterator[tuple[int, list[str]]]:

@@ -65,15 +65,21 @@ def over_cores(
     if not _mesh(args).empty or count * points < len(cores) * _POINTS_A_CORE:
         return function(*args)
 
-    def padded(rows: Array) -> Array:
-        return jnp.concatenate([rows, jnp.repeat(rows[-1:], -count % len(cores), axis=0)])
+    def dealt(rows: Array) -> Array:
+        """Members go round the cores as cards do, so that a sorted or padded batch is shared fairly."""
+        rows = jnp.concatenate([rows, jnp.repeat(rows[-1:], -count % len(cores), axis=0)])
+        return rows.reshape(each, len(cores), *rows.shape[1:]).swapaxes(0, 1).reshape(rows.shape)
 
+    def collected(rows: Array) -> Array:
+        return rows.reshape(len(cores), each, *rows.shape[1:]).swapaxes(0, 1).reshape(rows.shape)[:count]
+
+    each = -(-count // len(cores))
     split = PartitionSpec("jaxfg_cores")
     specs = tuple(split if m else PartitionSpec() for m in mapped)
     mesh = jax.sharding.Mesh(cores, tuple(split))
     shared = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-    whole = [padded(a) if m else a for a, m in zip(args, mapped, strict=True)]
-    return [result[:count] for result in _with_cores_pass_arrays_without_device_put(shared, whole)]
+    whole = [dealt(a) if m else a for a, m in zip(args, mapped, strict=True)]
+    return [*map(collected, _with_cores_pass_arrays_without_device_put(shared, whole))]
 
 
 def _with_cores_pass_arrays_without_device_put(shared: Callable[..., Any], args: Sequence[Array]) -> Any:

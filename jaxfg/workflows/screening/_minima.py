@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from jaxfg.workflows.screening._sources import TERMS
+from jaxfg.workflows.screening._polynomials import TERMS
 
 # The distance between two orbits takes minutes to turn, and these points are 19 s apart at most.
 _GRID = np.linspace(-1, 1, 33)

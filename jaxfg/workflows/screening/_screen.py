@@ -1,9 +1,6 @@
 """From files to the list of close approaches."""
 
-import concurrent.futures
 import dataclasses
-import fnmatch
-import math
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -11,20 +8,17 @@ from typing import Any
 import numpy as np
 
 from jaxfg import _checks, _tables
-from jaxfg._config import cores
 from jaxfg.frames import DAY, Epoch, checked_epoch, iso_times
-from jaxfg.io import Ephemeris, Orbits, Path, States, read_orbits
-from jaxfg.workflows._catalogue import J2, own_epoch, placed, progress
-from jaxfg.workflows._models import ModelChoice
-from jaxfg.workflows.screening import _minima, _sieve, _sources
+from jaxfg.io import Ephemeris, Path, States, read_orbits
+from jaxfg.workflows.orbits import J2, Label, ModelChoice, default_start, matching, source_of, with_defaults
+from jaxfg.workflows.screening import _minima
 from jaxfg.workflows.screening._minima import Minima
-from jaxfg.workflows.screening._sources import STEP, STEPS_A_BLOCK, Block, Source
+from jaxfg.workflows.screening._scan import Scan
 
 # The span, the days of all objects together, and those of all pairs: the last two take about an hour.
 _LONGEST, _MOST_OBJECT_DAYS, _MOST_PAIR_DAYS = 366 * DAY, 5e6, 2e11
-_MOST_CANDIDATES = 2e7
-_BRIEF = 500_000  # Steps of all objects together, which take a few seconds.
-_ROUGH = 0.01  # km: the error of a polynomial from which its object is named.
+# Two orbits of one object differ in velocity by no more than this many km/s, and this many for each km between them.
+_SAME_SPEED, _SAME_RATE = 0.01, 0.004
 
 Given = Path | States | dict[str, Ephemeris]
 
@@ -43,6 +37,7 @@ class Approaches:
         unfinished: Pairs that are within the threshold where the span or an orbit starts or ends, with their
             minimum beyond it: the two ids, the time and the distance.
         problems: By id, why an object is doubtful or is not screened for all of the span.
+        duplicates: The ids of pairs that are one object given twice, whose approaches to itself are left out.
     """
 
     epoch: Epoch
@@ -57,6 +52,7 @@ class Approaches:
     docked: list[tuple[str, str]]
     unfinished: list[tuple[str, str, float, float]]
     problems: dict[str, str]
+    duplicates: list[tuple[str, str]] = dataclasses.field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.tca)
@@ -110,46 +106,61 @@ def screen(
     threshold = float(_checks.scalar("threshold", threshold, positive=True))
     given = [sources] if isinstance(sources, str | os.PathLike | States | dict) else list(sources)
     orbits = [one if isinstance(one, States | dict) else read_orbits(one) for one in given]
-    if model != J2 and not any(isinstance(one, States) for one in orbits):
-        raise ValueError(
-            "a model is only for states: element sets follow SGP4, and ephemerides are interpolated"
-        )
     counts = [len(one.ids if isinstance(one, States) else one) for one in orbits]
     if sum(counts) < 2:
         raise ValueError(f"screening needs two objects or more, and there are {sum(counts)}")
     _check_size(sum(counts), 0, duration)
-    epoch = max(own_epoch(one, "screening") for one in orbits) if start is None else checked_epoch(start)
-    opened = [_opened(one, epoch, duration, model, frame) for one in orbits]
-    labels = np.array([label for source in opened for label in source.labels], object)
+    epoch = max(default_start(one, "screening") for one in orbits) if start is None else checked_epoch(start)
+    orbits = with_defaults(orbits, epoch, frame, model != J2)
+    opened = [source_of(one, epoch, duration, model, "screening") for one in orbits]
+    labels = [label for source in opened for label in source.labels]
     files = np.repeat([os.fspath(one) if isinstance(one, str | os.PathLike) else "" for one in given], counts)
-    is_primary = _chosen(labels, files, [primaries] if isinstance(primaries, str) else primaries)
+    is_primary = _primaries(labels, files, [primaries] if isinstance(primaries, str) else primaries)
     _check_size(len(labels), int(is_primary.sum()), duration)
 
-    search = _Search(opened, is_primary, threshold, duration)
-    found, unfinished = _minima.across_steps(search.run())
+    scan = Scan(opened, is_primary, threshold, duration)
+    found, unfinished = _minima.across_steps(scan.run())
+    duplicates = _duplicates(labels, Minima.joined([found, unfinished]))
+    found, unfinished = (_without(some, duplicates) for some in (found, unfinished))
     found = found.rows(np.argsort(found.time, kind="stable"))
     pairs = np.column_stack([found.first, found.second])
     pairs = np.where(is_primary[found.first, None], pairs, pairs[:, ::-1])
-    ids = labels[:, 0]
+
+    ids, names = np.array([label[:2] for label in labels], object).T
     problems = {
-        ids[i]: f"its orbit is only interpolated to {error:.2g} km" for i, error in search.rough.items()
+        ids[i]: f"its orbit is only interpolated to {error:.2g} km" for i, error in scan.rough.items()
     }
     for source in opened:
-        problems |= {source.labels[i][0]: reason for i, reason in source.problems.items()}
-    loose = [(ids[i], ids[j], float(t), float(d)) for i, j, t, d, *_ in zip(*unfinished, strict=True)]
-    docked = [(ids[i], ids[j]) for i, j in sorted(search.docked)]
-    numbers = found.time, found.distance, found.speed
+        problems |= {source.labels[i].id: reason for i, reason in (source.cautions | source.problems).items()}
     return Approaches(
         epoch,
         duration,
         threshold,
-        len(labels),
-        ids[pairs],
-        labels[pairs, 1],
-        *numbers,
-        docked,
-        loose,
-        problems,
+        objects=len(labels),
+        ids=ids[pairs],
+        names=names[pairs],
+        tca=found.time,
+        distance=found.distance,
+        speed=found.speed,
+        docked=[(ids[i], ids[j]) for i, j in sorted(scan.docked)],
+        unfinished=[(ids[i], ids[j], float(t), float(d)) for i, j, t, d, *_ in zip(*unfinished, strict=True)],
+        problems=problems,
+        duplicates=[(ids[i], ids[j]) for i, j in sorted(duplicates)],
+    )
+
+
+def _duplicates(labels: list[Label], found: Minima) -> set[tuple[int, int]]:
+    """The pairs that have one label and always fly together. Two files may use one label for different objects."""
+    is_together = found.speed < _SAME_SPEED + _SAME_RATE * found.distance
+    together, crossing = (
+        set(zip(*found.rows(rows)[:2], strict=True)) for rows in (is_together, ~is_together)
+    )
+    return {(i, j) for i, j in together - crossing if labels[i].is_same_object(labels[j])}
+
+
+def _without(found: Minima, pairs: set[tuple[int, int]]) -> Minima:
+    return found.rows(
+        np.array([pair not in pairs for pair in zip(found.first, found.second, strict=True)], bool)
     )
 
 
@@ -162,79 +173,16 @@ def _check_size(objects: int, primaries: int, duration: float) -> None:
         )
 
 
-def _opened(orbits: Orbits, epoch: Epoch, duration: float, model: ModelChoice, frame: str | None) -> Source:
-    if isinstance(orbits, States):
-        return _sources.Propagated(placed(orbits, epoch, frame), epoch, duration, model)
-    if isinstance(orbits, dict):
-        return _sources.Ephemerides(orbits, epoch)
-    return _sources.ElementSets(orbits, epoch, duration)
-
-
-def _chosen(labels: np.ndarray, files: np.ndarray, patterns: Sequence[Any] | None) -> np.ndarray:
+def _primaries(labels: list[Label], files: np.ndarray, patterns: Sequence[Any] | None) -> np.ndarray:
     chosen = np.full(len(labels), not patterns)
     for pattern in patterns or ():
         text = os.fspath(pattern) if isinstance(pattern, os.PathLike) else str(pattern)
-        wanted = text.strip().upper()
-        wanted = wanted.lstrip("0") if wanted.isdigit() and wanted not in labels else wanted
-        matches = (files == text) | [
-            any(word == wanted or fnmatch.fnmatchcase(word, wanted) for word in map(str.upper, label))
-            for label in labels
-        ]
-        if not matches.any():
-            raise ValueError(f"no object, and no file, is named {text}")
-        chosen |= matches
+        # A list with commas may name files as well as objects.
+        has_files = text not in files and any(part in files for part in text.split(","))
+        for part in text.split(",") if has_files else [text]:
+            matches = files == part
+            matches[matching(labels, part)] = True
+            if not matches.any():
+                raise ValueError(f"no object, and no file, is named {part}")
+            chosen |= matches
     return chosen
-
-
-class _Search:
-    """Goes through the span a block of steps at a time, so that its memory does not grow."""
-
-    def __init__(
-        self, sources: list[Source], is_primary: np.ndarray, threshold: float, duration: float
-    ) -> None:
-        self.sources, self.is_primary, self.threshold = sources, is_primary, threshold
-        breaks = np.concatenate([source.breaks for source in sources])
-        even = np.linspace(0, duration, math.ceil(duration / STEP) + 1)
-        edges = np.union1d(even, breaks[(breaks > 0) & (breaks < duration - 1e-4)])
-        self.edges = edges[np.diff(edges, prepend=-1) > 1e-5]
-        self.docked: set[tuple[int, int]] = set()
-        self.rough: dict[int, float] = {}
-
-    def run(self) -> Minima:
-        steps, found = len(self.edges) - 1, []
-        is_brief = steps * len(self.is_primary) < _BRIEF
-        with concurrent.futures.ThreadPoolExecutor(cores()) as pool, progress(steps, is_brief, "step") as bar:
-            running: list[concurrent.futures.Future[Minima]] = []
-            for first in range(0, steps + STEPS_A_BLOCK, STEPS_A_BLOCK):
-                edges = self.edges[first : first + STEPS_A_BLOCK + 1]
-                # The next block is sampled while the last is still searched.
-                blocks = [source.block(edges) for source in self.sources if len(edges) > 1]
-                for future in running:
-                    found.append(future.result())
-                    bar.update()
-                running = [
-                    pool.submit(self._step, blocks, k, edges[k : k + 2]) for k in range(len(edges) - 1)
-                ]
-        return Minima.joined(found)
-
-    def _step(self, blocks: list[Block], number: int, ends: np.ndarray) -> Minima:
-        own = [block(number) for block in blocks]
-        terms = own[0] if len(own) == 1 else np.concatenate(own, axis=1)
-        errors = _sources.error_of(terms)
-        self.rough |= {
-            i: max(errors[i], self.rough.get(i, 0)) for i in np.flatnonzero(errors > _ROUGH).tolist()
-        }
-        parts, count = [np.zeros((2, 0), int)], 0
-        for pairs in _sieve.candidates(terms, errors, self.is_primary, self.threshold):
-            parts.append(pairs)
-            if (count := count + pairs.shape[1]) * (len(self.edges) - 1) > _MOST_CANDIDATES:
-                raise ValueError(
-                    f"within {self.threshold:g} km there would be over {_MOST_CANDIDATES:.0e} pairs to look at. "
-                    "Use a smaller threshold, a shorter span, or primaries"
-                )
-        found = []
-        for pairs in np.array_split(np.hstack(parts), count // 20_000 + 1, axis=1):
-            minima, docked = _minima.in_step(terms, pairs, ends, self.threshold)
-            found.append(minima)
-            self.docked.update(zip(*docked.tolist(), strict=True))
-        return Minima.joined(found)

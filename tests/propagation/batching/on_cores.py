@@ -1,5 +1,7 @@
 """Run by `test_devices.py` in a process of its own, since the devices are fixed when JAX starts."""
 
+import os
+
 import jax
 import numpy as np
 import pytest
@@ -37,6 +39,7 @@ shared = []
 for function, *args in JOBS:
     shared.append(jax.jit(function)(*args))
     assert len(jax.tree.leaves(shared[-1])[0].devices()) == 2
+assert "terminate_timeout" in os.environ["XLA_FLAGS"]
 assert len(jax.jit(ends)(STATES[:5]).devices()) == 1
 assert_allclose(ends(STATES), shared[0], rtol=0, atol=1e-9)
 with pytest.raises(ValueError, match="without_device_put"):

@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import fnmatch
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -14,11 +13,11 @@ from jaxfg.bodies import Elements, from_elements
 from jaxfg.frames import Epoch, Station
 from jaxfg.io import REFRACTIONS, Ephemeris, Path, Track, name_key, read_observations, read_stations
 from jaxfg.propagation import Model, propagate
-from jaxfg.workflows._fit_ephemerides import fit_ephemerides
-from jaxfg.workflows._fit_tracking import fit_tracking
-from jaxfg.workflows._fitted import Fitted
-from jaxfg.workflows._models import ModelChoice
-from jaxfg.workflows._options import SIGMAS, Options
+from jaxfg.workflows.fitting._ephemerides import fit_ephemerides
+from jaxfg.workflows.fitting._fitted import Fitted
+from jaxfg.workflows.fitting._options import SIGMAS, Options
+from jaxfg.workflows.fitting._tracking import fit_tracking
+from jaxfg.workflows.orbits import Label, ModelChoice, matching
 
 T = TypeVar("T")
 
@@ -37,14 +36,14 @@ def _example(span: float, model: ModelChoice) -> dict[str, list[Ephemeris]]:
     return {"simulated": [Ephemeris(epoch, times, truth[:, :3] + noise, None, "GCRF")]}
 
 
-def _selected(satellites: dict[str, T], wanted: Sequence[str] | None) -> dict[str, T]:
+def _selected(satellites: dict[str, T], names: dict[str, str], wanted: Sequence[str] | None) -> dict[str, T]:
+    labels = [Label.of(id_, names.get(id_, "")) for id_ in satellites]
     chosen: dict[str, T] = {}
-    for pattern in [part.strip() for text in wanted or ["*"] for part in text.split(",")]:
-        names = [n for n in satellites if n == pattern or fnmatch.fnmatchcase(n.upper(), pattern.upper())]
-        if not names:
+    for pattern in wanted or ():
+        if not (found := matching(labels, pattern)):
             raise ValueError(f"the files have no satellite {pattern}. They have {', '.join(satellites)}")
-        chosen |= {name: satellites[name] for name in names}
-    return chosen
+        chosen |= {labels[i].id: satellites[labels[i].id] for i in found}
+    return chosen or satellites
 
 
 def _merged(tracks: list[Track]) -> list[Track]:
@@ -83,7 +82,7 @@ def fit_files(
     the model is "zonal".
 
     Args:
-        satellites: Ids, with * as a wildcard. The default is all.
+        satellites: Ids or names, with * as a wildcard. The default is all.
         arc: The seconds to fit, from the first sample; `predict` is those to predict after that.
         stations: For tracking data: a table of stations, or the stations by name.
         initial: For tracking data: a file with an initial orbit. The default is Gauss's, from the angles.
@@ -121,7 +120,8 @@ def fit_files(
     wanted = [satellites] if isinstance(satellites, str) else satellites
     if tracks:
         return [
-            fit_tracking(name, _merged(some), options) for name, some in _selected(tracks, wanted).items()
+            fit_tracking(name, _merged(some), options) for name, some in _selected(tracks, {}, wanted).items()
         ]
-    chosen = _selected(ephemerides or _example(options.span, model), wanted)
+    names = {id_: parts[0].name for id_, parts in ephemerides.items()}
+    chosen = _selected(ephemerides or _example(options.span, model), names, wanted)
     return sorted(fit_ephemerides(chosen, options), key=lambda result: list(chosen).index(result.id))

@@ -11,16 +11,17 @@ from tqdm import tqdm
 
 from jaxfg._backend import lenient
 from jaxfg._cache import kept
+from jaxfg._padding import room_for_members, room_for_times
 from jaxfg.estimation import Fit, Measurements, fit, position
 from jaxfg.forces import ForceModel, sunlight
 from jaxfg.frames import Epoch, orbit_axes
 from jaxfg.io import Ephemeris
 from jaxfg.propagation import Model
 from jaxfg.solvers import Verdict
-from jaxfg.workflows._fitted import Curve, Fitted
-from jaxfg.workflows._options import Options
-from jaxfg.workflows._padding import padded_length, padded_members, unpadded
-from jaxfg.workflows._plans import Plan, Setup, setup
+from jaxfg.workflows.fitting._fitted import Curve, Fitted
+from jaxfg.workflows.fitting._options import Options
+from jaxfg.workflows.fitting._padding import unpadded
+from jaxfg.workflows.fitting._setup import Plan, Setup, setup
 
 _SIGMA = 1e-4  # km. It stands for the model's errors, which exceed those of a precise orbit.
 _SUSPECT_M = 10.0  # No smooth model of ours misses a precise orbit by this much, in RMS.
@@ -68,13 +69,13 @@ def fit_ephemerides(satellites: dict[str, list[Ephemeris]], options: Options) ->
 
 
 def _batch(arcs: list[_Arc], epoch: Epoch, chosen: Setup, length: float) -> Iterator[Fitted]:
-    longest = padded_length(max(len(arc.times) for arc in arcs))
+    longest = room_for_times(max(len(arc.times) for arc in arcs))
     times = np.array([np.pad(arc.times, (0, longest - len(arc.times))) for arc in arcs])
     values = np.stack(
         [np.pad(arc.states[..., :3], ((0, 0), (0, longest - len(arc.times)), (0, 0))) for arc in arcs], 1
     )
     fitted = (times < length) & (np.arange(longest) < np.array([len(arc.times) for arc in arcs])[:, None])
-    count = padded_length(fitted.sum(axis=1).max())
+    count = room_for_times(fitted.sum(axis=1).max())
 
     def one(model: Model, guess: Array, times: Array, values: Array, fitted: Array) -> Fit:
         sigma = jax.numpy.where(fitted[:count, None], _SIGMA, np.inf)
@@ -97,7 +98,7 @@ def _batch(arcs: list[_Arc], epoch: Epoch, chosen: Setup, length: float) -> Iter
         jax.vmap(one, (None, 0, 0, 0, 0)) if len(arcs) > 1 else alone, f"positions {count} {chosen.priors}"
     )
     guesses = np.array([arc.states[0, 0] for arc in arcs])
-    rows = np.arange(padded_members(len(arcs))).clip(max=len(arcs) - 1)
+    rows = np.arange(room_for_members(len(arcs))).clip(max=len(arcs) - 1)
     tries = [
         jax.device_get(program(chosen.model, guesses[rows], times[rows], way[rows], fitted[rows]))
         for way in values

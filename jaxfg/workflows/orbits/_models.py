@@ -79,3 +79,6 @@ class ModelChoice:
         }
         degree = self._degree()
         return self._earth(epoch, degree, span, **areas), f"{self.kind}, {degree}x{degree}"
+
+
+J2 = ModelChoice("j2")

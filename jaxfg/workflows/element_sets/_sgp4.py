@@ -8,17 +8,20 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import least_squares
 from sgp4.earth_gravity import wgs72
 
 from jaxfg.frames import DAY, Epoch
 from jaxfg.io import satellite_of
 
-_NUDGES = np.array([1e-10, 3e-6, 3e-6, 2e-8, 2e-8, 1e-7, 1e-6])  # SGP4 takes any e below 1e-6 as that.
-_MOST_TURNS = 40
-_DAMPINGS = 0, 1e-7, 1e-5, 1e-3, 1e-1, 10
+_DIFFERENCES = np.array([1e-10, 3e-6, 3e-6, 2e-8, 2e-8, 1e-7, 1e-6])  # SGP4 takes any e below 1e-6 as that.
+_MOST_TRIALS = 60
+_FAILED = 1e5  # km: the miss that stands for a position at which SGP4 fails.
+DEEP_SPACE = math.tau / 225  # Radians a minute.
+FEWEST, _MOST = 5, 300  # Samples. More are thinned for the iteration, and all are judged.
 
 
-class Arc(NamedTuple):
+class Samples(NamedTuple):
     """`(T, 3)` TEME positions at `(T,)` seconds from `epoch`, which is also that of the elements.
 
     `sense` is -1 for a retrograde orbit, whose longitudes count the other way from the node, and else 1.
@@ -29,16 +32,16 @@ class Arc(NamedTuple):
     positions: np.ndarray
     sense: int
 
-    def rows(self, chosen: Any) -> "Arc":
+    def rows(self, chosen: Any) -> "Samples":
         return self._replace(times=self.times[chosen], positions=self.positions[chosen])
+
+    def thinned(self) -> "Samples":
+        return self.rows(np.unique(np.linspace(0, len(self.times) - 1, _MOST).round().astype(int)))
 
     def classical(self, x: np.ndarray) -> list[float]:
         """The mean motion, e, i, the node, the argument of perigee and the mean anomaly."""
-        node, perigee, tilt = (
-            math.atan2(x[4], x[3]),
-            math.atan2(x[2], x[1]),
-            2 * math.atan(math.hypot(x[3], x[4])),
-        )
+        node, perigee = math.atan2(x[4], x[3]), math.atan2(x[2], x[1])
+        tilt = 2 * math.atan(math.hypot(x[3], x[4]))
         angles = [angle % math.tau for angle in (node, perigee - self.sense * node, x[5] - perigee)]
         return [x[0], math.hypot(x[1], x[2]), tilt if self.sense > 0 else math.pi - tilt, *angles]
 
@@ -54,8 +57,24 @@ class Arc(NamedTuple):
     def misses(self, x: np.ndarray) -> np.ndarray:
         return self.positions - self.states(self.classical(x), x[6], self.times)[:, :3]
 
+    def partials(self, x: np.ndarray) -> np.ndarray:
+        """`(7, 3 T)`, of the misses by each unknown."""
+        changes = np.array(
+            [(self.misses(x + step) - self.misses(x)).ravel() for step in np.diag(_DIFFERENCES)]
+        )
+        return np.nan_to_num(changes) / _DIFFERENCES[:, None]
+
+    def perigee(self, x: np.ndarray) -> float:
+        """Its km from the Earth's centre."""
+        return (wgs72.mu * (60 / x[0]) ** 2) ** (1 / 3) * (1 - math.hypot(x[1], x[2]))
+
     def rms(self, x: np.ndarray) -> float:
         return rms_of(self.misses(x))
+
+    def typical_miss(self, x: np.ndarray) -> float:
+        """The distance within which four positions in five lie, which a few bad ones do not change."""
+        distances = np.nan_to_num(np.linalg.norm(self.misses(x), axis=1), nan=_FAILED)
+        return float(np.percentile(distances, 80))
 
 
 def rms_of(misses: np.ndarray) -> float:
@@ -82,7 +101,7 @@ def osculating(state: np.ndarray, sense: int) -> np.ndarray:
     return np.array([60 * math.sqrt(wgs72.mu * over_a**3), *shape, perigee + eccentric - sine])
 
 
-def through(arc: Arc, state: np.ndarray, bstar: float = 0.0) -> np.ndarray:
+def through(arc: Samples, state: np.ndarray, bstar: float = 0.0) -> np.ndarray:
     """The unknowns with which SGP4 gives about this state at the epoch."""
     wanted = osculating(state, arc.sense)
     x, best, least = np.append(wanted, bstar), np.append(wanted, bstar), np.inf
@@ -97,21 +116,26 @@ def through(arc: Arc, state: np.ndarray, bstar: float = 0.0) -> np.ndarray:
     return best
 
 
-def solved(arc: Arc, x: np.ndarray, with_drag: bool) -> np.ndarray:
-    """Levenberg and Marquardt's method from `x`, on differences. Unless `with_drag`, B* stays as it is."""
-    nudges, misses = np.diag(_NUDGES)[: 6 + with_drag], arc.misses(x)
-    for _ in range(_MOST_TURNS):
-        slopes = np.transpose([(arc.misses(x + nudge) - misses).ravel() for nudge in nudges])
-        if not np.isfinite(slopes).all():
-            break
-        scales = np.linalg.norm(slopes, axis=0) + 1e-30
-        left, sizes, right = np.linalg.svd(slopes / scales, full_matrices=False)
-        before, shares = rms_of(misses), misses.ravel() @ left
-        for damping in _DAMPINGS:
-            trial = x - (shares * sizes / (sizes**2 + damping + 1e-16)) @ right / scales @ nudges
-            if (after := rms_of(tried := arc.misses(trial))) < before:
-                x, misses = trial, tried
-                break
-        if not after < before * (1 - 1e-4) or after < 1e-5:
-            break
-    return x
+def solved(arc: Samples, x: np.ndarray, with_drag: bool, outlier_scale: float = math.inf) -> np.ndarray:
+    """The least-squares solution from `x`. Unless `with_drag`, B* stays as it is.
+
+    A position that is off by more than `outlier_scale` km counts for less and less, as under Cauchy's loss.
+    """
+    steps = np.diag(_DIFFERENCES)[: 6 + with_drag]
+
+    def residuals(change: np.ndarray) -> np.ndarray:
+        misses = np.nan_to_num(arc.misses(x + change @ steps), nan=_FAILED)
+        squares = np.sum(misses**2, axis=1, keepdims=True) / outlier_scale**2 + 1e-30
+        return (misses * np.sqrt(np.log1p(squares) / squares)).ravel()
+
+    def jacobian(change: np.ndarray) -> np.ndarray:
+        return (
+            np.transpose([residuals(change + unit) for unit in np.eye(len(steps))])
+            - residuals(change)[:, None]
+        )
+
+    start = np.zeros(len(steps))
+    found = least_squares(
+        residuals, start, jacobian, method="lm", x_scale="jac", ftol=1e-5, max_nfev=_MOST_TRIALS
+    )
+    return x + found.x @ steps

@@ -15,10 +15,11 @@ from jaxfg.frames import Epoch, transform
 from jaxfg.io import Path, Track, name_key, read_orbits, states_near
 from jaxfg.propagation import Model, propagate
 from jaxfg.solvers import Verdict
-from jaxfg.workflows._fitted import Curve, Fitted
-from jaxfg.workflows._options import Options
-from jaxfg.workflows._padding import padded_set, unpadded
-from jaxfg.workflows._plans import Plan, setup
+from jaxfg.workflows.fitting._fitted import Curve, Fitted
+from jaxfg.workflows.fitting._options import Options
+from jaxfg.workflows.fitting._padding import padded_set, unpadded
+from jaxfg.workflows.fitting._setup import Plan, setup
+from jaxfg.workflows.orbits import labels_of, matching
 
 _CHECKED_TIMES = 481  # At which the sigma of the prediction is found.
 # The name of each number of a kind, and the factor to its unit.
@@ -41,12 +42,9 @@ def _stations(tracks: list[Track], stations: Mapping[str, Station]) -> list[Stat
 
 
 def _given_orbit(path: Path, name: str, epoch: Epoch) -> np.ndarray:
-    given = states_near(read_orbits(path), epoch)
-    matches = [
-        i
-        for i, pair in enumerate(zip(given.ids, given.names, strict=True))
-        if name in pair or len(given.ids) == 1
-    ]
+    orbits = read_orbits(path)
+    given = states_near(orbits, epoch)
+    matches = [0] if len(given.ids) == 1 else matching(labels_of(orbits), name)
     if len(matches) != 1 or given.epoch is None or given.frame is None:
         raise ValueError(
             f"{path}: --initial needs one object, or one named {name!r}, with an epoch and a frame"

@@ -10,7 +10,7 @@ from jaxfg.bodies import egm2008
 from jaxfg.estimation import Fit
 from jaxfg.frames import Epoch
 from jaxfg.propagation import Model
-from jaxfg.workflows._models import ModelChoice
+from jaxfg.workflows.orbits import ModelChoice
 
 _AREA = 0.02  # m^2/kg, the first guess.
 _NANO = 1e-12  # A nanometre per second squared, in km/s^2.

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from jaxfg.frames import Station
 from jaxfg.io import Path
-from jaxfg.workflows._models import ModelChoice
+from jaxfg.workflows.orbits import ModelChoice
 
 SIGMAS = {"range": 0.02, "range_rate": 1e-5, "azel": math.radians(0.02), "radec": math.radians(0.002)}
 

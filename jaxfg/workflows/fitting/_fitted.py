@@ -12,7 +12,7 @@ from jaxfg.frames import Epoch
 from jaxfg.io import Ephemeris
 from jaxfg.propagation import propagate
 from jaxfg.solvers import Verdict
-from jaxfg.workflows._plans import Setup
+from jaxfg.workflows.fitting._setup import Setup
 
 
 class Curve(NamedTuple):

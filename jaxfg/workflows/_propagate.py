@@ -1,0 +1,108 @@
+"""Propagating all of a file's objects, a few at a time."""
+
+import collections
+from collections.abc import Iterator
+from pathlib import PurePath
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxfg import _checks
+from jaxfg.frames import checked_frame, to_geodetic
+from jaxfg.io import Chunk, Heading, Path, States, results
+from jaxfg.propagation import Solution
+from jaxfg.workflows._progress import progress
+from jaxfg.workflows.orbits import J2, ModelChoice, Propagator
+
+WRITERS = {".npz": results.write_npz, ".csv": results.write_csv, ".oem": results.write_oem}
+_TO_DEGREES = np.array([180 / np.pi, 180 / np.pi, 1])
+
+
+class Propagated(NamedTuple):
+    """What `propagate_states` keeps in memory.
+
+    Attributes:
+        heading: The objects' `ids` and `names`, the `times`, the `epoch`, the `frame` and the `model`.
+        ends: Each object's last `states` `(N, 6)`, its `status`, its `t_stop` and its `geodetic` place.
+        tracks: The first few objects' `(T, 6)` states in ITRF.
+    """
+
+    heading: Heading
+    ends: Chunk
+    tracks: list[np.ndarray]
+
+
+def propagate_states(
+    given: States,
+    times: ArrayLike,
+    model: ModelChoice = J2,
+    *,
+    frame: str | None = None,
+    output: Path | None = None,
+    tracks: int = 0,
+    geodetic: bool = False,
+) -> Propagated:
+    """Propagate what `io.read_states` gave, as `jaxfg propagate` does, and stream the states to a file.
+
+    Args:
+        times: `(T,)` seconds from the states' epoch, in order.
+        frame: Of the results. The default is that of the propagation.
+        output: A `.npz`, `.csv` or `.oem` file.
+        tracks: How many objects' ground tracks to keep.
+        geodetic: Whether to add latitude, longitude and height.
+    """
+    times = np.atleast_1d(np.asarray(_checks.numbers_of("times", times)))
+    kind = PurePath(output or "").suffix.lower()
+    if output and kind not in WRITERS:
+        raise ValueError(f"{output}: the name must end with {' or '.join(WRITERS)}")
+    if geodetic and kind == ".oem":
+        raise ValueError("an OEM cannot hold latitude, longitude and height. Write a .csv or a .npz")
+    needs = {"another frame": frame, "a ground track": tracks or geodetic, "an OEM": kind == ".oem"}
+    propagator = Propagator(
+        given, times, model, next((name for name, wanted in needs.items() if wanted), None)
+    )
+    if frame:
+        target = checked_frame(frame)
+    else:
+        target = "GCRF" if kind == ".oem" and propagator.frame == "TEME" else propagator.frame
+    # A zonal model keeps TEME's axes as they are at the epoch, since they are nearest to the true pole.
+    is_held = propagator.frame == target == "TEME" and not frame
+    heading = Heading(
+        given.ids, given.names, times, given.epoch, target, is_held, propagator.description, geodetic
+    )
+    endings: list[Chunk] = []
+    kept: list[np.ndarray] = []
+
+    def chunk_of(count: int, solution: Solution) -> Chunk:
+        """The first `count` members, which are no padding."""
+        states = np.asarray(solution.states)
+        if len(kept) < tracks:
+            kept.extend(propagator.in_frame(states[: min(count, tracks - len(kept))], times, "ITRF"))
+        coordinates = states[..., :0]
+        if geodetic:
+            coordinates = (
+                np.asarray(to_geodetic(propagator.in_frame(states, times, "ITRF")[..., :3])) * _TO_DEGREES
+            )
+        if not is_held:
+            states = propagator.in_frame(states, times, target)
+        return Chunk(
+            *(np.asarray(x)[:count] for x in (states, solution.status, solution.t_stop, coordinates))
+        )
+
+    def chunks() -> Iterator[Chunk]:
+        total = len(given.ids)
+        with progress(total, total <= propagator.batch_size(total, len(times))) as bar:
+            for rows, solution in propagator.solutions(times, np.arange(total)):
+                chunk = chunk_of(len(rows), solution)
+                endings.append(
+                    chunk._replace(states=chunk.states[:, -1].copy(), geodetic=chunk.geodetic[:, -1].copy())
+                )
+                yield chunk
+                bar.update(len(rows))
+
+    if output:
+        WRITERS[kind](output, heading, chunks())
+    else:
+        collections.deque(chunks(), maxlen=0)
+    return Propagated(heading, Chunk(*map(np.concatenate, zip(*endings, strict=True))), kept)

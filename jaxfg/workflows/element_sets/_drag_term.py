@@ -1,0 +1,118 @@
+"""Choosing B* by what an element set is for: prediction.
+
+Over an arc of length T, drag bows the along-track error. So do the terms of gravity that SGP4 lacks, and a B* that is
+fitted to those grows as (t / T)^2 into errors of hundreds of km. Where drag does not plainly outweigh them, the same
+orbit is propagated without drag and fitted too. Its B* is the false part, and is taken off.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxfg._padding import padded, room_for_times
+from jaxfg.forces import ForceModel, Geopotential, Moon, Sun
+from jaxfg.frames import DAY, to_teme
+from jaxfg.propagation import propagate
+from jaxfg.workflows.element_sets._sgp4 import DEEP_SPACE, Samples, rms_of, solved
+
+_EXACT = 2e-3  # km of RMS, which the format's rounding exceeds.
+_UNREAL = 0.05  # km of RMS. No real orbit that feels drag is this close to SGP4.
+_FALSE_BOW = 0.3  # The RMS of the bow that unmodelled errors make, as a share of theirs.
+_LIKELY, _SURE, _PLAIN = 2.5, 7.0, 40.0  # Sigmas from zero.
+_LARGEST_BSTAR = 0.05  # Inverse Earth radii. Few real objects have more.
+_HIGHEST_DRAG = 8400.0  # km from the Earth's centre, of perigee.
+_DEGREE = 36  # Of the field. It holds the terms with which a low orbit resonates.
+
+_ADVICE = "For a better prediction fit a longer --arc, or give --bstar."
+_UNDETERMINED = f"B* is zero, since this arc cannot tell drag from SGP4's own errors. {_ADVICE}"
+_DOUBTFUL = f"B* is fitted, but this arc cannot tell it well. {_ADVICE}"
+_NO_DRAG = "B* is zero, since this orbit is too high for drag."
+
+
+def _other_starts(x: np.ndarray) -> Iterator[np.ndarray]:
+    """Near the equator SDP4 adds the Sun's and the Moon's terms to the node in a way that gives false minima."""
+    tilt = math.hypot(x[3], x[4])
+    if x[0] < DEEP_SPACE and tilt < 2e-3:
+        for size in tilt, 3e-5, 1e-4, 3e-4:
+            for node in np.linspace(0, math.tau, 9)[:-1] + 0.1:
+                yield np.array([*x[:3], size * math.cos(node), size * math.sin(node), *x[5:]])
+
+
+def with_bstar_held(samples: Samples, x: np.ndarray, bstar: float) -> np.ndarray:
+    """The best elements that have this B*."""
+    first = solved(samples, np.append(x[:6], bstar), False)
+    few = samples.rows(slice(None, None, max(len(samples.times) // 16, 1)))
+    best, least = first, few.rms(first)
+    for start in _other_starts(first):
+        if least < _EXACT:
+            break
+        if (rms := few.rms(other := solved(few, start, False))) < least:
+            best, least = other, rms
+    return first if best is first else min(first, solved(samples, best, False), key=samples.rms)
+
+
+def with_bstar_fitted(samples: Samples, *starts: np.ndarray) -> np.ndarray:
+    return min((solved(samples, start, True) for start in starts), key=samples.rms)
+
+
+def _bow_per_bstar(samples: Samples, x: np.ndarray) -> float:
+    """The RMS km by which a unit of B* moves the positions, in a way that the other elements cannot make up."""
+    *others, by_bstar = samples.partials(x)
+    basis = np.linalg.qr(np.transpose(others))[0]
+    return rms_of((by_bstar - basis @ (by_bstar @ basis)).reshape(-1, 3)) + 1e-30
+
+
+def _without_drag(samples: Samples, plain: np.ndarray) -> Samples | None:
+    """The positions of the orbit under gravity alone whose elements are `plain`, or None if it meets the ground."""
+    middle = float(np.median(samples.times))
+    epoch, times = samples.epoch + middle, samples.times - middle
+    model = ForceModel(epoch, [Geopotential(_DEGREE), Sun(), Moon()], span=(-31 * DAY, 31 * DAY))
+    rotations, at_middle = to_teme("GCRF", epoch, times), to_teme("GCRF", epoch, np.zeros(1))[0]
+
+    def state_of(x: np.ndarray) -> np.ndarray:
+        return (
+            samples.states(samples.classical(x), 0.0, np.array([middle])).reshape(2, 3) @ at_middle
+        ).ravel()
+
+    # SGP4's state is off by its own errors, which the first propagation shows.
+    state = state_of(plain)
+    for _ in range(2):
+        states = np.asarray(propagate(state, padded(times, room_for_times(1024)), model).states)[: len(times)]
+        if not np.isfinite(states).all():
+            return None
+        twin = samples._replace(positions=np.einsum("tij,tj->ti", rotations, states[:, :3]))
+        state = state + state_of(plain) - state_of(solved(twin, plain, False))
+    return twin
+
+
+def _drag_alone(samples: Samples, plain: np.ndarray, dragged: np.ndarray) -> tuple[float, float]:
+    """The fitted B* less its false part, and the RMS of the errors that are still unexplained."""
+    if (twin := _without_drag(samples, plain)) is None:
+        return dragged[6], samples.rms(dragged)
+    false = solved(twin, plain, True)
+    own, expected = samples.misses(dragged), twin.misses(false)
+    # An orbit that was made under a simpler model has none of those errors.
+    share = float(np.sum(own * expected) / np.sum(expected**2) > 0.5)
+    return dragged[6] - share * false[6], rms_of(own - share * expected)
+
+
+def with_best_bstar(samples: Samples, x: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """The elements with the B* that should predict best, and a note on any doubt about it."""
+    plain = with_bstar_held(samples, x, 0.0)
+    dragged = with_bstar_fitted(samples, *([plain, x] if x[6] else [plain]))
+    bstar, errors, bow = dragged[6], samples.rms(dragged), _bow_per_bstar(samples, plain)
+    # Few points always fit better with one more unknown.
+    false_share = math.sqrt(_FALSE_BOW**2 + 2 / (3 * len(samples.times) - 7))
+
+    def sigmas() -> float:
+        return abs(bstar) * bow / (false_share * max(errors, _EXACT / 8))
+
+    has_air = samples.perigee(plain) < _HIGHEST_DRAG
+    if has_air and errors > _UNREAL and sigmas() < _PLAIN:
+        bstar, errors = _drag_alone(samples, plain, dragged)
+    is_usual = has_air and 0 < bstar < _LARGEST_BSTAR
+    if not sigmas() > (_LIKELY if is_usual else _SURE):
+        return plain, [_UNDETERMINED if has_air else _NO_DRAG]
+    best = dragged if bstar == dragged[6] else with_bstar_held(samples, dragged, bstar)
+    return best, [_DOUBTFUL] * int(sigmas() < _SURE)

@@ -33,6 +33,10 @@ _AMBIGUOUS = (
     "terms. The probability is the larger of the two."
 )
 _UNTRUSTED = "The 2-D probability is not to be trusted: the encounter is slow, or its uncertainty is bent."
+_UNCORRELATED = (
+    "A covariance has no terms between position and velocity. If they were only left out, the 3-D probability of so "
+    "long an encounter is doubtful too."
+)
 _STEP = 60.0  # s between the states of the orbit after a burn.
 
 
@@ -133,7 +137,8 @@ def assess_messages(
 def _assessed(given: Path | Cdm, radius: float | None) -> Assessment:
     result = Assessment(" and ".join(given.names) if isinstance(given, Cdm) else os.fspath(given))
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
+        for category in UserWarning, RuntimeWarning:
+            warnings.simplefilter("always", category)
         try:
             result.message = given if isinstance(given, Cdm) else read_cdm(given)
             result.encounter = result.message.encounter(radius)
@@ -152,6 +157,9 @@ def _assessed(given: Path | Cdm, radius: float | None) -> Assessment:
     result.pc = pc
     if not is_trusted:
         result.notes.append(_AMBIGUOUS if status == Verdict.AMBIGUOUS else _UNTRUSTED)
+        own = np.asarray(result.encounter.covariances)
+        if status == Verdict.OK and any(one.any() and not one[3:, :3].any() for one in own):
+            result.notes.append(_UNCORRELATED)
     return result
 
 

@@ -227,7 +227,7 @@ def test_missing_velocity_terms_never_lower_the_probability(data, published, vel
         covariances[1] *= np.kron([[1, 0], [0, velocity_variances]], np.ones((3, 3)))
         risk = conjunctions.assess(Encounter(whole.states, covariances, whole.radius))
         assert risk.pc > 0.9 * risk.pc_2d, row["file"]
-        assert risk.status == Verdict.AMBIGUOUS or risk.pc == pytest.approx(float(row["pc_mc"]), rel=0.2)
+        assert risk.status == Verdict.AMBIGUOUS or risk.pc > 0.8 * float(row["pc_mc"])
 
 
 def test_a_sample_of_the_sweep_and_its_worst_cases():

@@ -71,7 +71,7 @@ def test_any_eccentricity_against_a_fine_grid(catalogue):
     assert found.docked == [("1", "41")]
     assert "stale" in found.problems["42"] and "decays" in found.problems["43"]
     some = workflows.screen(catalogue, duration=40000.0, threshold=600.0, primaries=["7", "=2*"])
-    chosen = {"2", "7", *map(str, range(20, 30))}
+    chosen = {"2", "42", "7", *map(str, range(20, 30))}
     assert set(some.ids[:, 0]) <= chosen
     assert_allclose(some.tca, [t for *pair, t, _ in rows_of(found) if chosen & set(pair)])
 

@@ -29,7 +29,7 @@ def _spikes(times: np.ndarray, misses: np.ndarray) -> np.ndarray:
     return np.linalg.norm(departures, axis=1) / np.sqrt(1 + np.sum(weights**2, axis=1))
 
 
-def _bad_run(times: np.ndarray, misses: np.ndarray, worst: int, size: float) -> np.ndarray | None:
+def _bad_run(times: np.ndarray, misses: np.ndarray, worst: int, size: float, noise: float) -> np.ndarray | None:
     """The fewest samples near `worst` without which the rest are smooth. No removal smooths the kink of a burn."""
     near = np.arange(max(worst - 8, 0), min(worst + 9, len(times)))
     for length in range(1, _LONGEST_RUN + 1):
@@ -40,7 +40,7 @@ def _bad_run(times: np.ndarray, misses: np.ndarray, worst: int, size: float) -> 
         if len(rests[0]) <= _NEIGHBOURS:
             return None
         left = [_spikes(times[rest], misses[rest])[abs(rest - worst) <= 4].max(initial=0) for rest in rests]
-        if min(left) < size / (3 + 2 * length**2):
+        if min(left) < max(size / (3 + 2 * length**2), min(3 * noise, size / 2)):
             return runs[int(np.argmin(left))]
     return None
 
@@ -72,7 +72,7 @@ def bad_positions(samples: Samples, x: np.ndarray) -> np.ndarray:
         place = int(np.searchsorted(near, suspect))
         size = _spikes(times[near], misses[near])[place]
         if size > limits[np.searchsorted(rows, suspect)]:
-            run = _bad_run(times[near], misses[near], place, size)
+            run = _bad_run(times[near], misses[near], place, size, np.median(spikes))
             is_bad[[] if run is None else near[run]] = True
     return is_bad
 

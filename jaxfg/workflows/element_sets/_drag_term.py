@@ -21,12 +21,17 @@ _UNREAL = 0.05  # km of RMS. No real orbit that feels drag is this close to SGP4
 _FALSE_BOW = 0.3  # The RMS of the bow that unmodelled errors make, as a share of theirs.
 _LIKELY, _SURE, _PLAIN = 2.5, 7.0, 40.0  # Sigmas from zero.
 _LARGEST_BSTAR = 0.05  # Inverse Earth radii. Few real objects have more.
+_NEGLIGIBLE_SHARE = 0.15  # Of B*. The density of the air changes by more from day to day.
 _HIGHEST_DRAG = 8400.0  # km from the Earth's centre, of perigee.
 _DEGREE = 36  # Of the field. It holds the terms with which a low orbit resonates.
 
 _ADVICE = "For a better prediction fit a longer --arc, or give --bstar."
 _UNDETERMINED = f"B* is zero, since this arc cannot tell drag from SGP4's own errors. {_ADVICE}"
 _DOUBTFUL = f"B* is fitted, but this arc cannot tell it well. {_ADVICE}"
+_CORRECTED = (
+    "B* is corrected by a propagation, since the arc alone cannot tell drag from the gravity that SGP4 lacks. It holds "
+    "while the density of the air does."
+)
 _NO_DRAG = "B* is zero, since this orbit is too high for drag."
 
 
@@ -114,5 +119,6 @@ def with_best_bstar(samples: Samples, x: np.ndarray) -> tuple[np.ndarray, list[s
     is_usual = has_air and 0 < bstar < _LARGEST_BSTAR
     if not sigmas() > (_LIKELY if is_usual else _SURE):
         return plain, [_UNDETERMINED if has_air else _NO_DRAG]
-    best = dragged if bstar == dragged[6] else with_bstar_held(samples, dragged, bstar)
-    return best, [_DOUBTFUL] * int(sigmas() < _SURE)
+    if abs(bstar / dragged[6] - 1) < _NEGLIGIBLE_SHARE:
+        return dragged, [_DOUBTFUL] * int(sigmas() < _SURE)
+    return with_bstar_held(samples, dragged, bstar), [_DOUBTFUL if sigmas() < _SURE else _CORRECTED]

@@ -5,7 +5,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxfg.frames import DAY, SPIN, Epoch, checked_frame, host_rotation, to_teme
+from jaxfg.frames import DAY, Epoch, checked_frame, host_rotation, to_teme
 from jaxfg.io import Catalogue, ElementSet, Ephemeris, Orbits, States, latest_epoch
 from jaxfg.propagation import Status
 from jaxfg.workflows.orbits._labels import labels_of
@@ -15,7 +15,7 @@ from jaxfg.workflows.orbits._propagator import Propagator
 
 _BATCH_STATES = 100_000
 _STALE = 14 * DAY
-_SPIN_MATRIX = SPIN * np.array([[0, 1, 0], [-1, 0, 0], [0, 0, 0]])
+_RATE_STEP = 0.5  # s on either side, for the rate at which the Earth turns.
 
 
 class OrbitSource(abc.ABC):
@@ -59,7 +59,10 @@ class OrbitSource(abc.ABC):
         states = self._own_states(times, np.arange(len(self.labels)) if rows is None else rows)
         if (rotations := self._rotations(times, frame)) is None:
             return states
-        rates = _SPIN_MATRIX @ rotations * (frame == "ITRF")
+        rates = np.zeros_like(rotations)
+        if frame == "ITRF":
+            after, before = (np.asarray(self._rotations(times + side * _RATE_STEP, frame)) for side in (1, -1))
+            rates = (after - before) / (2 * _RATE_STEP)
         matrices = np.block([[rotations, 0 * rotations], [rates, rotations]])
         return (states.swapaxes(0, 1) @ matrices.mT).swapaxes(0, 1)
 

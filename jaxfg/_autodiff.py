@@ -14,14 +14,21 @@ def value_and_jacobian(function: Callable[[Array], Any], x: Array) -> tuple[Any,
     return value, jacobian
 
 
-def implicit_root(residual: Callable[[Array], Array], root: Array) -> Array:
+def divide_elementwise(linear: Callable[[Array], Array], y: Array) -> Array:
+    """The x with `linear(x) = y`, if each element of the result depends on its own element of x alone."""
+    return y / linear(jnp.ones_like(y))
+
+
+def solve_dense(linear: Callable[[Array], Array], y: Array) -> Array:
+    """The vector x with `linear(x) = y`."""
+    return jnp.linalg.solve(jax.vmap(linear, out_axes=1)(jnp.eye(len(y), dtype=y.dtype)), y)
+
+
+def implicit_root(
+    residual: Callable[[Array], Array], root: Array, solve: Callable[..., Array] = divide_elementwise
+) -> Array:
     """`root`, which already solves `residual(root) = 0`, with derivatives by the implicit function theorem.
 
-    The derivatives are by whatever `residual` closes over. Each element of `root` must be the root of its own
-    element of the residual, independently of the others.
+    The derivatives are by whatever `residual` closes over. `solve(linear, y)` inverts the residual's linearisation.
     """
-
-    def solve_tangent(linear: Callable[[Array], Array], y: Array) -> Array:
-        return y / linear(jnp.ones_like(y))
-
-    return lax.custom_root(residual, lax.stop_gradient(root), lambda _, found: found, solve_tangent)
+    return lax.custom_root(residual, lax.stop_gradient(root), lambda _, found: found, solve)

@@ -44,7 +44,7 @@ def _contents() -> str:
 _LOADED = _contents()
 
 
-def kept(function: Callable[..., T], name: str) -> Callable[..., T]:
+def cached_jit(function: Callable[..., T], name: str) -> Callable[..., T]:
     """`jax.jit(function)`, whose lowered form is also kept on disk, since JAX's cache saves only the compilation.
 
     `name` must tell `function` from all others: beside the arguments' shapes, it is the only key.

@@ -12,8 +12,6 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxfg import _backend
-
 T = TypeVar("T")
 
 
@@ -48,25 +46,25 @@ def frozen(pytree: T) -> T:
     return skeleton.fill(jax.lax.stop_gradient(arrays))
 
 
-def moved(tangents: Sequence[Any]) -> dict[int, Array]:
-    """Those of a custom rule's tangents that may not be zero, by their places."""
+def nonzero_tangents(tangents: Sequence[Any]) -> dict[int, Array]:
+    """Those of a custom rule's tangents that may not be zero, by their indices."""
     given = ((i, tangent) for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero))
     return {i: tangent for i, tangent in given if tangent.size and tangent.dtype != jax.dtypes.float0}
 
 
-def with_values(leaves: Sequence[Any], places: Iterable[int], values: Iterable[Any]) -> list[Any]:
-    """`leaves` with `values` at `places`."""
-    new = dict(zip(places, values, strict=True))
+def with_values(leaves: Sequence[Any], indices: Iterable[int], values: Iterable[Any]) -> list[Any]:
+    """`leaves` with `values` at `indices`."""
+    new = dict(zip(indices, values, strict=True))
     return [new.get(i, leaf) for i, leaf in enumerate(leaves)]
 
 
 def jvp_along(function: Any, leaves: Sequence[Any], tangents: dict[int, Array], has_aux: bool = False) -> Any:
     """`jax.jvp` of `function(leaves)`, which spends nothing on the leaves that have no tangent."""
 
-    def of_moved(*values: Array) -> Any:
+    def of_chosen(*values: Array) -> Any:
         return function(with_values(leaves, tangents, values))
 
-    return jax.jvp(of_moved, [leaves[i] for i in tangents], list(tangents.values()), has_aux=has_aux)
+    return jax.jvp(of_chosen, [leaves[i] for i in tangents], list(tangents.values()), has_aux=has_aux)
 
 
 class Fixed(eqx.Module):
@@ -108,38 +106,3 @@ def as_pytree(function: Any) -> Any:
 def cast(arrays: Any, dtype: Any) -> list[Array]:
     """`arrays`, with the floating-point ones in `dtype`."""
     return [x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x for x in arrays]
-
-
-def inspected(function: Any, *args: Any) -> _backend.Inspection:
-    """What tracing a user's function or module shows, whatever its own arrays hold."""
-    arrays, skeleton = split(function)
-    return _backend.inspect(lambda arrays, *args: jnp.asarray(skeleton.fill(arrays)(*args)), arrays, *args)
-
-
-class Closure(eqx.Module):
-    """A function's traced program, with the values that it closed over as leaves."""
-
-    program: Any = eqx.field(static=True)
-    values: list[Array]
-    switch_times: Any = ()
-    switches: Any = None
-
-    def __call__(self, *args: Array) -> Array:
-        return self.program(*args, *self.values)
-
-
-def closed(
-    function: Any,
-    shapes: Sequence[tuple[int, ...]],
-    result: tuple[int, ...] | None,
-    what: str,
-) -> tuple[Any, _backend.Inspection]:
-    """`function`, checked, and safe to pass through `jit` even if it closes over traced values."""
-    args = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
-    found = inspected(function, *args)
-    if result is not None and found.shapes != [result]:
-        wanted = f"shape {result}" if result else "one number"
-        raise ValueError(f"{what} must return {wanted}, and {function!r} returns shape {found.shapes[0]}.")
-    if not found.captures:
-        return as_pytree(function), found
-    return Closure(*_backend.opened(lambda *args: jnp.asarray(function(*args)), *args)), found

@@ -11,21 +11,21 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxfg import _checks, _hints
-from jaxfg._backend import lenient
+from jaxfg._promotion import standard_promotion
 from jaxfg._pytrees import as_pytree, frozen
 from jaxfg.bodies import MU, to_elements
 from jaxfg.forces import shadow_edges
 from jaxfg.frames import (
     DEFAULT_SPAN,
     EQUATORIAL_RADIUS,
+    EnvironmentTables,
     Epoch,
-    Sky,
     Station,
     checked_epoch,
     checked_span,
-    place_and_axes,
+    environment_tables,
+    position_and_axes,
     rotate,
-    sky,
     unit,
 )
 
@@ -83,13 +83,13 @@ def longitude(value: ArrayLike, epoch: Epoch, *, span: Any = DEFAULT_SPAN) -> Fu
 
     The other arguments are as in `eclipse`.
     """
-    tables = sky(checked_epoch(epoch), *checked_span(span))
+    tables = environment_tables(checked_epoch(epoch), *checked_span(span))
     tables.check_times(np.zeros(1))
     return angle(Partial(_longitude, tables), value)
 
 
-@lenient
-def _longitude(tables: Sky, t: Array, state: Array) -> Array:
+@standard_promotion
+def _longitude(tables: EnvironmentTables, t: Array, state: Array) -> Array:
     tables, t = frozen(tables), jnp.asarray(t, float)
     x, y, _ = rotate(tables(t[None]).to_itrf[0], jnp.asarray(state)[:3])
     return jnp.where(tables.covers(t), jnp.arctan2(y, x), jnp.nan)
@@ -105,18 +105,18 @@ def eclipse(epoch: Epoch, shadow: str = "umbra", *, span: Any = DEFAULT_SPAN) ->
     """
     if shadow not in _SHADOWS:
         raise ValueError(f"shadow must be 'umbra' or 'penumbra', not {shadow!r}.")
-    return _Eclipse(sky(checked_epoch(epoch), *checked_span(span)), _SHADOWS.index(shadow))
+    return _Eclipse(environment_tables(checked_epoch(epoch), *checked_span(span)), _SHADOWS.index(shadow))
 
 
 class _Eclipse(eqx.Module):
-    sky: Sky
+    tables: EnvironmentTables
     edge: int = eqx.field(static=True)
 
     __hash__ = object.__hash__  # `jax.jit` asks a function for one.
 
-    @lenient
+    @standard_promotion
     def __call__(self, t: Array, state: Array) -> Array:
-        tables, t = frozen(self.sky), jnp.asarray(t, float)
+        tables, t = frozen(self.tables), jnp.asarray(t, float)
         sun = tables.bodies.at(t[None], slice(3))[0]
         value = shadow_edges(sun, jnp.asarray(EQUATORIAL_RADIUS), jnp.asarray(state)[:3])[self.edge]
         return jnp.where(tables.covers(t), value, jnp.nan)
@@ -129,22 +129,22 @@ def elevation(station: Station, epoch: Epoch, mask: ArrayLike = 0.0, *, span: An
     """
     if not isinstance(station, Station):
         raise TypeError(f"station must be a jaxfg.estimation.Station, not {station!r}.")
-    mask, tables = _checks.scalar("mask", mask), sky(checked_epoch(epoch), *checked_span(span))
+    mask, tables = _checks.scalar("mask", mask), environment_tables(checked_epoch(epoch), *checked_span(span))
     _hints.check_angle("The mask", mask, np.pi / 2)
     tables.check_times(np.zeros(1))
     return _Elevation(tables, _checks.numbers_of("station", station.tree_flatten()[0]), mask)
 
 
 class _Elevation(eqx.Module):
-    sky: Sky
+    tables: EnvironmentTables
     coordinates: Array
     mask: Array
 
     __hash__ = object.__hash__
 
-    @lenient
+    @standard_promotion
     def __call__(self, t: Array, state: Array) -> Array:
-        tables, t = frozen(self.sky), jnp.asarray(t, float)
-        place, axes = place_and_axes(self.coordinates, jnp)
-        line = rotate(tables(t[None]).to_itrf[0], jnp.asarray(state)[:3]) - place
+        tables, t = frozen(self.tables), jnp.asarray(t, float)
+        position, axes = position_and_axes(self.coordinates, jnp)
+        line = rotate(tables(t[None]).to_itrf[0], jnp.asarray(state)[:3]) - position
         return jnp.where(tables.covers(t), jnp.sum(unit(line) * axes[2]) - jnp.sin(self.mask), jnp.nan)

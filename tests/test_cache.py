@@ -28,7 +28,7 @@ def test_a_kept_program_is_reused_only_for_the_same_static_settings(tmp_path):
 
     for interval, two_way in [(2.0, True), (3.0, True), (3.0, False), (2.0, True)] * 2:
         model = estimation.CountedDoppler(interval, estimation.Range(two_way))
-        assert _cache.kept(scaled, "scaled")(model, np.ones(())) == {"y": interval * (1 + two_way)}
+        assert _cache.cached_jit(scaled, "scaled")(model, np.ones(())) == {"y": interval * (1 + two_way)}
         for entry in tmp_path.iterdir() if not two_way else ():
             entry.write_bytes(b"rubbish")
     assert len(list(tmp_path.iterdir())) == 3
@@ -94,5 +94,5 @@ def test_a_folder_that_others_can_write_to_is_not_used(tmp_path):
 @pytest.mark.usefixtures("_cache_on")
 def test_a_process_that_outlives_an_upgrade_stores_nothing(tmp_path, monkeypatch):
     monkeypatch.setattr(_cache, "_contents", lambda: "of a later version")
-    assert _cache.kept(lambda x: 2 * x, "twice")(np.ones(())) == 2
+    assert _cache.cached_jit(lambda x: 2 * x, "twice")(np.ones(())) == 2
     assert not list(tmp_path.iterdir())

@@ -85,7 +85,7 @@ def test_the_moon_can_be_hit():
 def test_a_whole_model_gets_slopes_only_for_its_parameters():
     model = jax.device_put(jaxfg.ForceModel(EPOCH, [forces.Moon()]))
     slopes = eqx.filter_grad(lambda m: fly(CIRCLE, 100.0, m).states[0])(model)
-    assert not any(np.any(leaf) for leaf in jax.tree.leaves((slopes._sky, slopes._zero, slopes._span)))
+    assert not any(np.any(leaf) for leaf in jax.tree.leaves((slopes._tables, slopes._zero, slopes._span)))
     assert slopes.forces[0].mu != 0
 
 

@@ -7,13 +7,13 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import jaxfg
-from jaxfg._backend import lenient
+from jaxfg._promotion import standard_promotion
 from jaxfg.forces._radiation import shadow_edges
 
 
-@lenient
+@standard_promotion
 def _slope_and_edges(model, t, state):
-    sun = model._surroundings(t[None]).sun[0]
+    sun = model._environment(t[None]).sun[0]
     edges = jnp.stack(shadow_edges(sun, model.body.radius, state[:3]))
     return jnp.concatenate([state[3:], model.acceleration(t, state), edges])
 

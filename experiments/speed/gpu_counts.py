@@ -21,7 +21,7 @@ import jaxfg
 from experiments.orbits import DAY, TIMES, ScaledDrag, low_orbits, thrust_and_drag
 from experiments.speed.hlo import Program
 from jaxfg._backend import Workload, layout_for
-from jaxfg._backend._gpu import _TURNS_A_FLAG
+from jaxfg._backend._gpu import _STEPS_A_FLAG
 from jaxfg.propagation import expected_steps
 
 # Float64 operations and bytes a second, from NVIDIA's data sheets.
@@ -79,7 +79,7 @@ def one_step(compiled, count, trips=None):
 
 def counts(name):
     function, tile, cpu_tile = WORKLOADS[name]
-    kernels, traffic, work, trips = one_step(on_an_a100(function, tile), tile, _TURNS_A_FLAG)
+    kernels, traffic, work, trips = one_step(on_an_a100(function, tile), tile, _STEPS_A_FLAG)
     cpu_work = one_step(jax.jit(function).lower(low_orbits(cpu_tile)).compile(), cpu_tile)[2]
     steps = float(WORKLOADS["W9" if name in ("W9", "W13") else "W1"][0](low_orbits(64)).steps.mean())
     print(f"{name}: {kernels} kernels, {traffic:,.0f} bytes and {work:,.0f} operations a member", end="")

@@ -2,14 +2,11 @@
 
 from jaxfg._backend import _internals as internals
 from jaxfg._backend._choice import force_layout, layout_for
-from jaxfg._backend._closures import Inspection, inspect, jumps_in, opened
 from jaxfg._backend._cpu import QUICK_OPTIONS, XLA_FLAGS
 from jaxfg._backend._layout import PLAIN, Workload, current, looped
 from jaxfg._backend._numerics import cos_sin, polynomial, rough_exp2, rough_log2, upper_angle
-from jaxfg._backend._promotion import lenient
 
 __all__ = [
-    "PLAIN", "QUICK_OPTIONS", "XLA_FLAGS", "Inspection", "Workload", "cos_sin", "current", "force_layout",
-    "inspect", "internals", "jumps_in", "layout_for", "lenient", "looped", "opened",
-    "polynomial", "rough_exp2", "rough_log2", "upper_angle",
+    "PLAIN", "QUICK_OPTIONS", "XLA_FLAGS", "Workload", "cos_sin", "current", "force_layout",
+    "internals", "layout_for", "looped", "polynomial", "rough_exp2", "rough_log2", "upper_angle",
 ]  # fmt: skip

@@ -82,17 +82,17 @@ class BlockWalker(_lanes.Walker):
         return flag
 
     def run(self, graph: Graph, args: Sequence[Lanes]) -> list[Lanes]:
-        splitter = Splitter(self._spread_cell)
+        splitter = Splitter(self._broadcast_cell)
 
         def given(variable: Variable, value: Lanes) -> Grid:
             return Grid.of(
-                splitter.node(None, variable.shape, variable.dtype, value.place, value=value.array)
+                splitter.node(None, variable.shape, variable.dtype, value.batch_axis, value=value.array)
             )
 
         grids = self._split(splitter, graph, [*map(given, graph.inputs, args)])
         outputs = [splitter.whole(grid) for grid in grids]
         self._schedule(_needed(splitter.nodes, outputs), outputs)
-        return [Lanes(node.value, node.place) for node in outputs]
+        return [Lanes(node.value, node.batch_axis) for node in outputs]
 
     def _split(self, splitter: Splitter, graph: Graph, inputs: list[Grid]) -> list[Grid]:
         def as_grid(value: Any) -> Grid:
@@ -109,11 +109,11 @@ class BlockWalker(_lanes.Walker):
 
     def _whole_operation(self, splitter: Splitter, equation: Equation, grids: list[Grid]) -> list[Grid]:
         operands = [Cell(splitter.whole(grid), ()) for grid in grids]
-        own = [cell.node.place for cell in operands]
-        places = _lanes.result_places(equation, own)
+        own = [cell.node.batch_axis for cell in operands]
+        batch_axes = _lanes.result_axes(equation, own)
 
         def operate(*arrays: Array) -> list[Array]:
-            return [*map(self.at, self.apply(equation, [*map(Lanes, arrays, own)]), places)]
+            return [*map(self.at, self.apply(equation, [*map(Lanes, arrays, own)]), batch_axes)]
 
         # With no type, a node is kept for its effect even if it has no result.
         results = splitter.node(
@@ -122,17 +122,17 @@ class BlockWalker(_lanes.Walker):
         return [
             Grid.of(
                 splitter.node(
-                    None, x.shape, x.dtype, place, [Cell(results, ())], function=lambda r, i=i: r[i]
+                    None, x.shape, x.dtype, batch_axis, [Cell(results, ())], function=lambda r, i=i: r[i]
                 )
             )
-            for i, (x, place) in enumerate(zip(equation.outputs, places, strict=True))
+            for i, (x, batch_axis) in enumerate(zip(equation.outputs, batch_axes, strict=True))
         ]
 
-    def _spread_cell(
-        self, array: Any, place: int, axes: Sequence[int], shape: tuple[int, ...], to: int
+    def _broadcast_cell(
+        self, array: Any, batch_axis: int, axes: Sequence[int], shape: tuple[int, ...], to: int
     ) -> Array:
-        """An array whose axes run along `axes`, broadcast to `shape` and to the members' place `to`."""
-        axes = (*axes, len(shape)) if place == LAST else tuple(axes)
+        """An array whose axes run along `axes`, broadcast to `shape` and to the batch axis `to`."""
+        axes = (*axes, len(shape)) if batch_axis == LAST else tuple(axes)
         shape = (*shape, self.size) if to == LAST else shape
         if list(axes) != sorted(axes):
             array, axes = jnp.transpose(array, np.argsort(axes).tolist()), sorted(axes)
@@ -161,7 +161,7 @@ class BlockWalker(_lanes.Walker):
                 self._emit_block(list(block), needed | {*outputs})
 
     def _emit_block(self, nodes: list[Node], needed: set[Node]) -> None:
-        shape, place, along = nodes[0].shape, nodes[0].place, tuple(range(len(nodes[0].shape)))
+        shape, batch_axis, along = nodes[0].shape, nodes[0].batch_axis, tuple(range(len(nodes[0].shape)))
         variables: dict[Cell, Variable] = {}
 
         def variable(cell: Cell) -> Variable:
@@ -181,24 +181,26 @@ class BlockWalker(_lanes.Walker):
         cells = list(variables)
         block = block_of(equations, {variables[Cell(node, along)].key for node in nodes if node in needed})
         operands = (cells[x.key] for x in block.inputs)
-        args = [self._spread_cell(c.node.value, c.node.place, c.axes, shape, place) for c in operands]
-        is_hoisted = place == SHARED and self.size is not None
+        args = [
+            self._broadcast_cell(c.node.value, c.node.batch_axis, c.axes, shape, batch_axis) for c in operands
+        ]
+        is_hoisted = batch_axis == SHARED and self.size is not None
         results = as_written(block, *args) if is_hoisted or not args else self.emit(block, *args)
         for x, result in zip(block.outputs, results, strict=True):
             cells[x.key].node.value = result
 
 
 def _is_small(equation: Equation, grids: list[Grid]) -> bool:
-    place = max((grid.place for grid in grids), default=FIRST)
+    batch_axis = max((grid.batch_axis for grid in grids), default=FIRST)
     sizes = [math.prod(x.shape) for x in (*equation.inputs, *equation.outputs)]
     plain = all(isinstance(x.dtype, np.dtype) for x in (*equation.inputs, *equation.outputs))
-    fits = all(0 < size <= (LARGEST_OWN if place == LAST else LARGEST_SHARED) for size in sizes)
-    return place != FIRST and plain and fits and bool(equation.outputs)
+    fits = all(0 < size <= (LARGEST_OWN if batch_axis == LAST else LARGEST_SHARED) for size in sizes)
+    return batch_axis != FIRST and plain and fits and bool(equation.outputs)
 
 
 def _kind(node: Node) -> tuple[Any, ...]:
     """What the nodes of a block have in common, in the order of its size."""
-    return node.place, math.prod(node.shape), node.shape
+    return node.batch_axis, math.prod(node.shape), node.shape
 
 
 def _can_join(node: Node, block: Container[Node]) -> bool:

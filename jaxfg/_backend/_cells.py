@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
+from jaxfg._backend import _versions
 from jaxfg._backend._internals import Equation, Variable
 from jaxfg._backend._lanes import ELEMENTWISE, SHARED
 
@@ -37,14 +38,14 @@ class Node:
     """One array for each member.
 
     Attributes:
-        equation: The elementwise operation that makes it from its inputs, spread to its shape.
+        equation: The elementwise operation that makes it from its inputs, broadcast to its shape.
         function: Or else a function of the inputs' arrays as they are, with any members last.
         value: Or else the array itself.
     """
 
     shape: tuple[int, ...]
     dtype: Any
-    place: int
+    batch_axis: int
     inputs: Sequence["Cell"] = ()
     equation: Equation | None = None
     function: Callable[..., Any] | None = None
@@ -57,7 +58,7 @@ class Cell(NamedTuple):
     node: Node
     axes: tuple[int, ...]
 
-    def moved(self, new_axis: Callable[[int], int]) -> "Cell":
+    def with_axes(self, new_axis: Callable[[int], int]) -> "Cell":
         return Cell(self.node, tuple(map(new_axis, self.axes)))
 
 
@@ -74,8 +75,8 @@ class Grid(NamedTuple):
         )
 
     @property
-    def place(self) -> int:
-        return max(cell.node.place for cell in self.cells.flat)
+    def batch_axis(self) -> int:
+        return max(cell.node.batch_axis for cell in self.cells.flat)
 
 
 def filled(shape: tuple[int, ...], cell_at: Callable[[tuple[int, ...]], Cell]) -> np.ndarray:
@@ -86,12 +87,12 @@ def filled(shape: tuple[int, ...], cell_at: Callable[[tuple[int, ...]], Cell]) -
 
 
 def _relabelled(cells: np.ndarray, new_axis: Callable[[int], int]) -> np.ndarray:
-    return filled(cells.shape, lambda index: cells[index].moved(new_axis))
+    return filled(cells.shape, lambda index: cells[index].with_axes(new_axis))
 
 
 def _shares_divisors(dividend: Cell, divisor: Cell) -> bool:
     """Whether many rows are divided by one row, which is then better inverted once."""
-    return set() < {*divisor.axes} < {*dividend.axes}
+    return _versions.SHARED_DIVISORS and set() < {*divisor.axes} < {*dividend.axes}
 
 
 def is_written_sum(equation: Equation) -> bool:
@@ -109,10 +110,13 @@ def is_written_product(equation: Equation) -> bool:
 
 
 class Splitter:
-    """Applies equations to grids. `spread(array, place, axes, shape, to_place)` broadcasts a cell's array."""
+    """Applies equations to grids.
 
-    def __init__(self, spread: Callable[..., Any]) -> None:
-        self.spread = spread
+    `broadcast_cell(array, batch_axis, axes, shape, to_batch_axis)` broadcasts a cell's array.
+    """
+
+    def __init__(self, broadcast_cell: Callable[..., Any]) -> None:
+        self.broadcast_cell = broadcast_cell
         self.nodes: list[Node] = []
         self._known: dict[Any, Node] = {}
 
@@ -148,7 +152,9 @@ class Splitter:
             return Cell(self.constant(np.asarray(np.take(node.value, index, own))), rest)
         take = functools.partial(lax.index_in_dim, index=index, axis=own, keepdims=False)
         shape = node.shape[:own] + node.shape[own + 1 :]
-        return Cell(self.node((node, own, index), shape, node.dtype, node.place, [cell], function=take), rest)
+        return Cell(
+            self.node((node, own, index), shape, node.dtype, node.batch_axis, [cell], function=take), rest
+        )
 
     def _picked(self, grid: Grid, axis: int, indices: Sequence[int]) -> Grid:
         """The entries at `indices` along `axis`, written out."""
@@ -186,13 +192,13 @@ class Splitter:
     ) -> tuple[tuple[int, ...], tuple[int, ...], list[Cell]]:
         """The axes that any of `cells` runs along, their lengths, and the cells in terms of those."""
         axes = tuple(sorted({axis for cell in cells for axis in cell.axes}))
-        return axes, tuple(shape[axis] for axis in axes), [cell.moved(axes.index) for cell in cells]
+        return axes, tuple(shape[axis] for axis in axes), [cell.with_axes(axes.index) for cell in cells]
 
     def _operated(self, name: Any, equation: Equation, cells: Sequence[Cell], result: Variable) -> Cell:
         """An elementwise operation on cells of arrays that have the shape of `result`."""
         axes, shape, inputs = self._joint(cells, result.shape)
-        place = max(cell.node.place for cell in inputs)
-        return Cell(self.node((name, *inputs), shape, result.dtype, place, inputs, equation), axes)
+        batch_axis = max(cell.node.batch_axis for cell in inputs)
+        return Cell(self.node((name, *inputs), shape, result.dtype, batch_axis, inputs, equation), axes)
 
     def _elementwise(self, equation: Equation, grids: list[Grid]) -> Grid:
         (result,) = equation.outputs
@@ -217,13 +223,18 @@ class Splitter:
     ) -> Cell:
         """`combine(arrays)` of the cells. XLA fuses it with what uses it, so its many inputs enter no block."""
         axes, lengths, inputs = self._joint(cells, shape)
-        place = max(cell.node.place for cell in inputs)
+        batch_axis = max(cell.node.batch_axis for cell in inputs)
 
         def function(*arrays: Any) -> Any:
             pairs = zip(arrays, inputs, strict=True)
-            return combine([self.spread(x, cell.node.place, cell.axes, lengths, place) for x, cell in pairs])
+            return combine(
+                [
+                    self.broadcast_cell(x, cell.node.batch_axis, cell.axes, lengths, batch_axis)
+                    for x, cell in pairs
+                ]
+            )
 
-        return Cell(self.node(None, lengths, dtype, place, inputs, function=function), axes)
+        return Cell(self.node(None, lengths, dtype, batch_axis, inputs, function=function), axes)
 
     def _reduce(self, equation: Equation, grid: Grid) -> list[Grid] | None:
         axes, (result,) = equation.params["axes"], equation.outputs
@@ -348,14 +359,14 @@ class Splitter:
 
     def whole(self, grid: Grid) -> Node:
         """One node that holds all of `grid`."""
-        cells, place, first = grid.cells, grid.place, grid.cells.flat[0]
+        cells, batch_axis, first = grid.cells, grid.batch_axis, grid.cells.flat[0]
         if cells.size == 1 and first.node.shape == grid.shape and first.axes == tuple(range(len(grid.shape))):
             return first.node
         each = tuple(length // count for length, count in zip(grid.shape, cells.shape, strict=True))
 
         def join(*arrays: Any) -> Any:
             parts = [
-                self.spread(x, c.node.place, c.axes, each, place)
+                self.broadcast_cell(x, c.node.batch_axis, c.axes, each, batch_axis)
                 for x, c in zip(arrays, cells.flat, strict=True)
             ]
             for axis, count in reversed(list(enumerate(cells.shape))):
@@ -364,5 +375,10 @@ class Splitter:
 
         inputs = list(cells.flat)
         return self.node(
-            (grid.shape, cells.shape, *inputs), grid.shape, first.node.dtype, place, inputs, function=join
+            (grid.shape, cells.shape, *inputs),
+            grid.shape,
+            first.node.dtype,
+            batch_axis,
+            inputs,
+            function=join,
         )

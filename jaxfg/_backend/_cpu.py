@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfg._backend import _internals, _lanes
+from jaxfg._backend import _internals, _lanes, _versions
 from jaxfg._backend._blocks import BlockWalker, as_written, cuts_by_inputs, even_cuts, in_parts
 from jaxfg._backend._cells import is_written_product, is_written_sum
 from jaxfg._backend._internals import Equation, Graph
@@ -92,8 +92,8 @@ class _Walker(_lanes.Walker):
             return [Lanes(x, _lanes.SHARED) for x in self._in_one_function(lambda: [x.array for x in run()])]
         return run()
 
-    def loop(self, equation: Equation, args: list[Lanes], places: list[int]) -> list[Array]:
-        loop = functools.partial(super().loop, equation, args, places)
+    def loop(self, equation: Equation, args: list[Lanes], batch_axes: list[int]) -> list[Array]:
+        loop = functools.partial(super().loop, equation, args, batch_axes)
         return self._in_one_function(loop) if self._may_wrap([equation]) else loop()
 
     def any_member(self, flag: Array) -> Array:
@@ -101,13 +101,13 @@ class _Walker(_lanes.Walker):
 
     def condition(self, flag: Array, body: Graph) -> Array:
         """JAX 0.12 compiles any loop that holds no sort into one function, where a batch's large kernels run slower."""
-        if self.size is None or not _is_heavy(body):
+        if not _versions.KERNELS_APART or self.size is None or not _is_heavy(body):
             return flag
         return lax.sort(jnp.stack([flag, jnp.zeros_like(flag)]))[1]
 
     def members_first(self, value: Lanes, always: Array) -> Array:
         """The joining of rows is not vectorised if it is fused with their transposition."""
-        if jax.__version_info__ >= (0, 12):
+        if _versions.BARRIER_STOPS_FUSION:
             return self.at(value._replace(array=lax.optimization_barrier(value.array)), _lanes.FIRST)
         # JAX 0.10 fuses through a barrier, but not into a branch.
         move = functools.partial(self.at, value, _lanes.FIRST)
@@ -115,7 +115,8 @@ class _Walker(_lanes.Walker):
 
     def _may_wrap(self, equations: Sequence[Equation]) -> bool:
         """Not in a batch: there the calls cost little, and in one function JAX 0.10 vectorises less."""
-        return self.size is None and not self.inside_one_function and all(map(self._fits, equations))
+        is_wanted = _versions.ONE_FUNCTION and self.size is None and not self.inside_one_function
+        return is_wanted and all(map(self._fits, equations))
 
     def _fits(self, equation: Equation) -> bool:
         """Whether XLA can compile an operation into one function, and runs it no slower there."""
@@ -148,7 +149,8 @@ class _BlockWalker(_Walker, BlockWalker):
             return in_parts(block, even_cuts(block, _KERNEL_OPERATIONS), self.emit, *args)
         is_costly = any(map(_is_costly, block.equations))
         is_long = len(block.equations) > _PART_OPERATIONS
-        if is_costly or is_long or len(block.inputs) < len(block.outputs) + _SPARE_INPUTS:
+        has_few_inputs = len(block.inputs) < len(block.outputs) + _SPARE_INPUTS
+        if is_costly or is_long or has_few_inputs or not _versions.OPERANDS:
             return _as_combiner(block, *args)
         return _as_operands(block, *args)
 
@@ -190,17 +192,17 @@ def _greater(left: Sequence[Array], right: Sequence[Array]) -> tuple[Array, ...]
 def one_function(function: Callable[[], T]) -> T:
     """`function()`, with its loops compiled to one function instead of a kernel for each fusion."""
     graph, tree = _internals.traced(function)
-    closed = [x for x in graph.closed_over() if isinstance(x.constant, jax.core.Tracer)]
-    inputs = [x for x in closed if not _is_empty(x)]
-    empty = [x for x in closed if _is_empty(x)]
-    opened = graph._replace(inputs=inputs + empty)
+    captured = [x for x in graph.closed_over() if isinstance(x.constant, jax.core.Tracer)]
+    inputs = [x for x in captured if not _is_empty(x)]
+    empty = [x for x in captured if _is_empty(x)]
+    converted = graph._replace(inputs=inputs + empty)
     marked = min(
         range(len(graph.outputs)),
         key=lambda i: len(graph.outputs[i].shape) + 99 * _is_empty(graph.outputs[i]),
     )
 
     def call(*arrays: Array) -> list[Array]:
-        results = _internals.evaluate(opened, [*arrays, *(np.zeros(x.shape, x.dtype) for x in empty)])
+        results = _internals.evaluate(converted, [*arrays, *(np.zeros(x.shape, x.dtype) for x in empty)])
         # XLA aborts if such a function has an unused input, so all feed a test that never holds.
         probe = sum((x[(0,) * x.ndim].astype(np.float32) for x in arrays), np.float32(0))
         results[marked] = jnp.where(

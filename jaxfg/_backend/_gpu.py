@@ -14,8 +14,8 @@ from jaxfg._backend._tuned import Tuned
 
 T = TypeVar("T")
 
-# A loop with no fixed trip count makes the host wait for a flag, so each of its turns holds this many.
-_TURNS_A_FLAG = 16
+# A loop with no fixed trip count makes the host wait for a flag, so each of its iterations holds this many.
+_STEPS_A_FLAG = 16
 # Members stepped together: enough to fill a large GPU twice. Slow members hold up only their own tile.
 _TILE = 65536
 # The numbers that a tile may keep, and how many of them a step needs for each of its points.
@@ -27,14 +27,16 @@ class Gpu(Tuned):
     unroll_limit: int = 2600
     branches_freely: bool = False
 
-    def repeat(self, turn: Callable[[T], tuple[T, Array, Any]], start: T, blank: Any) -> tuple[T, Any]:
-        """The by-product is computed again at the end, which is cheaper than writing it on every turn."""
+    def repeat(self, body: Callable[[T], tuple[T, Array, Any]], start: T, placeholder: Any) -> tuple[T, Any]:
+        """The by-product is computed again at the end, which is cheaper than writing it on every iteration."""
 
-        def turns(last: tuple[T, Array]) -> tuple[T, Array]:
-            return lax.scan(lambda last, _: (turn(last[0])[:2], None), last, length=_TURNS_A_FLAG)[0]
+        def several_steps(last: tuple[T, Array]) -> tuple[T, Array]:
+            return lax.scan(lambda last, _: (body(last[0])[:2], None), last, length=_STEPS_A_FLAG)[0]
 
-        carry, _ = lax.while_loop(lambda last: self.any_member(last[1]), turns, (start, jnp.array(True)))
-        return carry, turn(carry)[2]
+        carry, _ = lax.while_loop(
+            lambda last: self.any_member(last[1]), several_steps, (start, jnp.array(True))
+        )
+        return carry, body(carry)[2]
 
     def tile(self, count: int, workload: Workload) -> int:
         most = max(2, min(_TILE, _TILE_NUMBERS // (workload.stored + _NUMBERS_A_POINT * workload.points)))

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxfg._backend._promotion import lenient
+from jaxfg._promotion import standard_promotion
 
 NEEDED = {
     "Primitive": "jax.extend.core",
@@ -137,10 +137,10 @@ class Primitive:
         primitive.multiple_results = True
         primitive.def_impl(lambda *args, **params: _eagerly(primitive, tuple(params.items()), *args))
         primitive.def_abstract_eval(self._abstract)
-        _found["primitive_batchers"][primitive] = lenient(self.batch)
+        _found["primitive_batchers"][primitive] = standard_promotion(self.batch)
         if self.jvp and self.transpose:
-            _found["primitive_jvps"][primitive] = lenient(self.jvp)
-            _found["primitive_transposes"][primitive] = lenient(self.transpose)
+            _found["primitive_jvps"][primitive] = standard_promotion(self.jvp)
+            _found["primitive_transposes"][primitive] = standard_promotion(self.transpose)
         _found["register_lowering"](primitive, self._rule("gpu"))
         _found["register_lowering"](primitive, self._rule("cpu"), platform="cpu")
         return primitive
@@ -153,7 +153,7 @@ class Primitive:
         return [_found["ShapedArray"](x.shape, x.dtype, **placed) for x in self.types(*args, **params)]
 
     def _rule(self, platform: str) -> Callable[..., Any]:
-        @lenient
+        @standard_promotion
         def rule(context: Any, *args: Any, **params: Any) -> Any:
             local = [x.update(manual_axis_type=jax.sharding.ManualAxisType()) for x in context.avals_in]
             lower = _found["lower_fun"](functools.partial(self.lower, platform))

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxfg._backend import _internals
 from jaxfg._backend._internals import Equation, Graph, Primitive
 
-# Where the members lie. A loop's carry takes the highest of the places that its turns give it.
+# Where the members lie. A loop's carry takes the highest of the batch axes that its iterations give it.
 SHARED, LAST, FIRST = range(3)
 _AXES = (None, -1, 0)
 _LARGE = 512  # Numbers. A member's matrix product of this size is worth a library call of its own.
@@ -46,7 +46,7 @@ class Lanes(NamedTuple):
     """An array, and where its members lie."""
 
     array: Any
-    place: int
+    batch_axis: int
 
 
 def _lanes(value: Any) -> Lanes:
@@ -77,51 +77,54 @@ class _Loop(NamedTuple):
         return cls(body, None, slice(whole - count), slice(whole - count, whole))
 
 
-def _places(graph: Graph, inputs: Sequence[int]) -> list[int]:
+def _output_axes(graph: Graph, inputs: Sequence[int]) -> list[int]:
     """Where the members of the outputs lie, given those of the inputs."""
 
     def known(value: Any) -> int:
         return value if type(value) is int else SHARED
 
     outputs = _internals.evaluate(
-        graph, inputs, lambda eqn, *args: result_places(eqn, [known(x) for x in args])
+        graph, inputs, lambda eqn, *args: result_axes(eqn, [known(x) for x in args])
     )
     return [known(x) for x in outputs]
 
 
-def result_places(equation: Equation, inputs: list[int]) -> list[int]:
+def result_axes(equation: Equation, inputs: list[int]) -> list[int]:
     name, count = equation.name, len(equation.outputs)
     if not any(inputs) or name == any_member.name:
         return [SHARED] * count
     if name in CALLS:
-        return _places(body_of(equation), inputs)
+        return _output_axes(body_of(equation), inputs)
     if name in ("while", "scan"):
-        return _loop_places(equation, inputs) or [LAST] * count
+        return _loop_axes(equation, inputs) or [LAST] * count
     if name == "cond" and not inputs[0]:
         return [
-            max(p) for p in zip(*(_places(b, inputs[1:]) for b in equation.bodies["branches"]), strict=True)
+            max(p)
+            for p in zip(*(_output_axes(b, inputs[1:]) for b in equation.bodies["branches"]), strict=True)
         ]
     size = math.prod(equation.outputs[0].shape) if count else 0
     # What each member writes at a place of its own is best kept in one piece, and so is what follows.
-    own_place = name == "dynamic_update_slice" and any(inputs[2:])
+    has_own_index = name == "dynamic_update_slice" and any(inputs[2:])
     own_product = name == "dot_general" and all(inputs) and size >= _LARGE
     follows = any(
         p == FIRST and math.prod(x.shape) <= 2 * size for x, p in zip(equation.inputs, inputs, strict=True)
     )
-    return [FIRST if own_place or own_product or follows else LAST] * count
+    return [FIRST if has_own_index or own_product or follows else LAST] * count
 
 
-def _loop_places(equation: Equation, inputs: list[int]) -> list[int] | None:
-    """The places of a loop's results, or None if each member ends it at a turn of its own."""
+def _loop_axes(equation: Equation, inputs: list[int]) -> list[int] | None:
+    """The batch axes of a loop's results, or None if each member ends it at an iteration of its own."""
     loop = _Loop.of(equation)
     carry, rows = inputs[loop.carry], [] if loop.test else inputs[loop.carry.stop :]
     while True:
-        outputs = _places(loop.body, [*inputs[loop.body_constants], *carry, *(min(p, LAST) for p in rows)])
+        outputs = _output_axes(
+            loop.body, [*inputs[loop.body_constants], *carry, *(min(p, LAST) for p in rows)]
+        )
         raised = [max(pair) for pair in zip(carry, outputs, strict=False)]
         if raised == carry:
             break
         carry = raised
-    if loop.test and _places(loop.test, [*inputs[: loop.body_constants.start], *carry])[0]:
+    if loop.test and _output_axes(loop.test, [*inputs[: loop.body_constants.start], *carry])[0]:
         return None
     return carry + [min(p, LAST) for p in outputs[len(carry) :]]
 
@@ -141,29 +144,29 @@ class Walker:
         results = _internals.evaluate(graph, args, lambda eqn, *args: self.apply(eqn, [*map(_lanes, args)]))
         return [_lanes(result) for result in results]
 
-    def at(self, value: Lanes, place: int) -> Array:
-        """The array of `value`, with its members at `place`."""
+    def at(self, value: Lanes, batch_axis: int) -> Array:
+        """The array of `value`, with its members at `batch_axis`."""
         array = value.array
-        if value.place == place:
+        if value.batch_axis == batch_axis:
             return array
-        if value.place != SHARED:
-            return jnp.moveaxis(array, _AXES[value.place], _AXES[place])  # type: ignore[arg-type]
-        if place == FIRST:
+        if value.batch_axis != SHARED:
+            return jnp.moveaxis(array, _AXES[value.batch_axis], _AXES[batch_axis])  # type: ignore[arg-type]
+        if batch_axis == FIRST:
             return lax.broadcast(array, (self.size,))
         return lax.broadcast_in_dim(array, (*array.shape, self.size), range(array.ndim))
 
     def apply(self, equation: Equation, args: list[Lanes]) -> list[Lanes]:
-        name, inputs = equation.name, [arg.place for arg in args]
+        name, inputs = equation.name, [arg.batch_axis for arg in args]
         if name in CALLS:
             return self.run(body_of(equation), args)
         if name == any_member.name:
             return [Lanes(self.any_member(jnp.any(args[0].array)), SHARED)]
-        if name in ("while", "scan") and (places := _loop_places(equation, inputs)):
-            return [*map(Lanes, self.loop(equation, args, places), places)]
-        places = result_places(equation, inputs)
+        if name in ("while", "scan") and (batch_axes := _loop_axes(equation, inputs)):
+            return [*map(Lanes, self.loop(equation, args, batch_axes), batch_axes)]
+        batch_axes = result_axes(equation, inputs)
         if name == "cond" and not inputs[0] and not equation.params.get("branches_platforms"):
-            return [*map(Lanes, self._switch(equation, args, places), places)]
-        return [*map(Lanes, self.operation(equation, args, places), places)]
+            return [*map(Lanes, self._switch(equation, args, batch_axes), batch_axes)]
+        return [*map(Lanes, self.operation(equation, args, batch_axes), batch_axes)]
 
     def any_member(self, flag: Array) -> Array:
         return any_member(flag)[0]
@@ -172,43 +175,43 @@ class Walker:
         """The `flag` on which a loop runs its `body` again."""
         return flag
 
-    def loop(self, equation: Equation, args: list[Lanes], places: list[int]) -> list[Array]:
+    def loop(self, equation: Equation, args: list[Lanes], batch_axes: list[int]) -> list[Array]:
         loop = _Loop.of(equation)
-        start = [*map(self.at, args[loop.carry], places)]
+        start = [*map(self.at, args[loop.carry], batch_axes)]
         rows = [] if loop.test else args[loop.carry.stop :]
-        row_places = [min(row.place, LAST) for row in rows]
+        row_axes = [min(row.batch_axis, LAST) for row in rows]
 
-        def turn(carry: list[Array], row: Sequence[Array] = ()) -> tuple[list[Array], list[Array]]:
-            inputs = [*args[loop.body_constants], *map(Lanes, carry, places), *map(Lanes, row, row_places)]
-            results = [*map(self.at, self.run(loop.body, inputs), places)]
+        def body(carry: list[Array], row: Sequence[Array] = ()) -> tuple[list[Array], list[Array]]:
+            inputs = [*args[loop.body_constants], *map(Lanes, carry, batch_axes), *map(Lanes, row, row_axes)]
+            results = [*map(self.at, self.run(loop.body, inputs), batch_axes)]
             return results[: len(carry)], results[len(carry) :]
 
         if (test := loop.test) is None:
             options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
-            end, stacked = lax.scan(turn, start, [*map(self.at, rows, row_places)], **options)
+            end, stacked = lax.scan(body, start, [*map(self.at, rows, row_axes)], **options)
             return end + stacked
 
         def going(carry: list[Array]) -> Array:
-            (flag,) = self.run(test, [*args[: loop.body_constants.start], *map(Lanes, carry, places)])
+            (flag,) = self.run(test, [*args[: loop.body_constants.start], *map(Lanes, carry, batch_axes)])
             return self.condition(flag.array, loop.body)
 
-        return lax.while_loop(going, lambda carry: turn(carry)[0], start)
+        return lax.while_loop(going, lambda carry: body(carry)[0], start)
 
-    def _switch(self, equation: Equation, args: list[Lanes], places: list[int]) -> list[Array]:
+    def _switch(self, equation: Equation, args: list[Lanes], batch_axes: list[int]) -> list[Array]:
         def branch(graph: Graph) -> Callable[[], list[Array]]:
-            return lambda: [*map(self.at, self.run(graph, args[1:]), places)]
+            return lambda: [*map(self.at, self.run(graph, args[1:]), batch_axes)]
 
         return lax.switch(args[0].array, [branch(graph) for graph in equation.bodies["branches"]])
 
-    def operation(self, equation: Equation, args: list[Lanes], places: list[int]) -> list[Array]:
+    def operation(self, equation: Equation, args: list[Lanes], batch_axes: list[int]) -> list[Array]:
         """The results of an operation that holds no program which we walk."""
-        if not any(arg.place for arg in args):
+        if not any(arg.batch_axis for arg in args):
             return equation(*(arg.array for arg in args))
-        if places[:1] == [LAST] and (results := self._members_last(equation, args)):
+        if batch_axes[:1] == [LAST] and (results := self._members_last(equation, args)):
             return results
-        if equation.name == "dynamic_update_slice" and args[2].place and _updates_whole_rows(equation):
+        if equation.name == "dynamic_update_slice" and args[2].batch_axis and _updates_whole_rows(equation):
             return [self._rows_updated(args[0], args[1], args[2], equation.inputs[1].shape[0])]
-        axes = [_AXES[arg.place] for arg in args], [_AXES[place] for place in places]
+        axes = [_AXES[arg.batch_axis] for arg in args], [_AXES[batch_axis] for batch_axis in batch_axes]
         return jax.vmap(equation.__call__, *axes)(*(arg.array for arg in args))
 
     def members_first(self, value: Lanes, always: Array) -> Array:
@@ -234,7 +237,7 @@ class Walker:
             return [self.at(value, LAST) for value in values]
 
         if name in ELEMENTWISE and (name != "bitcast_convert_type" or shape == equation.inputs[0].shape):
-            return equation(*(self._spread(arg, shape, name not in NEED_ONE_SHAPE) for arg in args))
+            return equation(*(self._broadcast(arg, shape, name not in NEED_ONE_SHAPE) for arg in args))
         if name in UNAWARE:
             return equation(*last(*args))
         if name == "broadcast_in_dim":
@@ -247,18 +250,18 @@ class Walker:
         if name == "slice":
             ends = (*params["start_indices"], 0), (*params["limit_indices"], self.size)
             return [lax.slice(last(*args)[0], *ends, params["strides"] and (*params["strides"], 1))]
-        if name == "pad" and not args[1].place:
+        if name == "pad" and not args[1].batch_axis:
             return [lax.pad(last(args[0])[0], args[1].array, (*params["padding_config"], (0, 0, 0)))]
         arrays = {"dynamic_slice": 1, "dynamic_update_slice": 2}.get(name)
-        if arrays and shape and not any(index.place for index in args[arrays:]):
+        if arrays and shape and not any(index.batch_axis for index in args[arrays:]):
             indices = [index.array for index in args[arrays:]]
             sizes = {"slice_sizes": (*shape, self.size)} if arrays == 1 else {}
             return equation(*last(*args[:arrays]), *indices, indices[0].dtype.type(0), **sizes)
         return None
 
-    def _spread(self, value: Lanes, shape: tuple[int, ...], broadcasts: bool) -> Array:
+    def _broadcast(self, value: Lanes, shape: tuple[int, ...], broadcasts: bool) -> Array:
         """An operand of an elementwise operation whose members have `shape`."""
-        if broadcasts and value.place == SHARED and not value.array.ndim:
+        if broadcasts and value.batch_axis == SHARED and not value.array.ndim:
             return value.array
         array = self.at(value, LAST)
         if array.ndim > len(shape):
@@ -276,14 +279,14 @@ def vmap(
             Lanes(arg, SHARED) if axis is None else Lanes(jnp.moveaxis(arg, axis, -1), LAST)
             for arg, axis in zip(args, axes, strict=True)
         ]
-        size = next((x.array.shape[-1] for x in values if x.place), None)
+        size = next((x.array.shape[-1] for x in values if x.batch_axis), None)
         members = [
-            jax.ShapeDtypeStruct(x.array.shape[: -1 if x.place else None], x.array.dtype) for x in values
+            jax.ShapeDtypeStruct(x.array.shape[: -1 if x.batch_axis else None], x.array.dtype) for x in values
         ]
         graph, tree = _internals.traced(lambda *args: function(*args), *members)  # JAX caches by function.
         graph = _internals.with_solves_as_calls(graph)
-        walk, place = walker(size), SHARED if size is None else _AXES.index(out)
-        return jax.tree.unflatten(tree, [walk.at(result, place) for result in walk.run(graph, values)])
+        walk, batch_axis = walker(size), SHARED if size is None else _AXES.index(out)
+        return jax.tree.unflatten(tree, [walk.at(result, batch_axis) for result in walk.run(graph, values)])
 
     return mapped
 

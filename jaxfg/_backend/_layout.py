@@ -26,7 +26,7 @@ class Workload:
     """What a layout needs to know of a member's program to size its tiles.
 
     Attributes:
-        points: The places at which one step evaluates the forces, times the derivatives carried.
+        points: The points at which one step evaluates the forces, times the derivatives carried.
         stored: The numbers that a member keeps from step to step, its results included.
         quick: Whether a short compilation matters more than speed.
         nested: Whether its work is in propagations that it calls, which get layouts of their own.
@@ -64,7 +64,7 @@ class Layout:
 
     def window(self, count: int) -> int:
         """How many of `count` output times are evaluated together: as many as a step holds, if they fill a day."""
-        if self.is_alone:  # It samples in a loop of its own, in which a short turn costs little.
+        if self.is_alone:  # It samples in a loop of its own, in which a short iteration costs little.
             return 1 if count < 2 * _STEPS_A_DAY else _LONE_WINDOW
         return min(1 + count // _STEPS_A_DAY, _WIDEST_WINDOW)
 
@@ -72,17 +72,19 @@ class Layout:
         """`flag` itself; in a batch, whether it holds for any member.
 
         With a predicate for each member, a `while_loop` copies its whole carry through a select on
-        every turn, and a `cond` runs both branches. The code that this guards must mask its updates.
+        every iteration, and a `cond` runs both branches. The code that this guards must mask its updates.
         """
         return _any_member(flag)
 
-    def repeat(self, turn: Callable[[T], tuple[T, Array, Any]], start: T, blank: Any) -> tuple[T, Any]:
-        """Apply `turn` until it changes no member. Returns the carry, and the last turn's by-product.
+    def repeat(self, body: Callable[[T], tuple[T, Array, Any]], start: T, placeholder: Any) -> tuple[T, Any]:
+        """Apply `body` until it changes no member. Returns the carry, and the last iteration's by-product.
 
-        `turn` gives a carry, whether it changed, and a by-product with the shapes of `blank`.
+        `body` gives a carry, whether it changed, and a by-product with the shapes of `placeholder`.
         """
         carry, _, product = lax.while_loop(
-            lambda last: self.any_member(last[1]), lambda last: turn(last[0]), (start, jnp.array(True), blank)
+            lambda last: self.any_member(last[1]),
+            lambda last: body(last[0]),
+            (start, jnp.array(True), placeholder),
         )
         return carry, product
 

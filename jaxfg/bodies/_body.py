@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfg import _checks, _pytrees
-from jaxfg._backend import lenient
+from jaxfg._promotion import standard_promotion
 from jaxfg.bodies import _egm2008
 
 _WRITTEN_OUT = 3  # Zonals. More are summed in a loop, which compiles sooner.
@@ -40,7 +40,7 @@ class Body(eqx.Module):
             )
 
     @_pytrees.method
-    @lenient
+    @standard_promotion
     def acceleration(self, t: ArrayLike, state: ArrayLike) -> Array:
         """The acceleration `(..., 3)` in km/s^2 at `state` `(..., 6)`. It does not depend on `t`."""
         position = jnp.asarray(_checks.numbers_of("state", state))[..., :3]

@@ -9,8 +9,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfg import _checks, _hints
-from jaxfg._backend import lenient
 from jaxfg._config import working_dtype
+from jaxfg._promotion import standard_promotion
 from jaxfg.bodies._egm2008 import MU, RADIUS
 
 _TINY = 1e-13  # Below this, e and sin i are rounding error and define no direction.
@@ -64,7 +64,7 @@ def _plane(i: Any, raan: Any) -> tuple[Array, Array]:
     return node, jnp.stack([-jnp.sin(raan) * jnp.cos(i), jnp.cos(raan) * jnp.cos(i), jnp.sin(i)], axis=-1)
 
 
-@lenient
+@standard_promotion
 def to_elements(state: ArrayLike, mu: ArrayLike = MU) -> Elements:
     """The elements `(...)` of states `(..., 6)`. A state with no angular momentum gives NaN."""
     state, mu = _checks.vectors("state", state, 6), _checks.numbers_of("mu", mu)
@@ -89,7 +89,7 @@ def _to_elements(y: Array, mu: Array) -> Elements:
     return Elements(*(jnp.where(momentum > 0, x, jnp.nan) for x in elements))
 
 
-@lenient
+@standard_promotion
 def from_elements(elements: Elements, mu: ArrayLike = MU) -> Array:
     """The states `(..., 6)`. Impossible elements, such as `nu` past an asymptote, give NaN."""
     if len(elements) != 6:

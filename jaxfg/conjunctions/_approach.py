@@ -9,8 +9,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfg import _checks, _pytrees
-from jaxfg._backend import lenient
+from jaxfg._autodiff import implicit_root
 from jaxfg._config import working_dtype
+from jaxfg._promotion import standard_promotion
 from jaxfg.propagation import EARTH, EXACT, Method, Model, body_of, checked_model, propagate
 from jaxfg.solvers import Verdict, first_of, if_ok, not_finite
 
@@ -37,7 +38,7 @@ class Approach(NamedTuple):
     status: Array
 
 
-@lenient
+@standard_promotion
 def closest_approach(
     first: ArrayLike,
     second: ArrayLike,
@@ -66,7 +67,15 @@ def closest_approach(
     )
 
 
-def _flown(inputs: Any, t: Array) -> Array:
+class _Iterate(NamedTuple):
+    time: Array
+    step: Array
+    is_flat: ArrayLike
+    is_going: ArrayLike
+    iterations: ArrayLike
+
+
+def _states_at(inputs: Any, t: Array) -> Array:
     states, models, method = inputs
     if len(models) == 1:
         return propagate(states, t, models[0], method=method).states
@@ -75,7 +84,7 @@ def _flown(inputs: Any, t: Array) -> Array:
     )
 
 
-def _opening(states: Array) -> Array:
+def _range_times_rate(states: Array) -> Array:
     """Half the rate of the squared distance."""
     r, v = (states[1] - states[0]).reshape(2, 3)
     return r @ v
@@ -85,33 +94,30 @@ def _opening(states: Array) -> Array:
 def _closest(states: Array, models: Any, near: Array, method: Method, fingerprint: Hashable) -> Approach:
     fixed = _pytrees.frozen((states, models, method))
 
-    def newton(carry: Any) -> Any:
-        t, step, _, _, count = carry
-        now = _flown(fixed, t + step)
-        r, v = (now[1] - now[0]).reshape(2, 3)
-        pulls = body_of(fixed[1][0]).acceleration(t, now)
-        bend, radian = (
-            v @ v + r @ (pulls[1] - pulls[0]),
-            jnp.linalg.norm(now[0, :3]) / jnp.linalg.norm(now[0, 3:]),
+    def newton(now: _Iterate) -> _Iterate:
+        t = now.time + now.step
+        pair = _states_at(fixed, t)
+        r, v = (pair[1] - pair[0]).reshape(2, 3)
+        accelerations = body_of(fixed[1][0]).acceleration(t, pair)
+        curvature = v @ v + r @ (accelerations[1] - accelerations[0])
+        radian = jnp.linalg.norm(pair[0, :3]) / jnp.linalg.norm(pair[0, 3:])  # In seconds.
+        # Where the distance curves downward, Newton's step would lead to a maximum.
+        downhill = jnp.where(r @ v > 0, -jnp.inf, jnp.inf)
+        step = jnp.where(curvature > 0, -(r @ v) / curvature, downhill)
+        step = jnp.clip(step, -_LONGEST * radian, _LONGEST * radian) + 0 * curvature
+        is_flat = abs(curvature) * radian**2 + abs(r @ v) * radian < _SETTLED * (
+            jnp.linalg.norm(r) + _SETTLED
         )
-        wanted = jnp.where(bend > 0, -(r @ v) / bend, jnp.where(r @ v > 0, -jnp.inf, jnp.inf))
-        following = jnp.clip(wanted, -_LONGEST * radian, _LONGEST * radian) + 0 * bend
-        is_flat = abs(bend) * radian**2 + abs(r @ v) * radian < _SETTLED * (jnp.linalg.norm(r) + _SETTLED)
-        is_going = (
-            ~is_flat & (abs(following) * jnp.sqrt(abs(bend)) > _SETTLED) & (abs(following) > 1e-14 * abs(t))
-        )
-        return t + step, following, is_flat, is_going, count + 1
+        is_large = (abs(step) * jnp.sqrt(abs(curvature)) > _SETTLED) & (abs(step) > 1e-14 * abs(t))
+        return _Iterate(t, step, is_flat, is_large & ~is_flat, now.iterations + 1)
 
-    start = lax.stop_gradient(near).astype(states.dtype), jnp.zeros(()), jnp.array(False), jnp.array(True), 0
-    t, step, is_flat, is_going, _ = lax.while_loop(lambda c: c[3] & (c[4] < _MOST_STEPS), newton, start)
-    inputs = states, models, method
-    time = lax.custom_root(
-        lambda t: _opening(_flown(inputs, t)),
-        t + step,
-        lambda _, found: found,
-        lambda linear, y: y / linear(jnp.ones_like(y)),
+    start = _Iterate(lax.stop_gradient(near).astype(states.dtype), jnp.zeros(()), False, True, 0)
+    t, step, is_flat, is_going, _ = lax.while_loop(
+        lambda now: jnp.logical_and(now.is_going, jnp.less(now.iterations, _MOST_STEPS)), newton, start
     )
-    there = _flown(inputs, time)
+    inputs = states, models, method
+    time = implicit_root(lambda t: _range_times_rate(_states_at(inputs, t)), t + step)
+    there = _states_at(inputs, time)
     status = first_of(
         (not_finite(there), Verdict.INVALID), (is_flat, Verdict.DEGENERATE), (is_going, Verdict.NOT_CONVERGED)
     )

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfg import _checks
-from jaxfg._backend import lenient
+from jaxfg._promotion import standard_promotion
 from jaxfg.conjunctions._conditions import conditions_of
 from jaxfg.conjunctions._encounter import Encounter, checked_encounter, over_batch
 from jaxfg.conjunctions._planar import log_planar
@@ -45,7 +45,7 @@ def checked_span(encounter: Encounter, span: ArrayLike | None) -> Array | None:
     return None if span is None else _checks.scalar("span", span, positive=True) + 0 * encounter.radius
 
 
-@lenient
+@standard_promotion
 def assess(encounter: Encounter, *, span: ArrayLike | None = None) -> Risk:
     """The best estimate of the probability of collision, the 2-D value, and whether that can be trusted.
 

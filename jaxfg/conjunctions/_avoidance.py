@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfg import _checks, _pytrees
-from jaxfg._backend import lenient
+from jaxfg._promotion import standard_promotion
 from jaxfg.conjunctions._assessment import log_risk
 from jaxfg.conjunctions._encounter import LEAST_SIGMA, Encounter, checked_encounter
 from jaxfg.conjunctions._planar import encounter_plane, log_planar
@@ -89,7 +89,7 @@ class _Problem(NamedTuple):
         )
 
 
-@lenient
+@standard_promotion
 def avoid(
     encounter: Encounter,
     time: ArrayLike,
@@ -172,8 +172,10 @@ def _far_start(encounter: Encounter, partials: Array, limit: Array) -> Array:
     variances, axes = jnp.linalg.eigh(covariance)
     variances = jnp.maximum(variances, LEAST_SIGMA**2 * encounter.radius**2) + encounter.radius**2
     whitening = (axes / jnp.sqrt(variances)).T
-    left, gains, right = jnp.linalg.svd(whitening @ jax.jacfwd(miss_of)(encounter.states[0]) @ partials)
-    return right[0] * (abs(left[:, 0] @ whitening @ miss) + _sigmas(jnp.log(limit))) / gains[0]
+    left, sensitivities, right = jnp.linalg.svd(
+        whitening @ jax.jacfwd(miss_of)(encounter.states[0]) @ partials
+    )
+    return right[0] * (abs(left[:, 0] @ whitening @ miss) + _sigmas(jnp.log(limit))) / sensitivities[0]
 
 
 class _SearchState(NamedTuple):
@@ -221,20 +223,20 @@ def _solve(skeleton: _pytrees.Skeleton, is_spatial: bool, arrays: list[Array]) -
     return _search(skeleton.fill(arrays), is_spatial)
 
 
-@lenient
+@standard_promotion
 def _solve_jvp(
     skeleton: _pytrees.Skeleton, is_spatial: bool, primals: Any, tangents: Any
 ) -> tuple[_Outcome, _Outcome]:
     """The burn is a fixed point of `_iterate`, unless none is needed."""
     found = _solve(skeleton, is_spatial, *primals)
-    arrays, moved = primals[0], _pytrees.moved(tangents[0])
+    arrays, active = primals[0], _pytrees.nonzero_tangents(tangents[0])
 
     def iterate(burn: Array, values: list[Array]) -> _Outcome:
-        problem = skeleton.fill(_pytrees.with_values(arrays, moved, values))
+        problem = skeleton.fill(_pytrees.with_values(arrays, active, values))
         return _iterate(problem, is_spatial, burn)[0]
 
-    linear = jax.linearize(iterate, found.burn, [arrays[i] for i in moved])[1]
-    changes, unchanged = list(moved.values()), [jnp.zeros_like(arrays[i]) for i in moved]
+    linear = jax.linearize(iterate, found.burn, [arrays[i] for i in active])[1]
+    changes, unchanged = list(active.values()), [jnp.zeros_like(arrays[i]) for i in active]
     identity = jnp.eye(len(found.burn))
     by_burn = jax.vmap(lambda unit: linear(unit, unchanged).burn, out_axes=1)(identity)
     feedback = jnp.where(jnp.any(found.burn != 0), jnp.linalg.inv(identity - by_burn), 0)

@@ -12,8 +12,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfg import _checks, _hints, _pytrees
-from jaxfg._backend import lenient
 from jaxfg._config import working_dtype
+from jaxfg._promotion import standard_promotion
 from jaxfg.bodies import MU, egm2008
 from jaxfg.conjunctions._gaussian import EquinoctialGaussian
 from jaxfg.estimation import Fit
@@ -54,7 +54,7 @@ class Encounter(eqx.Module):
     radius: Array
     mu: Array
 
-    @lenient
+    @standard_promotion
     def __init__(
         self, states: ArrayLike, covariances: ArrayLike, radius: ArrayLike, *, mu: ArrayLike = MU
     ) -> None:
@@ -94,7 +94,7 @@ class Encounter(eqx.Module):
         return cls(jnp.stack(states, axis=-2), jnp.stack(covariances, axis=-3), radius, mu=mu)
 
     @_pytrees.method
-    @lenient
+    @standard_promotion
     def after(self, seconds: ArrayLike) -> "Encounter":
         """The states and covariances a short time later or earlier, by two-body motion."""
         if not _checks.is_traced(self) and np.any(self._is_inside_the_earth(np)):
@@ -154,7 +154,7 @@ def over_batch(function: Callable[..., Any], together: int = 1) -> Callable[...,
     """
 
     @jax.jit
-    @lenient
+    @standard_promotion
     def batched(encounter: Encounter, *more: Any) -> Any:
         shape = encounter.radius.shape
         if not shape:

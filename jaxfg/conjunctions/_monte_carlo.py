@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfg import _checks, _pytrees
-from jaxfg._backend import lenient
+from jaxfg._promotion import standard_promotion
 from jaxfg.conjunctions._assessment import checked_span
 from jaxfg.conjunctions._conditions import conditions_of
 from jaxfg.conjunctions._encounter import Encounter
@@ -37,7 +37,7 @@ class MonteCarlo(NamedTuple):
     trials: Array
 
 
-@lenient
+@standard_promotion
 def monte_carlo(
     encounter: Encounter,
     key: Array,

@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxfg._backend import cos_sin, lenient
+from jaxfg._backend import cos_sin
+from jaxfg._promotion import standard_promotion
 from jaxfg.conjunctions._encounter import LEAST_SIGMA, Encounter, checked_encounter, over_batch
 from jaxfg.conjunctions._normal import scaled_tail
 from jaxfg.frames import rotate, unit
@@ -25,7 +26,7 @@ _TOGETHER = 512
 _NO_SHIFT = np.zeros(2)
 
 
-@lenient
+@standard_promotion
 def encounter_plane(encounter: Encounter) -> tuple[Array, Array]:
     """The second object's `(..., 2)` miss in km, and the combined `(..., 2, 2)` covariance.
 
@@ -34,7 +35,7 @@ def encounter_plane(encounter: Encounter) -> tuple[Array, Array]:
     return over_batch(_projected, _TOGETHER)(checked_encounter(encounter))
 
 
-@lenient
+@standard_promotion
 def log_probability_2d(encounter: Encounter) -> Array:
     """The natural logarithm of `probability_2d`. It and its gradient are finite far in the tail."""
     return over_batch(log_planar, _TOGETHER)(checked_encounter(encounter))

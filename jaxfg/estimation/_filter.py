@@ -15,10 +15,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfg import _checks, _hints, _pytrees
-from jaxfg._backend import lenient
+from jaxfg._autodiff import value_and_jacobian
 from jaxfg._config import working_dtype
+from jaxfg._promotion import standard_promotion
 from jaxfg.estimation._measurements import Measurements, checked_sets
-from jaxfg.estimation._prediction import Noise, updated, with_slope
+from jaxfg.estimation._prediction import Noise, updated
 from jaxfg.estimation._unknowns import Scene, Unknowns, chosen_leaves, covariance_root
 from jaxfg.propagation import EARTH, EXACT, Method, Model, body_of, checked_model, propagate, shifted
 from jaxfg.solvers import Verdict, first_of, not_finite
@@ -56,7 +57,7 @@ class Filtered(eqx.Module):
     rejected: Any = None
 
     @_pytrees.method
-    @lenient
+    @standard_promotion
     def smoothed(self) -> tuple[Array, Array]:
         """The estimates `(M, N)` and covariances `(M, N, N)` given all the measurements, later ones too."""
         function: Any = _smooth
@@ -86,7 +87,7 @@ class _Tuning(NamedTuple):
     max_rms: Array
 
 
-@lenient
+@standard_promotion
 def kalman_filter(
     state: ArrayLike,
     covariance: ArrayLike,
@@ -176,7 +177,7 @@ def _filter(
         gained = added if tuning.noise is None else covariance_root("noise", added, may_be_singular=True)
         mixing, triangle = jnp.linalg.qr(jnp.hstack([matrix @ root, gained]).T)
 
-        slope, residual = with_slope(lambda x: lax.switch(number, branches, index, x), x)
+        residual, slope = value_and_jacobian(lambda x: lax.switch(number, branches, index, x), x)
         seen = -slope @ triangle.T
         upper, narrowing = jnp.split(jnp.linalg.qr(jnp.vstack([seen, jnp.eye(size)]))[0], [len(seen)])
         mean = narrowing @ (residual @ upper)

@@ -10,8 +10,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfg import _checks, series
-from jaxfg._backend import lenient
+from jaxfg._autodiff import value_and_jacobian
 from jaxfg._config import working_dtype
+from jaxfg._promotion import standard_promotion
 from jaxfg.bodies import MU, Body
 from jaxfg.frames import unit
 from jaxfg.propagation import bisect
@@ -46,7 +47,7 @@ def _first_orbit(r: Array, velocity: Array, inputs: Array, *failures: tuple[Any,
     return FirstOrbit(if_ok(status, jnp.concatenate([r[1], velocity])), status)
 
 
-@lenient
+@standard_promotion
 def gibbs(positions: ArrayLike, mu: ArrayLike = MU) -> FirstOrbit:
     """Gibbs's initial orbit from `(3, 3)` positions in time order, best when they are over a degree apart."""
     r = _array("positions", positions, 3, 3)
@@ -59,7 +60,7 @@ def gibbs(positions: ArrayLike, mu: ArrayLike = MU) -> FirstOrbit:
     )
 
 
-@lenient
+@standard_promotion
 def herrick_gibbs(positions: ArrayLike, times: ArrayLike, mu: ArrayLike = MU) -> FirstOrbit:
     """The Herrick-Gibbs initial orbit from `(3, 3)` close positions at `(3,)` times.
 
@@ -75,7 +76,7 @@ def herrick_gibbs(positions: ArrayLike, times: ArrayLike, mu: ArrayLike = MU) ->
     return _first_orbit(r, (slopes * weights) @ r, t, (wide, Verdict.DEGENERATE))
 
 
-@lenient
+@standard_promotion
 def gauss(
     times: ArrayLike,
     angles: ArrayLike,
@@ -152,9 +153,7 @@ def _gauss(t: Array, angles: Array, sites: Array, mu: Array, hint: Array | None,
         return state_from(distances, f, g) - state, distances
 
     def newton(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        jacobian, (change, distances) = jax.jacfwd(lambda y: ((pair := improved(y))[0], pair), has_aux=True)(
-            carry[0]
-        )
+        (change, distances), (jacobian, _) = value_and_jacobian(improved, carry[0])
         step = jnp.linalg.solve(jacobian, change)
         return carry[0] - step, distances, jnp.linalg.norm(step[:3])
 

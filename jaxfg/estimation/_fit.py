@@ -12,11 +12,12 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxfg import _checks, _hints, _pytrees
-from jaxfg._backend import lenient
 from jaxfg._config import working_dtype
+from jaxfg._promotion import standard_promotion
 from jaxfg.estimation._measurements import Measurements, checked_sets, position, position_velocity
 from jaxfg.estimation._result import Fit, predicted
 from jaxfg.estimation._unknowns import Scene, Unknowns, chosen_leaves, covariance_root
+from jaxfg.forces import ForceModel
 from jaxfg.propagation import (
     EARTH,
     EXACT,
@@ -54,7 +55,7 @@ class _Data(NamedTuple):
     whitening: Array  # From the distance to the first guess, to units of the prior's sigma.
 
 
-@lenient
+@standard_promotion
 def fit(
     state: ArrayLike,
     measurements: Measurements | Sequence[Measurements],
@@ -98,7 +99,7 @@ def fit(
     state = _checks.vector("state", state, 6)
     _hints.check_state(state, body_of(model).mu, body_of(model).radius)
     ahead = _checks.numbers_of("predict", () if predict is None else predict)
-    if isinstance(model, Perturbed):
+    if isinstance(model, ForceModel):
         model._check_times(ahead)
         for one in sets:
             model._check_guesses(one.times)
@@ -110,7 +111,7 @@ def fit(
     model, indices = chosen_leaves(model, parameters)
     model, considered = chosen_leaves(model, consider, "consider")
     scene, unknowns = Scene(state.astype(dtype), model, sets, burns), Unknowns(indices, bool(fit_burns))
-    if set(considered) & set(unknowns.places):
+    if set(considered) & set(unknowns.indices):
         raise ValueError("A parameter is either fitted or considered, not both.")
     data = _Data(scene, method, ahead, _whitening(prior, unknowns.size(scene)))
     doubt = _considered_root(consider_sigma, Unknowns(considered).size(scene._replace(sets=())) - 6)
@@ -170,9 +171,9 @@ def _residuals(scene: Scene, method: Method, ahead: Array) -> tuple[Array, Array
     states = propagate(state, times, model, method=method, burns=burns).states
     *parts, later = jnp.split(states, np.cumsum([len(one.times) for one in sets]))
     weighted = [one._weighted(part).ravel() for one, part in zip(sets, parts, strict=True)]
-    places = states[: len(times) - ahead.size, :3]
-    places /= lax.stop_gradient(jnp.linalg.norm(places, axis=1, keepdims=True))
-    return jnp.concatenate(weighted), places, later.reshape(*ahead.shape, 6)
+    positions = states[: len(times) - ahead.size, :3]
+    positions /= lax.stop_gradient(jnp.linalg.norm(positions, axis=1, keepdims=True))
+    return jnp.concatenate(weighted), positions, later.reshape(*ahead.shape, 6)
 
 
 def _rows(sets: tuple[Measurements, ...], whitening: Array) -> Rows:
@@ -201,7 +202,7 @@ def _bends_only_with_orbit(scene: Scene, plan: _Plan) -> bool:
     """Whether the residuals are linear in the states, and those depend on nothing but the first."""
     models = [getattr(one.model, "func", None) for one in scene.sets]
     is_direct = all(model is position or model is position_velocity for model in models)
-    is_plain = plan.loss == "squares" and not plan.unknowns.places and scene.burns is None
+    is_plain = plan.loss == "squares" and not plan.unknowns.indices and scene.burns is None
     return is_direct and is_plain and not isinstance(scene.model, Perturbed)
 
 
@@ -209,8 +210,8 @@ def _solved(data: _Data, reject: Array | None, plan: _Plan) -> Estimate:
     unknowns, scene = plan.unknowns, data.scene
 
     def function(x: Array, data: _Data) -> tuple[Array, Array, Array]:
-        residuals, places, later = _residuals(unknowns.put(x, data.scene), data.method, data.ahead)
-        return jnp.concatenate([residuals, data.whitening @ (x - unknowns.of(data.scene))]), places, later
+        residuals, positions, later = _residuals(unknowns.put(x, data.scene), data.method, data.ahead)
+        return jnp.concatenate([residuals, data.whitening @ (x - unknowns.of(data.scene))]), positions, later
 
     start, mu = unknowns.of(scene), lax.stop_gradient(body_of(scene.model).mu)
     radius = jnp.linalg.norm(scene.state[:3])
@@ -236,12 +237,12 @@ def _solved(data: _Data, reject: Array | None, plan: _Plan) -> Estimate:
 
 
 def _joint_spread(
-    found: Estimate, scene: Scene, method: Method, doubt: Array, places: tuple[int, ...]
+    found: Estimate, scene: Scene, method: Method, doubt: Array, chosen: tuple[int, ...]
 ) -> Array:
     """A root of the covariance of the estimated numbers, and after them the considered ones."""
     if (gain := found.minimum.gain) is None:
         return found.minimum.spread
-    considered, bare = Unknowns(places), scene._replace(sets=())
+    considered, bare = Unknowns(chosen), scene._replace(sets=())
 
     def residuals(values: Array) -> Array:
         model = considered.put(jnp.concatenate([scene.state, values]), bare).model
@@ -280,8 +281,8 @@ def _fit(data: _Data, doubt: Array, reject: Array | None, max_rms: Array, plan: 
     variances, squares = (x[:6].reshape(2, 3).sum(axis=1) for x in (jnp.diag(covariance), state**2))
 
     # The biases move no orbit. The considered parameters go before the burns, as in `moving`.
-    moving, bare = Unknowns(unknowns.places + plan.considered, unknowns.burns), data.scene._replace(sets=())
-    own = Unknowns(unknowns.places).size(bare)
+    moving, bare = Unknowns(unknowns.indices + plan.considered, unknowns.burns), data.scene._replace(sets=())
+    own = Unknowns(unknowns.indices).size(bare)
     order = np.r_[:own, size : len(spread), size - (unknowns.size(bare) - own) : size]
     misses = tuple(
         jnp.where(one.sigma == jnp.inf, jnp.nan, r * jnp.where(one.sigma == jnp.inf, 1, one.sigma))
@@ -312,6 +313,6 @@ def _fit(data: _Data, doubt: Array, reject: Array | None, max_rms: Array, plan: 
     ahead = (
         result.predict(data.ahead)
         if plan.considered
-        else predicted(if_ok(status, found.minimum.extra), found.minimum.extra_slopes @ spread)
+        else predicted(if_ok(status, found.minimum.extra), found.minimum.extra_jacobian @ spread)
     )
     return _pytrees.replaced(result, prediction=ahead)

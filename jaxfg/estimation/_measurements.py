@@ -11,8 +11,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfg import _checks, _pytrees
-from jaxfg._backend import lenient, opened
-from jaxfg._pytrees import Closure, as_pytree, inspected, replaced
+from jaxfg._closures import Closure, convert_closure, inspected
+from jaxfg._promotion import standard_promotion
+from jaxfg._pytrees import as_pytree, replaced
 
 
 def position(state: Array, context: Any = None) -> Array:
@@ -86,7 +87,7 @@ class Measurements(eqx.Module):
         self.bias = jnp.broadcast_to(_checks.numbers_of("bias", bias), shape[1:])
 
     @_pytrees.method
-    @lenient
+    @standard_promotion
     def predict(self, states: ArrayLike) -> Array:
         """The `(M, K)` expected values, given the `(M, 6)` states at `times`."""
         expected = jax.vmap(lambda *row: jnp.atleast_1d(self.model(*row)))(jnp.asarray(states), self.context)
@@ -97,7 +98,7 @@ class Measurements(eqx.Module):
         return expected + self.bias
 
     @_pytrees.method
-    @lenient
+    @standard_promotion
     def residuals(self, states: ArrayLike) -> Array:
         """`values - predict(states)`, with angles wrapped."""
         difference = self.values - self.predict(states)
@@ -110,7 +111,7 @@ class Measurements(eqx.Module):
         weights = jnp.where(self.sigma > 0, 1 / self.sigma, jnp.nan)
         return jnp.where(missing, 0, self.residuals(states)) * weights
 
-    def _closed(self) -> tuple["Measurements", Hashable]:
+    def _closure_converted(self) -> tuple["Measurements", Hashable]:
         """The set, safe to pass through `jit`, and a fingerprint of what a model of the user's computes now."""
         if getattr(getattr(self.model, "func", self.model), "__module__", "").startswith("jaxfg."):
             return self, None
@@ -120,7 +121,9 @@ class Measurements(eqx.Module):
         found = inspected(self.model, state, jax.tree.unflatten(tree, rows))
         if not found.captures:
             return self, found.fingerprint
-        flat = opened(lambda y, *row: jnp.asarray(self.model(y, jax.tree.unflatten(tree, row))), state, *rows)
+        flat = convert_closure(
+            lambda y, *row: jnp.asarray(self.model(y, jax.tree.unflatten(tree, row))), state, *rows
+        )
         return replaced(self, model=jax.tree_util.Partial(_on_leaves, Closure(*flat))), found.fingerprint
 
 
@@ -137,5 +140,5 @@ def checked_sets(
         raise TypeError("measurements must be a Measurements, or a list of them.")
     if not sum(len(one.times) for one in sets):
         raise ValueError("There are no measurements.")
-    closed, fingerprints = zip(*(one._closed() for one in sets), strict=True)
+    closed, fingerprints = zip(*(one._closure_converted() for one in sets), strict=True)
     return closed, fingerprints

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfg._autodiff import value_and_jacobian
 from jaxfg._backend import PLAIN
 from jaxfg.frames import orbit_axes
 from jaxfg.propagation import choose
@@ -46,16 +47,11 @@ class Update(NamedTuple):
     """What the noise has added."""
 
 
-def with_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    """The Jacobian of `function` at `x`, and its value."""
-    return jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
-
-
 def updated(motion: Motion, noise: Noise | None, mu: Array, x: Array, start: Array, end: Array) -> Update:
     """The estimate `x` of time `start`, carried to `end`."""
     nothing = jnp.zeros((len(x), len(x)))
     if noise is None:
-        matrices, moved = with_slope(lambda x: motion(x, start, (end - start)[None]), x)
+        moved, matrices = value_and_jacobian(lambda x: motion(x, start, (end - start)[None]), x)
         return Update(end, moved[0], matrices[0], nothing)
 
     def piece(now: Update, number: Array) -> Update:
@@ -64,7 +60,7 @@ def updated(motion: Motion, noise: Noise | None, mu: Array, x: Array, start: Arr
         is_last = ~(abs(left) > longest)
         length = jnp.where(is_last, left, jnp.sign(left) * longest)
         length *= jnp.where(longest > _LONGEST_PIECE * radian, jnp.nan, 1)
-        matrices, moved = with_slope(lambda x: motion(x, now.t, np.append(_NODES, 1) * length), now.x)
+        moved, matrices = value_and_jacobian(lambda x: motion(x, now.t, np.append(_NODES, 1) * length), now.x)
         whole, densities = matrices[-1], jax.vmap(noise.density)(moved[:-1])
         onward = jnp.linalg.solve(matrices[:-1].mT, jnp.broadcast_to(whole.T, densities.shape)).mT
         added = abs(length) * jnp.tensordot(_WEIGHTS, onward @ densities @ onward.mT, 1)

@@ -12,7 +12,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfg import _checks, _pytrees, _tables
-from jaxfg._backend import lenient
+from jaxfg._autodiff import value_and_jacobian
+from jaxfg._promotion import standard_promotion
 from jaxfg.estimation._unknowns import Scene, Unknowns
 from jaxfg.propagation import EXACT, Burns, Method, Perturbed, checked_model, propagate
 from jaxfg.solvers import Verdict
@@ -85,7 +86,7 @@ class Fit(eqx.Module):
         return jnp.sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
 
     @_pytrees.method
-    @lenient
+    @standard_promotion
     def predict(self, times: ArrayLike) -> Prediction:
         """The states at a time or `(T,)` times, and covariances that include the parameters' and the burns' shares."""
         times, fingerprint = _checks.numbers_of("times", times), None
@@ -138,9 +139,9 @@ def _predict(fit: Fit, times: Array, fingerprint: Hashable) -> Prediction:
         return jax.vmap(functools.partial(_predict, times=times, fingerprint=fingerprint))(fit)
     scene = Scene(fit.state, fit.model, (), fit.burns)
 
-    def states_of(x: Array) -> tuple[Array, Array]:
+    def states_of(x: Array) -> Array:
         state, model, _, burns = fit._moving.put(x, scene)
-        return (propagate(state, times, model, method=fit._method, burns=burns).states,) * 2
+        return propagate(state, times, model, method=fit._method, burns=burns).states
 
-    slopes, states = jax.jacfwd(states_of, has_aux=True)(fit._moving.of(scene))
+    states, slopes = value_and_jacobian(states_of, fit._moving.of(scene))
     return predicted(states, slopes @ fit._spread)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfg._backend import lenient
+from jaxfg._promotion import standard_promotion
 from jaxfg.bodies import MU, earth
 from jaxfg.frames import LIGHT, SPIN, Site, rotate, unit
 
@@ -65,7 +65,7 @@ class Range(eqx.Module):
     two_way: bool = eqx.field(static=True, default=True)
     troposphere: bool = eqx.field(static=True, default=True)
 
-    @lenient
+    @standard_promotion
     def __call__(self, state: Array, site: Site) -> Array:
         satellite, down = _downlink(state, site)
         distance = LIGHT * ((down + _uplink(satellite, down, site)[1]) / 2 if self.two_way else down)
@@ -80,7 +80,7 @@ class RangeRate(eqx.Module):
     two_way: bool = eqx.field(static=True, default=True)
     troposphere: bool = eqx.field(static=True, default=True)
 
-    @lenient
+    @standard_promotion
     def __call__(self, state: Array, site: Site) -> Array:
         def leg(sender: Array, receiver: Array) -> Array:
             line = unit(sender[:3] - receiver[:3])
@@ -108,7 +108,7 @@ class CountedDoppler(eqx.Module):
     interval: float = eqx.field(static=True)
     range: Any = Range()
 
-    @lenient
+    @standard_promotion
     def __call__(self, state: Array, sites: tuple[Site, Site]) -> Array:
         steps = math.ceil(self.interval / 2 / _SUBSTEP)
 
@@ -141,7 +141,7 @@ class AtTransmission(eqx.Module):
     def periodic(self) -> tuple[int, ...]:
         return getattr(self.model, "periodic", ())
 
-    @lenient
+    @standard_promotion
     def __call__(self, state: Array, site: Site) -> Array:
         def received(delay: Array) -> tuple[Array, Site]:
             r, v = site.state.reshape(2, 3)
@@ -169,7 +169,7 @@ class AzEl(eqx.Module):
     aberration: bool = eqx.field(static=True, default=True)
     periodic: ClassVar[tuple[int, ...]] = (0,)
 
-    @lenient
+    @standard_promotion
     def __call__(self, state: Array, site: Site) -> Array:
         east, north, up = rotate(
             site.axes, _direction(state, site) + site.state[3:] * (self.aberration / LIGHT)
@@ -194,7 +194,7 @@ class RaDec(eqx.Module):
     aberration: bool = eqx.field(static=True, default=True)
     periodic: ClassVar[tuple[int, ...]] = (0,)
 
-    @lenient
+    @standard_promotion
     def __call__(self, state: Array, site: Site) -> Array:
         direction = _direction(state, site)
         return _angles(*(direction - site.earth_velocity / LIGHT if self.aberration else direction))

@@ -12,7 +12,8 @@ from jax.flatten_util import ravel_pytree
 
 from jaxfg import _checks, _hints, _pytrees
 from jaxfg.estimation._measurements import Measurements
-from jaxfg.propagation import Burns, Model, Perturbed
+from jaxfg.forces import ForceModel
+from jaxfg.propagation import Burns, Model
 
 
 class Scene(NamedTuple):
@@ -25,9 +26,9 @@ class Scene(NamedTuple):
 
 
 class Unknowns(NamedTuple):
-    """The state, then the model's leaves at `places`, then the fitted biases, and then the burns if `burns`."""
+    """The state, then the model's leaves at `indices`, then the fitted biases, and then the burns if `burns`."""
 
-    places: tuple[int, ...] = ()
+    indices: tuple[int, ...] = ()
     burns: bool = False
 
     def _parts(self, scene: Scene) -> Any:
@@ -35,7 +36,7 @@ class Unknowns(NamedTuple):
         biases = [one.bias if one.fit_bias else None for one in scene.sets]
         return (
             scene.state,
-            [leaves[i] for i in self.places],
+            [leaves[i] for i in self.indices],
             biases,
             scene.burns.delta_v if self.burns and scene.burns else None,
         )
@@ -50,7 +51,7 @@ class Unknowns(NamedTuple):
         """`scene` with these values."""
         state, values, biases, delta_v = ravel_pytree(self._parts(scene))[1](x)
         leaves, tree = jax.tree.flatten(scene.model)
-        model = jax.tree.unflatten(tree, _pytrees.with_values(leaves, self.places, values))
+        model = jax.tree.unflatten(tree, _pytrees.with_values(leaves, self.indices, values))
         pairs = zip(scene.sets, biases, strict=True)
         sets = tuple(one if bias is None else _pytrees.replaced(one, bias=bias) for one, bias in pairs)
         return Scene(
@@ -78,7 +79,7 @@ def chosen_leaves(
             f"{name} must return whole leaves of the model, such as lambda m: m.zonals."
         ) from None
     tables = [node for node in jax.tree.leaves(marked, is_leaf=_pytrees.is_fixed) if _pytrees.is_fixed(node)]
-    fixed = jax.tree.leaves([tables, marked._bookkeeping() if isinstance(marked, Perturbed) else ()])
+    fixed = jax.tree.leaves([tables, marked._bookkeeping() if isinstance(marked, ForceModel) else ()])
     named = jax.tree.leaves(picked, is_leaf=lambda node: isinstance(node, eqx.Module))
     indices = []
     for i in (i for i in dict.fromkeys(chosen) if marks[i] not in fixed):

@@ -16,13 +16,13 @@ from jaxfg.frames import (
     MOON_MU,
     SUN_MU,
     Dated,
+    Environment,
     Epoch,
     Source,
-    Surroundings,
     Table,
+    body_positions,
     checked_epoch,
     checked_span,
-    places,
 )
 
 # km^3/s^2, with their moons, from JPL's DE440.
@@ -35,7 +35,7 @@ MOON_DISTANCES = 354000.0, 409000.0  # km. No point of the Moon is ever nearer o
 
 
 def _tidal(mu: Array, source: Array, r: Array) -> Array:
-    """The pull on the satellite less that on the Earth, in Battin's form, which does not cancel."""
+    """The acceleration of the satellite less that of the Earth, in Battin's form, which does not cancel."""
     q = jnp.sum(r * (r - 2 * source)) / jnp.sum(source**2)
     growth = q * (3 + 3 * q + q * q) / (1 + (1 + q) * jnp.sqrt(1 + q))
     return -mu / jnp.linalg.norm(r - source) ** 3 * (r + growth * source)
@@ -49,8 +49,8 @@ class Sun(Force):
     def __init__(self, mu: ArrayLike = SUN_MU) -> None:
         self.mu = _checks.scalar("mu", mu)
 
-    def _pull(self, around: Surroundings, body: Body, state: Array, after: Array) -> Array:
-        return _tidal(self.mu, around.sun, state[:3])
+    def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
+        return _tidal(self.mu, environment.sun, state[:3])
 
 
 class Moon(Force):
@@ -61,18 +61,18 @@ class Moon(Force):
     def __init__(self, mu: ArrayLike = MOON_MU) -> None:
         self.mu = _checks.scalar("mu", mu)
 
-    def _pull(self, around: Surroundings, body: Body, state: Array, after: Array) -> Array:
-        return _tidal(self.mu, around.moon, state[:3])
+    def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
+        return _tidal(self.mu, environment.moon, state[:3])
 
 
-class _Places(Dated):
+class _Positions(Dated):
     table: Table
 
     def __init__(
         self, names: tuple[str, ...], epoch: Epoch, span: tuple[float, float], ephemeris: Source
     ) -> None:
         super().__init__(epoch, span)
-        self.table = Table.of(lambda times: places(names, epoch, times, ephemeris), *span)
+        self.table = Table.of(lambda times: body_positions(names, epoch, times, ephemeris), *span)
 
 
 class Planets(Force):
@@ -80,11 +80,11 @@ class Planets(Force):
 
     Args:
         epoch: That of the `ForceModel`; so are `span` and `ephemeris`.
-        names: Of any from Mercury to Neptune. The others pull a hundredth as hard as these two.
+        names: Of any from Mercury to Neptune. The others have a hundredth of the effect of these two.
     """
 
     mu: Array
-    _places: _Places
+    _positions: _Positions
 
     def __init__(
         self,
@@ -98,13 +98,13 @@ class Planets(Force):
         if not names or len(set(names) & set(_PLANET_MU)) < len(names):
             raise ValueError(f"names must be some of {', '.join(_PLANET_MU)}, each once, not {names}.")
         self.mu = _checks.numbers_of("mu", [_PLANET_MU[name] for name in names])
-        self._places = _Places(names, checked_epoch(epoch), checked_span(span), ephemeris)
+        self._positions = _Positions(names, checked_epoch(epoch), checked_span(span), ephemeris)
 
-    def _pulls(self, around: Surroundings, body: Body, states: Array, after: Array) -> Array:
-        sources = self._places.table.at(around.t).reshape(len(states), -1, 3)
-        pulls = jax.vmap(_tidal, (None, 0, 0))
+    def _accelerations(self, environment: Environment, body: Body, states: Array, sides: Array) -> Array:
+        sources = self._positions.table.at(environment.t).reshape(len(states), -1, 3)
+        tidal = jax.vmap(_tidal, (None, 0, 0))
         return sum(
-            (pulls(mu, sources[:, i], states[:, :3]) for i, mu in enumerate(self.mu)),
+            (tidal(mu, sources[:, i], states[:, :3]) for i, mu in enumerate(self.mu)),
             jnp.zeros((), states.dtype),
         )
 
@@ -117,15 +117,15 @@ class SolidTides(Force):
     def __init__(self, k2: ArrayLike = 0.3) -> None:
         self.k2 = _checks.scalar("k2", k2)
 
-    def _pull(self, around: Surroundings, body: Body, state: Array, after: Array) -> Array:
-        return self.k2 * elastic_tides(around, body.radius, state[:3])
+    def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
+        return self.k2 * elastic_tides(environment, body.radius, state[:3])
 
 
-def elastic_tides(around: Surroundings, radius: ArrayLike, position: Array) -> Array:
-    """The pull of the bulges of degree 2, for a Love number of 1."""
+def elastic_tides(environment: Environment, radius: ArrayLike, position: Array) -> Array:
+    """The acceleration from the bulges of degree 2, for a Love number of 1."""
     r = jnp.linalg.norm(position)
     up, total = position / r, jnp.zeros(3, position.dtype)
-    for mu, source in ((SUN_MU, around.sun), (MOON_MU, around.moon)):
+    for mu, source in ((SUN_MU, environment.sun), (MOON_MU, environment.moon)):
         distance = jnp.linalg.norm(source)
         cosine = jnp.sum(up * source) / distance
         total += mu / distance**3 * ((3 - 15 * cosine**2) * up + 6 * cosine * source / distance)

@@ -12,12 +12,13 @@ from jax.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 
 from jaxfg import _checks, _hints
-from jaxfg._backend import Inspection, lenient
-from jaxfg._pytrees import as_pytree, closed
+from jaxfg._closures import Inspection, closure_converted
+from jaxfg._promotion import standard_promotion
+from jaxfg._pytrees import as_pytree
 from jaxfg.bodies import Body
 from jaxfg.forces._force import Force
 from jaxfg.forces._thermosphere import Thermosphere
-from jaxfg.frames import SPIN, Surroundings, geodetic_height, rotate, unit
+from jaxfg.frames import SPIN, Environment, geodetic_height, rotate, unit
 
 # Height in km, and the least and greatest density in g/km^3, at mean solar activity: Harris and
 # Priester's model, as tabulated by Montenbruck and Gill in "Satellite Orbits".
@@ -45,7 +46,7 @@ _CUBICS = np.stack(
 _LAG = np.radians(30)  # The bulge is this far east of the Sun.
 
 
-@lenient
+@standard_promotion
 def harris_priester(t: Array, position: Array, sun: Array) -> Array:
     """The density in kg/m^3 at an ITRF position in km, given the Sun's. It ignores solar activity.
 
@@ -87,17 +88,17 @@ class Drag(Force):
         self.area_to_mass, self.density = _checks.scalar("area_to_mass", area_to_mass), as_pytree(density)
         _hints.check_area("Drag", self.area_to_mass, "Cd", (1.8, 3.0))
 
-    def _pull(self, around: Surroundings, body: Body, state: Array, after: Array) -> Array:
-        r, fixed = state[:3], around.to_itrf
+    def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
+        r, fixed = state[:3], environment.to_itrf
         wind = state[3:] - SPIN * jnp.cross(fixed[2], r)
-        density = self.density(around.t, rotate(fixed, r), rotate(fixed, around.sun))
+        density = self.density(environment.t, rotate(fixed, r), rotate(fixed, environment.sun))
         return -500 * density * self.area_to_mass * jnp.sum(wind * unit(wind)) * wind  # 1000 m/km, over 2.
 
-    def _turns_with_earth(self) -> bool:
+    def _rotates_with_earth(self) -> bool:
         return True
 
-    def _closed(self) -> tuple[Self, Inspection | None]:
+    def _closure_converted(self) -> tuple[Self, Inspection | None]:
         if getattr(self.density, "func", None) is harris_priester or type(self.density) is Thermosphere:
             return self, None
-        density, found = closed(self.density, [(), (3,), (3,)], (), "A density")
+        density, found = closure_converted(self.density, [(), (3,), (3,)], (), "A density")
         return eqx.tree_at(lambda drag: drag.density, self, density), found

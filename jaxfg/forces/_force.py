@@ -6,30 +6,32 @@ import equinox as eqx
 import jax
 from jax import Array
 
-from jaxfg._backend import Inspection
+from jaxfg._closures import Inspection
 from jaxfg.bodies import Body
-from jaxfg.frames import Surroundings
+from jaxfg.frames import Environment
 
 
 class Force(eqx.Module):
     """A built-in force."""
 
-    def _pull(self, around: Surroundings, body: Body, state: Array, after: Array) -> Array:
-        """The `(3,)` acceleration in GCRF. `after` has a flag for each of this force's breaks."""
-        raise NotImplementedError("A force defines either _pull or _pulls.")
+    def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
+        """The `(3,)` acceleration in GCRF. `sides` has a flag for each of this force's jump times."""
+        raise NotImplementedError("A force defines either _acceleration or _accelerations.")
 
-    def _pulls(self, around: Surroundings, body: Body, states: Array, after: Array) -> Array:
+    def _accelerations(self, environment: Environment, body: Body, states: Array, sides: Array) -> Array:
         """The `(M, 3)` accelerations at the nodes of one step."""
-        return jax.vmap(lambda around, state: self._pull(around, body, state, after))(around, states)
+        return jax.vmap(lambda environment, state: self._acceleration(environment, body, state, sides))(
+            environment, states
+        )
 
     def _is_a_field(self) -> bool:
         """Whether it is gravity in spherical harmonics, which is rough but has no jumps."""
         return False
 
-    def _turns_with_earth(self) -> bool:
+    def _rotates_with_earth(self) -> bool:
         return self._is_a_field()
 
-    def _breaks(self) -> list[Array]:
+    def _jump_times(self) -> list[Array]:
         return []
 
     def _feels_shadow(self) -> bool:
@@ -45,6 +47,6 @@ class Force(eqx.Module):
     def _prepared(self) -> "Force":
         return self
 
-    def _closed(self) -> tuple[Self, Inspection | None]:
-        """The force with any function of the user's in it `closed`, and what that showed."""
+    def _closure_converted(self) -> tuple[Self, Inspection | None]:
+        """The force with any function of the user's in it closure-converted, and what that showed."""
         return self, None

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,7 +11,7 @@ from jaxfg import _checks
 from jaxfg.bodies import Body, egm2008
 from jaxfg.forces._force import Force
 from jaxfg.forces._harmonics import Attraction, attraction
-from jaxfg.frames import SPIN, Surroundings, rotate
+from jaxfg.frames import SPIN, Environment, rotate
 from jaxfg.propagation import Spectrum
 
 HIGHEST_DEGREE = 1400  # Beyond it, the recurrence overflows float64 near the poles.
@@ -55,6 +56,10 @@ class Geopotential(Force):
             _checks.numbers_of("the coefficients", terms)[: degree + 1, : order + 1] for terms in field[2:4]
         )
 
+    @property
+    def _degree(self) -> int:
+        return len(self.cosines) - 1
+
     def _body(self) -> Body:
         return Body(self.mu, self.radius, -(5**0.5) * self.cosines[2:3, 0])
 
@@ -68,15 +73,14 @@ class Geopotential(Force):
     def _prepared(self) -> "Field":
         whole = Attraction.of(self.cosines, self.sines)
         size = _ROUGH + (len(self.cosines) - 1) // 6
-        return Field(
-            self.mu, self.radius, whole, Attraction.of(self.cosines[:size, :size], self.sines[:size, :size])
-        )
+        rough = Attraction.of(self.cosines[:size, :size], self.sines[:size, :size])
+        return Field(self.mu, self.radius, whole, rough, self._degree)
 
     def _is_a_field(self) -> bool:
         return True
 
-    def _pull(self, around: Surroundings, body: Body, state: Array, after: Array) -> Array:
-        return self._prepared()._pull(around, body, state, after)
+    def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
+        return self._prepared()._acceleration(environment, body, state, sides)
 
 
 class Field(Force):
@@ -86,13 +90,14 @@ class Field(Force):
     radius: Array
     whole: Attraction
     rough: Attraction
+    _degree: int = eqx.field(static=True)
 
     def _is_a_field(self) -> bool:
         return True
 
-    def _pull(self, around: Surroundings, body: Body, state: Array, after: Array) -> Array:
-        return self._of(self.whole, around, body, state[:3])
+    def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
+        return self._of(self.whole, environment, body, state[:3])
 
-    def _of(self, terms: Attraction, around: Surroundings, body: Body, r: Array) -> Array:
-        fixed = attraction(terms, rotate(around.to_itrf, r) / self.radius)
-        return self.mu / self.radius**2 * rotate(around.to_itrf.T, fixed) - body._gravity(r, central=0.0)
+    def _of(self, terms: Attraction, environment: Environment, body: Body, r: Array) -> Array:
+        fixed = attraction(terms, rotate(environment.to_itrf, r) / self.radius)
+        return self.mu / self.radius**2 * rotate(environment.to_itrf.T, fixed) - body._gravity(r, central=0.0)

@@ -16,9 +16,9 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxfg._backend import lenient
+from jaxfg._promotion import standard_promotion
 
-_DEGREES_A_TURN = 8
+_DEGREES_A_BLOCK = 8
 
 
 def _root(numerator: Any, denominator: Any, where: np.ndarray) -> np.ndarray:
@@ -48,7 +48,7 @@ def _ladder(size: int) -> np.ndarray:
     return np.stack([up, down, level])[:, None] * np.stack([real, real & (m > 0)])
 
 
-def _moved(terms: Array, degrees: int, orders: int) -> Array:
+def _shifted(terms: Array, degrees: int, orders: int) -> Array:
     """`terms` at a higher degree and another order, in an array that is one degree larger."""
     margins = [(0, 0, 0)] * (terms.ndim - 2) + [(k, 1 - k, 0) for k in (degrees - orders, orders)]
     return lax.pad(terms, jnp.zeros((), terms.dtype), margins)
@@ -57,13 +57,13 @@ def _moved(terms: Array, degrees: int, orders: int) -> Array:
 def gradient(terms: Array) -> Array:
     """`(3, ...)` coefficients of the derivatives along x, y and z, one degree higher."""
     factors = _ladder(terms.shape[-1]).astype(terms.dtype)
-    up, down, level = (_moved(terms * f, 1, m) for f, m in zip(factors, (1, -1, 0), strict=True))
+    up, down, level = (_shifted(terms * f, 1, m) for f, m in zip(factors, (1, -1, 0), strict=True))
     signs = np.array([1, -1], terms.dtype)[:, None, None]
     return jnp.stack([down - up, jnp.flip(up + down, -3) * signs, -level])
 
 
-class _Turns(NamedTuple):
-    """The triangle of terms, order by order, cut into turns of a few degrees. All are `(turns, degrees)`."""
+class _Blocks(NamedTuple):
+    """The triangle of terms, order by order, cut into blocks of a few degrees. All are `(blocks, degrees)`."""
 
     above: np.ndarray
     """n - m."""
@@ -75,7 +75,7 @@ class _Turns(NamedTuple):
 
 
 @functools.cache
-def _turns(size: int) -> _Turns:
+def _blocks(size: int) -> _Blocks:
     n, m = (index.astype(float) for index in _indices(size))
     first = np.sqrt((2 * n + 1) * (2 * n + 3) / ((n - m + 1) * (n + m + 1)))
     second = np.sqrt((2 * n + 3) * (n + m) * (n - m) / (abs(2 * n - 1) * (n + m + 1) * (n - m + 1)))
@@ -86,23 +86,23 @@ def _turns(size: int) -> _Turns:
     k = np.arange(1, size)
     sectoral = np.cumprod(np.append(1, np.sqrt((2 * k + 1) / (2 * k) * np.where(k == 1, 2, 1))))
 
-    length = _DEGREES_A_TURN if size > 2 * _DEGREES_A_TURN else _DEGREES_A_TURN // 2
+    length = _DEGREES_A_BLOCK if size > 2 * _DEGREES_A_BLOCK else _DEGREES_A_BLOCK // 2
     starts = np.array([(above, order) for order in range(size) for above in range(0, size - order, length)])
     aboves, orders = np.broadcast_arrays(starts[:, :1] + np.arange(length), starts[:, 1:])
     real = aboves + orders < size
     aboves = aboves * real
     factors = first * scale[:-1] / scale[1:]
-    return _Turns(
+    return _Blocks(
         aboves, orders, factors[aboves, orders] * real, (scale[:-1] * sectoral)[aboves, orders] * real
     )
 
 
 def _table(terms: Array) -> Array:
-    """`(turns, degrees, sums)` coefficients, in the order in which they are used."""
+    """`(blocks, degrees, sums)` coefficients, in the order in which they are used."""
     size = terms.shape[-1]
-    turns = _turns(size)
-    rows = terms.reshape(-1, size * size).T[turns.above * size + turns.m]
-    return rows * turns.scale[..., None].astype(terms.dtype)
+    blocks = _blocks(size)
+    rows = terms.reshape(-1, size * size).T[blocks.above * size + blocks.m]
+    return rows * blocks.scale[..., None].astype(terms.dtype)
 
 
 def _sums(table: Array, size: int, position: Array) -> Array:
@@ -128,10 +128,10 @@ def _sums(table: Array, size: int, position: Array) -> Array:
         totals = [total + lumped[2 * i] * cosine + lumped[2 * i + 1] * sine for i, total in enumerate(totals)]
         return [q, before, cosine, sine, *totals], None
 
-    turns, zero = _turns(size), jnp.zeros_like(inverse2)
-    new = np.diff(turns.m[:, 0], prepend=0)
+    blocks, zero = _blocks(size), jnp.zeros_like(inverse2)
+    new = np.diff(blocks.m[:, 0], prepend=0)
     start = [zero + 1, zero, jnp.sqrt(inverse2), zero] + [zero] * (table.shape[-1] // 2)
-    end, _ = lax.scan(add_degrees, start, (table, np.column_stack([turns.factor, new]).astype(zero.dtype)))
+    end, _ = lax.scan(add_degrees, start, (table, np.column_stack([blocks.factor, new]).astype(zero.dtype)))
     return jnp.stack(end[4:])
 
 
@@ -142,26 +142,26 @@ def _evaluate(terms: Array, table: Array, position: Array) -> Array:
 
 
 def _with_tangent(
-    terms: Array, position: Array, tangents: Any, values: Array, slopes: Callable[[], Array]
+    terms: Array, position: Array, tangents: Any, values: Array, jacobian: Callable[[], Array]
 ) -> Any:
     d_terms, d_position = tangents
     parts = []
     if not isinstance(d_position, SymbolicZero):
-        parts += [row * d_position[i] for i, row in enumerate(slopes())]
+        parts += [row * d_position[i] for i, row in enumerate(jacobian())]
     if not isinstance(d_terms, SymbolicZero):
         parts.append(_sums(_table(d_terms), terms.shape[-1], position))
     return values, sum(parts, jnp.zeros_like(values))
 
 
-@lenient
+@standard_promotion
 def _evaluate_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     terms, _, position = primals
 
-    def slopes() -> Array:
+    def jacobian() -> Array:
         steeper = gradient(terms).reshape(-1, 2, terms.shape[-1] + 1, terms.shape[-1] + 1)
         return _evaluate(steeper, _table(lax.stop_gradient(steeper)), position).reshape(3, -1)
 
-    return _with_tangent(terms, position, tangents[::2], _evaluate(*primals), slopes)
+    return _with_tangent(terms, position, tangents[::2], _evaluate(*primals), jacobian)
 
 
 _evaluate.defjvp(_evaluate_jvp, symbolic_zeros=True)
@@ -172,15 +172,15 @@ class Attraction(NamedTuple):
 
     terms: Array
     table: Array
-    with_slopes: Array
-    table_with_slopes: Array
+    with_hessian: Array
+    table_with_hessian: Array
 
     @classmethod
     def of(cls, cosines: Array, sines: Array) -> "Attraction":
         """Of the terms of degree 1 and more, from C and S indexed by degree and order."""
         terms = gradient(_arranged(cosines, sines))
         second = gradient(terms)
-        both = jnp.concatenate([_moved(terms, 0, 0), second[0], second[1, 1:]])
+        both = jnp.concatenate([_shifted(terms, 0, 0), second[0], second[1, 1:]])
         return cls(terms, _table(lax.stop_gradient(terms)), both, _table(lax.stop_gradient(both)))
 
 
@@ -190,15 +190,15 @@ def attraction(field: Attraction, position: Array) -> Array:
     return _evaluate(field.terms, field.table, position)
 
 
-@lenient
+@standard_promotion
 def _attraction_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (field, position), (d_field, d_position) = primals, tangents
     if isinstance(d_position, SymbolicZero):
         return _evaluate_jvp((field.terms, field.table, position), (d_field.terms, None, d_position))
-    sums = _evaluate(field.with_slopes, field.table_with_slopes, position)
+    sums = _evaluate(field.with_hessian, field.table_with_hessian, position)
     xx, xy, xz, yy, yz = sums[3:]
-    slopes = jnp.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, -xx - yy]])  # By Laplace's equation.
-    return _with_tangent(field.terms, position, (d_field.terms, d_position), sums[:3], lambda: slopes)
+    jacobian = jnp.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, -xx - yy]])  # By Laplace's equation.
+    return _with_tangent(field.terms, position, (d_field.terms, d_position), sums[:3], lambda: jacobian)
 
 
 attraction.defjvp(_attraction_jvp, symbolic_zeros=True)

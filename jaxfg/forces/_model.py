@@ -12,13 +12,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfg import _checks, _hints, _pytrees
-from jaxfg._backend import Inspection, lenient
+from jaxfg._closures import Inspection
+from jaxfg._promotion import standard_promotion
 from jaxfg._pytrees import as_pytree, frozen, is_fixed, replaced, with_tables_frozen
 from jaxfg.bodies import Body, earth
 from jaxfg.forces._bodies import MOON_DISTANCES, MOON_RADIUS, Moon, SolidTides
 from jaxfg.forces._force import Force
 from jaxfg.forces._functions import (
-    closed_force,
+    converted_force,
     sampled,
     shifts_of_jumps,
     switch_times_of,
@@ -33,15 +34,15 @@ from jaxfg.frames import (
     DEFAULT_SPAN,
     SPACING,
     Dated,
+    Environment,
+    EnvironmentTables,
     Epoch,
-    Sky,
     Source,
-    Surroundings,
     checked_epoch,
     checked_span,
-    sky,
+    environment_tables,
 )
-from jaxfg.propagation import Obstacle, Perturbed, Spectrum, perturbation
+from jaxfg.propagation import Obstacle, Perturbed, Profile, Spectrum, perturbation
 
 # By the least degree of the field. A larger one is cheaper with more nodes in longer steps.
 _NODES = (33, 16), (9, 12), (0, 8)
@@ -81,7 +82,7 @@ class ForceModel(Perturbed):
 
     body: Body
     forces: tuple[Any, ...]
-    _sky: Sky
+    _tables: EnvironmentTables
     _span: Array
     _zero: Array
     _is_shifted: Array
@@ -103,37 +104,37 @@ class ForceModel(Perturbed):
         self.body = body if body is not None else fields[0]._body() if fields else earth()
         first, last = checked_span(span)
         ends = min(first, 0.0), max(last, 0.0)
-        self._sky = sky(
+        self._tables = environment_tables(
             checked_epoch(epoch), ends[0], ends[1], subdaily, os.fspath(ephemeris) if ephemeris else None
         )
         self._span, self._zero = _checks.numbers_of("span", ends), _checks.scalar("zero", 0.0)
         self._is_shifted = np.array(False)  # type: ignore[assignment]
         self._check_body(self.forces)
         self._span = self._shared_span(self.forces)
-        if self._turns_with_earth():
-            self._sky.check_times(np.zeros(1))
+        if self._rotates_with_earth():
+            self._tables.check_times(np.zeros(1))
 
     @_pytrees.method
-    @lenient
+    @standard_promotion
     def acceleration(self, t: ArrayLike, state: ArrayLike) -> Array:
         """The whole acceleration `(..., 3)` in km/s^2, at times `(...)` and states `(..., 6)`."""
         t = _checks.numbers_of("t", t)
         self._check_times(t)
-        model, fingerprint = self._closed()
-        return model._acceleration(t, _checks.vectors("state", state, 6), fingerprint)
+        model, fingerprint = self._closure_converted()
+        return model._total_acceleration(t, _checks.vectors("state", state, 6), fingerprint)
 
     @eqx.filter_jit
-    def _acceleration(self, t: Array, state: Array, fingerprint: Hashable) -> Array:
+    def _total_acceleration(self, t: Array, state: Array, fingerprint: Hashable) -> Array:
         model = self._with_fixed_tables()._prepared()
 
         def one(t: Array, state: Array) -> Array:
-            after = (model._breaks() <= t).astype(state.dtype)
-            total = model.body.acceleration(t, state) + perturbation(model, t, state, after)
+            sides = (model._jump_times() <= t).astype(state.dtype)
+            total = model.body.acceleration(t, state) + perturbation(model, t, state, sides)
             return jnp.where(model._usable(t), total, jnp.nan)
 
         return jnp.vectorize(one, signature="(),(6)->(3)")(t.astype(state.dtype), state)
 
-    @lenient
+    @standard_promotion
     def shifted(self, seconds: ArrayLike) -> Self:
         """The model for a state `seconds` later.
 
@@ -152,7 +153,7 @@ class ForceModel(Perturbed):
         """The times that the model's tables and these forces' all cover."""
         span = self._span
         for table in _tables_of(forces):
-            origins = _hints.known(table.origin), _hints.known(self._sky.origin)
+            origins = _hints.known(table.origin), _hints.known(self._tables.origin)
             if (
                 origins[0] is not None
                 and origins[1] is not None
@@ -166,8 +167,8 @@ class ForceModel(Perturbed):
             span = xp.clip(span, table.span[0], table.span[1])
         return span
 
-    def _turns_with_earth(self) -> bool:
-        return any(force._turns_with_earth() for force in self._built_in())
+    def _rotates_with_earth(self) -> bool:
+        return any(force._rotates_with_earth() for force in self._built_in())
 
     def _check_body(self, forces: Iterable[Any]) -> None:
         earthly = [force for force in forces if isinstance(force, Force) and force._is_the_earths()]
@@ -191,44 +192,43 @@ class ForceModel(Perturbed):
     def _with_fixed_tables(self) -> Self:
         return with_tables_frozen(self._with(_span=lax.stop_gradient(self._span), _zero=self._own_zero()))
 
-    def _surroundings(self, times: Array) -> Surroundings:
-        return self._sky(times + self._zero)
+    def _environment(self, times: Array) -> Environment:
+        return self._tables(times + self._zero)
 
-    def _pulls(self, surroundings: Surroundings, states: Array, after: Array) -> tuple[Array, Array]:
+    def _accelerations(self, environment: Environment, states: Array, sides: Array) -> tuple[Array, Array]:
         field = others = jnp.zeros((len(states), 3), states.dtype)
-        for force, own in self._with_own_breaks(after):
+        for force, own in self._with_own_sides(sides):
             if not isinstance(force, Force):
-                others += sampled(force, surroundings.t, states, own)
-            elif force._is_a_field() and self._has_field():
-                field += force._pulls(surroundings, self.body, states, own).astype(states.dtype)
+                others += sampled(force, environment.t, states, own)
+            elif force._is_a_field() and self._field() is not None:
+                field += force._accelerations(environment, self.body, states, own).astype(states.dtype)
             else:
-                others += force._pulls(surroundings, self.body, states, own).astype(states.dtype)
+                others += force._accelerations(environment, self.body, states, own).astype(states.dtype)
         return field, others
 
-    def _with_own_breaks(self, after: Array) -> Iterator[tuple[Any, Array]]:
+    def _with_own_sides(self, sides: Array) -> Iterator[tuple[Any, Array]]:
         for force in self.forces:
-            count = len(_breaks_of(force))
-            yield force, after[:count]
-            after = after[count:]
+            count = len(_jump_times_of(force))
+            yield force, sides[:count]
+            sides = sides[count:]
 
-    def _shifts_of_jumps(self, times: Array, states: Array, pull: Array, after: Array) -> list[Array]:
+    def _shifts_of_jumps(
+        self, times: Array, states: Array, accelerations: Array, sides: Array
+    ) -> list[Array]:
         return [
-            shifts_of_jumps(force, times + self._zero, states, pull, own)
-            for force, own in self._with_own_breaks(after)
+            shifts_of_jumps(force, times + self._zero, states, accelerations, own)
+            for force, own in self._with_own_sides(sides)
             if callable(switches_of(force))
         ]
 
-    def _warn_of_jumps(self, moved: Self, follows_switches: bool) -> None:
-        for force, flags in zip(self.forces, moved.forces, strict=True):
+    def _warn_of_jumps(self, has_tangent: Self, follows_switches: bool) -> None:
+        for force, flags in zip(self.forces, has_tangent.forces, strict=True):
             if not isinstance(force, Force):
                 own = [bool(flag) for flag in _pytrees.split(flags)[0]]
-                warn_of_jumps(force, own, bool(moved._zero), follows_switches)
+                warn_of_jumps(force, own, bool(has_tangent._zero), follows_switches)
 
     def _field(self) -> Any:
         return next((force for force in self.forces if isinstance(force, Geopotential | Field)), None)
-
-    def _has_field(self) -> bool:
-        return self._field() is not None
 
     def _spectrum(self) -> Spectrum | None:
         body, field = frozen((self.body, self._field()))
@@ -240,14 +240,22 @@ class ForceModel(Perturbed):
         squares = zonals**2 / (2 * np.arange(len(zonals), dtype=zonals.dtype) + 1)
         return Spectrum.of(body.mu, body.radius, squares, 0.0)
 
-    def _rough_field(self, surroundings: Surroundings, position: Array) -> Array:
+    def _rough_field(self, environment: Environment, position: Array) -> Array:
         field = frozen(self._field())
-        return field._of(field.rough, surroundings, self.body, position)
+        return field._of(field.rough, environment, self.body, position)
 
-    def _nodes(self) -> int:
+    def _profile(self) -> Profile:
         field = self._field()
-        degree = 0 if field is None else len(field.cosines) - 1
-        return next(nodes for least, nodes in _NODES if degree >= least)
+        degree = 0 if field is None else field._degree
+        feels_shadow = any(force._feels_shadow() for force in self._built_in())
+        return Profile(
+            nodes=next(nodes for least, nodes in _NODES if degree >= least),
+            longest_step=self._longest_step,
+            spectrum=self._spectrum,
+            rough_field=None if field is None else self._rough_field,
+            switches=self._shadow_edges if feels_shadow else None,
+            obstacle=self._obstacle(),
+        )
 
     def _longest_step(self, rate: Array) -> Array | float:
         longest: Array | float = SPACING if self._built_in() else np.inf
@@ -255,21 +263,21 @@ class ForceModel(Perturbed):
             longest = jnp.minimum(longest, jnp.maximum(_UNANNOUNCED_STEP, _UNANNOUNCED_SHARE / rate))
         return longest
 
-    def _breaks(self) -> Array:
-        times = [t for force in self.forces for t in _breaks_of(force)]
+    def _jump_times(self) -> Array:
+        times = [t for force in self.forces for t in _jump_times_of(force)]
         return jnp.array(times, self._zero.dtype) - self._zero
 
-    def _has_switches(self) -> bool:
-        return any(force._feels_shadow() for force in self._built_in())
-
-    def _switches(self, surroundings: Surroundings, position: Array) -> Array:
-        return jnp.stack(shadow_edges(surroundings.sun, self.body.radius, position))
+    def _shadow_edges(self, environment: Environment, position: Array) -> Array:
+        return jnp.stack(shadow_edges(environment.sun, self.body.radius, position))
 
     def _obstacle(self) -> Obstacle | None:
         if not any(isinstance(force, Moon) for force in self.forces):
             return None
-        fixed = frozen(self._with(forces=()))
-        return Obstacle(lambda times: fixed._surroundings(times).moon.T, MOON_RADIUS, MOON_DISTANCES)
+
+        def centre(times: Array) -> Array:
+            return frozen(self._with(forces=()))._environment(times).moon.T
+
+        return Obstacle(centre, MOON_RADIUS, MOON_DISTANCES)
 
     def _usable(self, times: Array) -> Array:
         reached = jnp.append(times, 0) + self._zero
@@ -289,16 +297,19 @@ class ForceModel(Perturbed):
 
     def _check_guesses(self, times: Any) -> None:
         if not _checks.is_traced((times, self._zero)):
-            for table in [self._sky] * self._turns_with_earth() + _tables_of(self.forces):
+            for table in [self._tables] * self._rotates_with_earth() + _tables_of(self.forces):
                 table.check_times(np.asarray(times) + np.asarray(self._zero))
 
     def _prepared(self) -> Self:
         return self._with(forces=tuple(f._prepared() if isinstance(f, Force) else f for f in self.forces))
 
     def _inspected(self) -> list[tuple[Any, Inspection | None]]:
-        return [force._closed() if isinstance(force, Force) else closed_force(force) for force in self.forces]
+        return [
+            force._closure_converted() if isinstance(force, Force) else converted_force(force)
+            for force in self.forces
+        ]
 
-    def _closed(self) -> tuple[Self, Hashable]:
+    def _closure_converted(self) -> tuple[Self, Hashable]:
         inspected = self._inspected()
         fingerprint = tuple(found.fingerprint for _, found in inspected if found)
         return self._with(forces=tuple(force for force, _ in inspected)), fingerprint
@@ -317,5 +328,5 @@ def _tables_of(forces: Any) -> list[Dated]:
     return [node for node in jax.tree.leaves(forces, is_leaf=is_fixed) if Dated in type(node).__mro__]
 
 
-def _breaks_of(force: Any) -> list[Array]:
-    return force._breaks() if isinstance(force, Force) else switch_times_of(force)
+def _jump_times_of(force: Any) -> list[Array]:
+    return force._jump_times() if isinstance(force, Force) else switch_times_of(force)

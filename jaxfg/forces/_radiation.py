@@ -12,7 +12,7 @@ from jaxfg import _checks, _hints
 from jaxfg._backend import polynomial, upper_angle
 from jaxfg.bodies import Body
 from jaxfg.forces._force import Force
-from jaxfg.frames import AU, Surroundings
+from jaxfg.frames import AU, Environment
 
 _PRESSURE = 4.56e-6  # N/m^2 at 1 au
 _SUN_RADIUS = 695700.0  # km
@@ -67,9 +67,9 @@ class RadiationPressure(Force):
         self.area_to_mass = _checks.scalar("area_to_mass", area_to_mass)
         _hints.check_area("RadiationPressure", self.area_to_mass, "Cr", (1.0, 2.0))
 
-    def _pull(self, around: Surroundings, body: Body, state: Array, after: Array) -> Array:
-        away = (state[:3] - around.sun) / AU
-        lit = sunlight(around.sun, body.radius, state[:3])
+    def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
+        away = (state[:3] - environment.sun) / AU
+        lit = sunlight(environment.sun, body.radius, state[:3])
         return lit * (_PRESSURE / 1000) * self.area_to_mass * away / jnp.linalg.norm(away) ** 3
 
     def _feels_shadow(self) -> bool:
@@ -125,9 +125,9 @@ class EarthRadiation(Force):
             _checks.scalar("emissivity", emissivity),
         )
 
-    def _pull(self, around: Surroundings, body: Body, state: Array, after: Array) -> Array:
-        per_r, per_sun = jnp.sqrt(1 / jnp.sum(state[:3] ** 2)), jnp.sqrt(1 / jnp.sum(around.sun**2))
-        up, to_sun, ratio = state[:3] * per_r, around.sun * per_sun, body.radius * per_r
+    def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
+        per_r, per_sun = jnp.sqrt(1 / jnp.sum(state[:3] ** 2)), jnp.sqrt(1 / jnp.sum(environment.sun**2))
+        up, to_sun, ratio = state[:3] * per_r, environment.sun * per_sun, body.radius * per_r
         cosine, height = jnp.sum(up * to_sun), 2 * jnp.sqrt(jnp.maximum(1 - ratio, 1e-4)) - 1
         upward = sideways = jnp.zeros_like(cosine)
         for (degree, share), views in zip(_DAYLIGHT.items(), _views().transpose(1, 2, 0), strict=True):

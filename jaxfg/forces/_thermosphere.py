@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfg import _checks, _hints
-from jaxfg._backend import cos_sin, lenient
+from jaxfg._backend import cos_sin
+from jaxfg._promotion import standard_promotion
 from jaxfg._pytrees import frozen
 from jaxfg.forces._weather import SpaceWeather, built_in_weather, drivers
 from jaxfg.frames import DAY, Dated, Epoch, checked_epoch, checked_span, even_times, geodetic_height, iso_date
@@ -84,8 +85,8 @@ class Thermosphere(Dated):
         # The rows lie between the instants at which the indices change.
         shift = _SPACING / 2 - seconds % _SPACING
         times = even_times(first, last, _SPACING) + shift
-        turns = [((day - _J2000) * DAY + seconds) / _YEAR % 1, seconds / DAY]
-        self._start, self._phases = times[0], math.tau * np.array(turns)  # type: ignore[assignment]
+        cycles = [((day - _J2000) * DAY + seconds) / _YEAR % 1, seconds / DAY]
+        self._start, self._phases = times[0], math.tau * np.array(cycles)  # type: ignore[assignment]
         self._activity = drivers(weather, day + (seconds + times) / DAY)  # type: ignore[assignment]
         self._known = np.array([weather.first_day, weather.last_observed + 1.0])  # type: ignore[assignment]
         self.check_times(np.zeros(1))
@@ -106,7 +107,7 @@ class Thermosphere(Dated):
                 f"are used, and the atmospheric density may be off by a factor of two. {advice}"
             )
 
-    @lenient
+    @standard_promotion
     def __call__(self, t: Any, position: Any, sun: Any = None) -> Array:
         position = jnp.asarray(_checks.vectors("position", position, 3))
         t = jnp.asarray(_checks.numbers_of("t", t), position.dtype)
@@ -128,10 +129,10 @@ class Thermosphere(Dated):
 
     def _smoothed(self, t: Array) -> Array:
         """The drivers by a cubic B-spline, which rounds their jumps off and never overshoots."""
-        place = (t - self._start) * (1 / _SPACING)
-        index = jnp.clip(jnp.floor(place), 1, len(self._activity) - 3)
+        position_in_table = (t - self._start) * (1 / _SPACING)
+        index = jnp.clip(jnp.floor(position_in_table), 1, len(self._activity) - 3)
         first = jnp.nan_to_num(index - 1).astype(jnp.int32)
         rows = lax.dynamic_slice_in_dim(self._activity, first, 4, allow_negative_indices=False)
-        past, ahead = place - index, 1 - (place - index)
+        past, ahead = position_in_table - index, 1 - (position_in_table - index)
         inner = [4 - 6 * x * x + 3 * x**3 for x in (past, ahead)]
         return (ahead**3 * rows[0] + inner[0] * rows[1] + inner[1] * rows[2] + past**3 * rows[3]) * (1 / 6)

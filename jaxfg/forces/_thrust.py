@@ -10,7 +10,7 @@ from jaxfg import _checks
 from jaxfg.bodies import Body
 from jaxfg.forces._force import Force
 from jaxfg.forces._radiation import sunlight
-from jaxfg.frames import Surroundings, orbit_axes, rotate, unit
+from jaxfg.frames import Environment, orbit_axes, rotate, unit
 
 _NONE = np.zeros(3)
 
@@ -44,14 +44,14 @@ class FiniteBurn(Force):
         self.acceleration = _checks.vector("acceleration", acceleration, 3)
         self.axes = _checked_axes(axes, "RTN", "GCRF")
 
-    def _pull(self, around: Surroundings, body: Body, state: Array, after: Array) -> Array:
-        pull = self.acceleration * (after[0] - after[1])
-        return rotate(orbit_axes(state).T, pull) if self.axes == "RTN" else pull
+    def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
+        acceleration = self.acceleration * (sides[0] - sides[1])
+        return rotate(orbit_axes(state).T, acceleration) if self.axes == "RTN" else acceleration
 
     def _is_the_earths(self) -> bool:
         return False
 
-    def _breaks(self) -> list[Array]:
+    def _jump_times(self) -> list[Array]:
         return [self.start, self.start + self.duration]
 
     def _usable(self) -> Array:
@@ -84,18 +84,18 @@ class Empirical(Force):
         self.cosine, self.sine = _checks.vector("cosine", cosine, 3), _checks.vector("sine", sine, 3)
         self.axes = _checked_axes(axes, "RTN", "DYB")
 
-    def _pull(self, around: Surroundings, body: Body, state: Array, after: Array) -> Array:
+    def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
         axes = up, _, normal = orbit_axes(state)
         # The equinoctial longitude, which an equatorial orbit has too. At i = 180 degrees it is from x.
         tilt = up[2] / jnp.maximum(1 + normal[2], 1e-12)
-        pull = (
+        acceleration = (
             self.constant + self.cosine * (up[0] - normal[0] * tilt) + self.sine * (up[1] - normal[1] * tilt)
         )
         if self.axes == "DYB":
-            d = unit(around.sun - state[:3])
+            d = unit(environment.sun - state[:3])
             y = unit(jnp.cross(d, up))
-            axes = jnp.stack([d, y, jnp.cross(d, y)]) * sunlight(around.sun, body.radius, state[:3])
-        return rotate(axes.T, pull)
+            axes = jnp.stack([d, y, jnp.cross(d, y)]) * sunlight(environment.sun, body.radius, state[:3])
+        return rotate(axes.T, acceleration)
 
     def _is_the_earths(self) -> bool:
         return self.axes == "DYB"
@@ -105,12 +105,12 @@ class Empirical(Force):
 
 
 class ChosenEmpirical(Force):
-    """An `Empirical` with only some of its nine numbers, at `places`, so that a fit pays for no others."""
+    """An `Empirical` with only some of its nine numbers, at `indices`, so that a fit pays for no others."""
 
     values: Array
-    places: tuple[int, ...] = eqx.field(static=True)
+    indices: tuple[int, ...] = eqx.field(static=True)
     axes: str = eqx.field(static=True)
 
     def _prepared(self) -> Empirical:
-        terms = jnp.sum(np.eye(9, dtype=self.values.dtype)[list(self.places)] * self.values[:, None], axis=0)
+        terms = jnp.sum(np.eye(9, dtype=self.values.dtype)[list(self.indices)] * self.values[:, None], axis=0)
         return Empirical(*terms.reshape(3, 3), axes=self.axes)  # type: ignore[misc, arg-type]

@@ -42,8 +42,8 @@ def solid(epoch: Epoch, times: np.ndarray, less: float = 0.0) -> np.ndarray:
 def ocean(epoch: Epoch, times: np.ndarray, degree: int) -> np.ndarray:
     """Equation 6.15, with the 18 main waves of FES2004."""
     prograde, retrograde = wave_tables()["ocean"][:, :, : degree + 1, : degree + 1]
-    turns = phases("ocean", epoch, times)
-    return np.tensordot(turns, prograde, 1) + np.tensordot(turns.conj(), retrograde, 1)
+    waves = phases("ocean", epoch, times)
+    return np.tensordot(waves, prograde, 1) + np.tensordot(waves.conj(), retrograde, 1)
 
 
 def polar(epoch: Epoch, times: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from jaxfg.forces._bodies import elastic_tides
 from jaxfg.forces._force import Force
 from jaxfg.forces._harmonics import Attraction, attraction
 from jaxfg.forces._variable import VariableField
-from jaxfg.frames import DEFAULT_SPAN, Dated, Epoch, Surroundings, Table, checked_epoch, checked_span, rotate
+from jaxfg.frames import DEFAULT_SPAN, Dated, Environment, Epoch, Table, checked_epoch, checked_span, rotate
 
 OCEAN_DEGREE = 30
 _SPACING = 5400.0  # s. A wave of half a day is then interpolated to a part in 10,000.
@@ -93,24 +93,24 @@ class Tides(Force):
     def _is_a_field(self) -> bool:
         return True
 
-    def _pulls(self, around: Surroundings, body: Body, states: Array, after: Array) -> Array:
-        positions = rotate(around.to_itrf, states[:, :3]) / egm2008.RADIUS
+    def _accelerations(self, environment: Environment, body: Body, states: Array, sides: Array) -> Array:
+        positions = rotate(environment.to_itrf, states[:, :3]) / egm2008.RADIUS
         # Within a step the coefficients are taken as a line through their values at Gauss's two points.
-        start, length = around.t[0], around.t[-1] - around.t[0]
+        start, length = environment.t[0], environment.t[-1] - environment.t[0]
         rows = self._coefficients.table.at(start + length * _GAUSS.astype(start.dtype))
 
-        def pulls_of(row: Array) -> Array:
+        def accelerations_of(row: Array) -> Array:
             return jax.vmap(attraction, (None, 0))(self._coefficients.attraction(row), positions)
 
         if len(states) == 1:
-            fixed = pulls_of(rows[0])
+            fixed = accelerations_of(rows[0])
         else:
-            early, late = jax.vmap(pulls_of)(rows)
-            share = ((around.t - start) / jnp.where(length == 0, 1, length) - float(_GAUSS[0])) * 3**0.5
+            early, late = jax.vmap(accelerations_of)(rows)
+            share = ((environment.t - start) / jnp.where(length == 0, 1, length) - float(_GAUSS[0])) * 3**0.5
             fixed = early + share[:, None] * (late - early)
-        total = egm2008.MU / egm2008.RADIUS**2 * rotate(around.to_itrf.mT, fixed)
+        total = egm2008.MU / egm2008.RADIUS**2 * rotate(environment.to_itrf.mT, fixed)
         if self._is_solid:
             total += _ELASTIC_LOVE * jax.vmap(elastic_tides, (0, None, 0))(
-                around, egm2008.RADIUS, states[:, :3]
+                environment, egm2008.RADIUS, states[:, :3]
             )
         return total

@@ -9,8 +9,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfg import _checks, _hints
-from jaxfg._backend import lenient
 from jaxfg._config import working_dtype
+from jaxfg._promotion import standard_promotion
 from jaxfg.frames._orientation import EQUATORIAL_RADIUS, FLATTENING
 
 _ECCENTRICITY2 = FLATTENING * (2 - FLATTENING)
@@ -18,7 +18,7 @@ _POLAR_RADIUS = EQUATORIAL_RADIUS * (1 - FLATTENING)
 _CORE = 200.0  # km. Near the centre, several normals of the ellipsoid pass through each point.
 
 
-@lenient
+@standard_promotion
 def to_geodetic(positions: ArrayLike) -> Array:
     """`(..., 3)` latitude and east longitude in radians, and height in km, of `(..., 3)` ITRF positions in km.
 
@@ -44,7 +44,7 @@ def _to_geodetic(positions: Array) -> Array:
     return jnp.where((distance**2 + z**2 >= _CORE**2)[..., None], coordinates, jnp.nan)
 
 
-@lenient
+@standard_promotion
 def from_geodetic(coordinates: ArrayLike) -> Array:
     """`(..., 3)` ITRF positions in km, from `(..., 3)` latitudes and longitudes in radians, and heights in km."""
     coordinates = _checks.vectors("coordinates", coordinates, 3)
@@ -56,10 +56,10 @@ def from_geodetic(coordinates: ArrayLike) -> Array:
 
 @jax.jit
 def _from_geodetic(coordinates: Array) -> Array:
-    return place_and_axes(coordinates, jnp)[0]
+    return position_and_axes(coordinates, jnp)[0]
 
 
-def place_and_axes(coordinates: Any, xp: Any = np) -> tuple[Any, Any]:
+def position_and_axes(coordinates: Any, xp: Any = np) -> tuple[Any, Any]:
     """The ITRF position `(..., 3)`, and east, north and up as the rows of `(..., 3, 3)`, in NumPy or JAX."""
     latitude, longitude, height = xp.moveaxis(xp.asarray(coordinates, float), -1, 0)
     sin_lat, cos_lat, sin_lon, cos_lon = (

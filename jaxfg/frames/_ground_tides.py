@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from jaxfg.bodies import MU
+from jaxfg.frames._environment import MOON_MU, SUN_MU
 from jaxfg.frames._orientation import EQUATORIAL_RADIUS
-from jaxfg.frames._sky import MOON_MU, SUN_MU
 
 _LOVE_3, _SHIDA_3 = 0.292, 0.015
 
 
-def displacement(place: Any, bodies: np.ndarray, waves: np.ndarray, xp: Any = np) -> Any:
+def displacement(position: Any, bodies: np.ndarray, waves: np.ndarray, xp: Any = np) -> Any:
     """`(T, 3)` km in ITRF, given the Sun and the Moon `(2, T, 3)`, and the sums of the station's waves `(T, 4)`."""
-    up = place / xp.linalg.norm(place)
+    up = position / xp.linalg.norm(position)
     legendre = 1.5 * up[2] ** 2 - 0.5
     love, shida = 0.6078 - 0.0006 * legendre, 0.0847 + 0.0002 * legendre
     total = _by_frequency(up, waves, xp)

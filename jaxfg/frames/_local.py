@@ -6,8 +6,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfg import _checks
-from jaxfg._backend import lenient
 from jaxfg._config import working_dtype
+from jaxfg._promotion import standard_promotion
 
 
 def unit(vector: Array) -> Array:
@@ -38,7 +38,7 @@ def _rtn_matrices(chief: Array, turning: bool = True) -> tuple[Array, Array]:
     return jnp.block([[axes, zero], [rates, axes]]), jnp.block([[axes.mT, zero], [rates.mT, axes.mT]])
 
 
-@lenient
+@standard_promotion
 def relative(state: ArrayLike, chief: ArrayLike) -> Array:
     """`state` as seen from `chief`: `(..., 6)` along its radial, along-track and cross-track axes.
 
@@ -49,7 +49,7 @@ def relative(state: ArrayLike, chief: ArrayLike) -> Array:
     return jnp.sum(_rtn_matrices(chief)[0] * (state - chief)[..., None, :], axis=-1)
 
 
-@lenient
+@standard_promotion
 def from_relative(offset: ArrayLike, chief: ArrayLike) -> Array:
     """The inertial state `(..., 6)` whose `relative` to `chief` is `offset`."""
     offset, chief = _states("offset", offset), _states("chief", chief)
@@ -67,7 +67,7 @@ def _carried(matrix: Array, covariance: ArrayLike) -> Array:
     return jnp.einsum("...ij,...jk,...lk->...il", part, covariance, part, precision="highest")
 
 
-@lenient
+@standard_promotion
 def covariance_to_rtn(covariance: ArrayLike, state: ArrayLike, *, turning: bool = False) -> Array:
     """An inertial covariance, `(..., 6, 6)` or `(..., 3, 3)`, along the RTN axes of `state`.
 
@@ -76,7 +76,7 @@ def covariance_to_rtn(covariance: ArrayLike, state: ArrayLike, *, turning: bool 
     return _carried(_rtn_matrices(_states("state", state), turning)[0], covariance)
 
 
-@lenient
+@standard_promotion
 def covariance_from_rtn(covariance: ArrayLike, state: ArrayLike, *, turning: bool = False) -> Array:
     """The inverse of `covariance_to_rtn`."""
     return _carried(_rtn_matrices(_states("state", state), turning)[1], covariance)

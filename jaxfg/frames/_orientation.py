@@ -95,7 +95,7 @@ def rotate(matrix: Array, vector: Array) -> Array:
     return jnp.sum(matrix * vector[..., None, :], axis=-1)
 
 
-def _turned(angle: Array, matrix: Array) -> Array:
+def _rotated(angle: Array, matrix: Array) -> Array:
     c, s = cos_sin(angle)
     return jnp.stack([c * matrix[0] + s * matrix[1], c * matrix[1] - s * matrix[0], matrix[2]])
 
@@ -105,13 +105,13 @@ def from_gcrf(frame: str, table: Table, t: Array) -> Array:
     if frame in ("GCRF", "EME2000"):
         return jnp.asarray(np.eye(3) if frame == "GCRF" else BIAS, t.dtype)
     row = table(t)
-    return _turned(row[19], row[:9].reshape(3, 3)) if frame == "TEME" else to_itrf(row, t)
+    return _rotated(row[19], row[:9].reshape(3, 3)) if frame == "TEME" else to_itrf(row, t)
 
 
 def to_itrf(row: Array, t: Array) -> Array:
     """The matrix from GCRF to ITRF, given the row of an `orientation_table` at time `t`."""
     celestial, polar = row[:9].reshape(3, 3), row[9:18].reshape(3, 3)
-    return rotate(_turned(row[18] + SPIN * t, celestial).T, polar)
+    return rotate(_rotated(row[18] + SPIN * t, celestial).T, polar)
 
 
 def geodetic_height(position: Array) -> Array:

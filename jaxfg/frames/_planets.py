@@ -21,7 +21,9 @@ _SUN, _EARTH_AND_MOON, _MOON, _EARTH = 10, 3, 301, 399  # NAIF's numbers.
 Source = str | os.PathLike[str] | None
 
 
-def places(names: Sequence[str], epoch: Epoch, times: np.ndarray, ephemeris: Source = None) -> np.ndarray:
+def body_positions(
+    names: Sequence[str], epoch: Epoch, times: np.ndarray, ephemeris: Source = None
+) -> np.ndarray:
     """`(T, 3 N)` km in GCRF. `ephemeris` is None for the series, "DE440", or the path of an SPK file."""
     tt = julian(epoch, times + AHEAD_OF_TAI["TT"])
     return np.hstack(_by_series(names, tt) if ephemeris is None else _by_jpl(names, tt, os.fspath(ephemeris)))
@@ -30,12 +32,12 @@ def places(names: Sequence[str], epoch: Epoch, times: np.ndarray, ephemeris: Sou
 def _by_series(names: Sequence[str], tt: JulianDate) -> list[np.ndarray]:
     sun = -erfa.epv00(*tt)[0]["p"]
 
-    def place(name: str) -> np.ndarray:
+    def position(name: str) -> np.ndarray:
         if name in PLANETS:
             return sun + erfa.plan94(*tt, PLANETS[name])["p"] @ BIAS
         return sun if name == "Sun" else erfa.moon98(*tt)["p"]
 
-    return [AU * place(name) for name in names]
+    return [AU * position(name) for name in names]
 
 
 def _extra(name: str) -> Any:

@@ -11,18 +11,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfg import _checks
-from jaxfg._backend import lenient
+from jaxfg._promotion import standard_promotion
 from jaxfg._units import plain
+from jaxfg.frames._environment import sun_and_moon
 from jaxfg.frames._epoch import Epoch, checked_epoch
-from jaxfg.frames._geodetic import place_and_axes
+from jaxfg.frames._geodetic import position_and_axes
 from jaxfg.frames._ground_tides import displacement
 from jaxfg.frames._orientation import host_rotation
 from jaxfg.frames._planets import earth_velocity
-from jaxfg.frames._sky import sun_and_moon
 from jaxfg.frames._waves import summed
 
 # A station's velocity is a central difference of fourth order, over these seconds.
-_OFFSETS, _SLOPES = 16 * np.array([0.0, -2, -1, 1, 2]), np.array([0, 1, -8, 8, -1]) / (12 * 16)
+_OFFSETS, _WEIGHTS = 16 * np.array([0.0, -2, -1, 1, 2]), np.array([0, 1, -8, 8, -1]) / (12 * 16)
 
 
 class Site(NamedTuple):
@@ -71,7 +71,7 @@ class Station:
         vars(station).update(zip(("latitude", "longitude", "height"), values, strict=True))
         return station
 
-    @lenient
+    @standard_promotion
     def at(self, epoch: Epoch, times: ArrayLike, *, tides: bool = True, subdaily: bool = False) -> Site:
         """The station at `(M,)` seconds from `epoch`. Its coordinates may be traced, but not the times.
 
@@ -85,19 +85,19 @@ class Station:
             )
         epoch, t = checked_epoch(epoch), np.atleast_1d(np.asarray(_checks.numbers_of("times", times), float))
         xp: Any = jnp if _checks.is_traced(self) else np
-        place, axes = place_and_axes(self.tree_flatten()[0], xp)
-        around = np.ravel(np.where(np.isfinite(t), t, 0) + _OFFSETS[:, None])
-        turns = host_rotation(epoch, around, subdaily=subdaily)
+        position, axes = position_and_axes(self.tree_flatten()[0], xp)
+        stencil = np.ravel(np.where(np.isfinite(t), t, 0) + _OFFSETS[:, None])
+        rotations = host_rotation(epoch, stencil, subdaily=subdaily)
         if tides:
-            place = place + displacement(
-                place, sun_and_moon(epoch, around, turns), summed("station", epoch, around), xp
+            position = position + displacement(
+                position, sun_and_moon(epoch, stencil, rotations), summed("station", epoch, stencil), xp
             )
-        path = xp.sum(turns * place[..., None], axis=-2).reshape(len(_OFFSETS), -1, 3)
-        state = xp.hstack([path[0], xp.tensordot(_SLOPES, path, 1)]) + 0 * t[:, None]
+        path = xp.sum(rotations * position[..., None], axis=-2).reshape(len(_OFFSETS), -1, 3)
+        state = xp.hstack([path[0], xp.tensordot(_WEIGHTS, path, 1)]) + 0 * t[:, None]
         fields: Any = (
             state,
-            axes @ turns[: len(t)],
-            earth_velocity(epoch, around[: len(t)]),
+            axes @ rotations[: len(t)],
+            earth_velocity(epoch, stencil[: len(t)]),
             xp.full(len(t), 1.0 * self.height),
         )
         return Site(*fields)

@@ -10,14 +10,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfg import _checks
-from jaxfg._backend import lenient
 from jaxfg._config import working_dtype
+from jaxfg._promotion import standard_promotion
 from jaxfg.frames._epoch import Epoch, checked_epoch
 from jaxfg.frames._orientation import check_orientation, checked_frame, from_gcrf, orientation_table, rotate
 from jaxfg.frames._table import DEFAULT_SPAN, Table, checked_span
 
 
-@lenient
+@standard_promotion
 def transform(
     states: ArrayLike,
     epoch: Epoch,
@@ -65,7 +65,7 @@ def _transform(states: Array, table: Table, times: Array, span: Array, source: s
         return rotate(from_gcrf(source, table, t), from_gcrf(target, table, t))
 
     times = times.astype(float)
-    turn, rate = jax.jvp(jax.vmap(matrix) if times.ndim else matrix, (times,), (jnp.ones_like(times),))
+    rotation, rate = jax.jvp(jax.vmap(matrix) if times.ndim else matrix, (times,), (jnp.ones_like(times),))
     r, v = states[..., :3], states[..., 3:]
-    moved = jnp.concatenate([rotate(turn, r), rotate(turn, v) + rotate(rate, r)], axis=-1)
+    moved = jnp.concatenate([rotate(rotation, r), rotate(rotation, v) + rotate(rate, r)], axis=-1)
     return jnp.where(((span[0] <= times) & (times <= span[1]))[..., None], moved, jnp.nan)

@@ -35,17 +35,17 @@ def read(text: str) -> dict[str, Ephemeris]:
     if body is None:
         raise LineError(lines[-1][0], "the file ends before its first epoch")
     count, frame, scale, satellites = _header(lines[:body])
-    epochs, positions, velocities, manoeuvres, closed = _records(lines[body:], scale)
+    epochs, positions, velocities, manoeuvres, has_eof = _records(lines[body:], scale)
     if len(epochs) != count:
         mismatch = f"the header announces {count} epochs, and there are {len(epochs)}"
-        if not closed:
+        if not has_eof:
             raise LineError(lines[-1][0], mismatch)
         warnings.warn(f"In an SP3 file {mismatch}.", stacklevel=3)
     if unlisted := [name for name in positions if name not in satellites]:
         warnings.warn(
             f"The SP3 header does not list {', '.join(unlisted)}, whose records are left out.", stacklevel=3
         )
-    for rows in () if closed else (positions, velocities):
+    for rows in () if has_eof else (positions, velocities):
         now, before = (sum(len(epochs) - back in row for row in rows.values()) for back in (1, 2))
         if now < (before if len(epochs) > 1 else len(satellites) * (rows is positions)):
             raise LineError(lines[-1][0], "the file ends in the middle of its last epoch")

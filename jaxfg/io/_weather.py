@@ -39,18 +39,18 @@ def _csv_rows(text: str) -> list[_Row]:
     wanted = "the columns DATE, AP1 to AP8, F10.7_OBS, F10.7_OBS_CENTER81 and F10.7_DATA_TYPE"
     table = Table(text, lambda keys: "date" in keys and "ap1" in keys, wanted)
     names = ["date", "f10_7_data_type", *_AP_COLUMNS, "f10_7_obs", "f10_7_obs_center81"]
-    places = [column.index for name in names if (column := table.column([name]))]
-    if len(places) < len(names):
+    indices = [column.index for name in names if (column := table.column([name]))]
+    if len(indices) < len(names):
         raise LineError(table.line, f"a table of space weather needs {wanted}")
     rows = []
     for line, cells in table.rows:
-        date, kind, *ap, flux, mean = (cells[i] for i in places)
+        date, kind, *ap, flux, mean = (cells[i] for i in indices)
         if kind.upper() not in ("OBS", "INT", "PRD", "PRM"):
             raise LineError(line, f"F10.7_DATA_TYPE is {kind[:20]!r}, and not OBS, INT, PRD or PRM")
         is_observed = kind.upper() in ("OBS", "INT")
-        indices = [table.number(cell, "ap", line) if cell or is_observed else _USUAL_AP for cell in ap]
+        aps = [table.number(cell, "ap", line) if cell or is_observed else _USUAL_AP for cell in ap]
         fluxes = table.number(flux, "F10.7_OBS", line), table.number(mean, "F10.7_OBS_CENTER81", line)
-        rows.append(_Row(line, instant(date, "TAI", line)._day, is_observed, indices, *fluxes))
+        rows.append(_Row(line, instant(date, "TAI", line)._day, is_observed, aps, *fluxes))
     return rows
 
 

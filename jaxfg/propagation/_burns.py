@@ -1,7 +1,7 @@
 """Impulsive burns: a propagation as a chain of arcs between them."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -46,6 +46,21 @@ def check_burns(burns: Any) -> None:
         raise ValueError("This holds a batch of burns. Map over it with jax.vmap.")
 
 
+class _ArcStart(NamedTuple):
+    """Where an arc between burns begins, the sign of `until` just before it, and whether the orbit gets there."""
+
+    state: Array
+    time: Array
+    side: Array | None
+    is_reached: Array
+
+
+class _Chain(NamedTuple):
+    start: _ArcStart
+    rows: Array
+    outcome: Outcome
+
+
 def chain(
     run: Callable[[Problem, Array, Array], tuple[Array, Outcome, Any]], problem: Problem, burns: Burns
 ) -> tuple[Array, Outcome, Any]:
@@ -54,41 +69,42 @@ def chain(
     `run(arc, start, times)` is given each arc, its start, and its times counted from zero.
     """
     times, dtype = problem.times, problem.state.dtype
-    finite = (
-        jnp.all(jnp.isfinite(times))
-        & jnp.all(jnp.isfinite(burns.times))
-        & jnp.all(jnp.isfinite(burns.delta_v))
-    )
-    initial, zero = jnp.where(finite, problem.state, jnp.nan), jnp.zeros((), dtype)
+    is_finite = jnp.all(jnp.isfinite(times)) & jnp.all(jnp.isfinite(burns.times))
+    is_finite &= jnp.all(jnp.isfinite(burns.delta_v))
+    zero, side = jnp.zeros((), dtype), problem.until.side if problem.until else None
+    origin = _ArcStart(jnp.where(is_finite, problem.state, jnp.nan), zero, side, jnp.array(True))
     # Each arc ends at a burn, but for the last one in each direction. The backward arcs come first.
     ends = jnp.concatenate([burns.times, jnp.array([-jnp.inf, jnp.inf], dtype)])
-    kicks = jnp.pad(burns.delta_v, ((0, 2), (3, 0)))
+    impulses = jnp.pad(burns.delta_v, ((0, 2), (3, 0)))
     order = jnp.lexsort((abs(lax.stop_gradient(ends)), ends >= 0))
 
-    first = initial, zero, problem.until and problem.until.side, jnp.array(True)
-
-    def follow(carry: Any, arc: tuple[Array, Array]) -> tuple[Any, Any]:
-        (state, start, side, alive, rows, before), (end, kick) = carry, arc
-        forward = end >= 0
-        own = alive & jnp.where(forward, (start <= times) & (times < end), (end <= times) & (times < start))
-        onward = alive & jnp.where(forward, jnp.max(times) >= end, jnp.min(times) < end)
-        absolute = jnp.append(jnp.where(own, times, start), jnp.where(onward, end, start))
+    def follow(so_far: _Chain, arc: tuple[Array, Array]) -> tuple[_Chain, Any]:
+        (state, start, side, is_reached), (end, impulse) = so_far.start, arc
+        is_forward = end >= 0
+        is_own = jnp.where(is_forward, (start <= times) & (times < end), (end <= times) & (times < start))
+        is_own &= is_reached
+        goes_on = is_reached & jnp.where(is_forward, jnp.max(times) >= end, jnp.min(times) < end)
+        absolute = jnp.append(jnp.where(is_own, times, start), jnp.where(goes_on, end, start))
         part = problem._replace(state=state, times=absolute - start, model=shifted(problem.model, start))
         if problem.until:
-            part = part._replace(until=problem.until._replace(zero=start, side=side))
+            part = part._replace(until=problem.until._replace(zero=start, side=side))  # type: ignore[arg-type]
         states, outcome, more = run(part, start, absolute)
 
-        ran = alive & (onward | jnp.any(own) | ~finite)
+        has_run = is_reached & (goes_on | jnp.any(is_own) | ~is_finite)
         farthest = absolute[jnp.argmax(abs(absolute))]
         t_stop = jnp.where(outcome.status == Status.OK, farthest, start + outcome.t_stop)
-        side, outcome = outcome.side, Outcome(outcome.status, outcome.steps * ran, lax.stop_gradient(t_stop))
-        rows = jnp.where(own[:, None], states[:-1], rows)
-        state, start = choose(onward, (states[-1] + jnp.where(forward, kick, -kick), end), (state, start))
-        alive = onward & (outcome.status == Status.OK)
-        onset = choose(end == -jnp.inf, first, (state, start, side, alive))
-        return (*onset, rows, merge(before, outcome, ran)), more
+        own_outcome = Outcome(outcome.status, outcome.steps * has_run, lax.stop_gradient(t_stop))
+        rows = jnp.where(is_own[:, None], states[:-1], so_far.rows)
 
-    rows = jnp.full((len(times), 6), jnp.nan, dtype)
-    carry = (*first, rows, Outcome(jnp.int32(Status.OK), jnp.int32(0), zero))
-    (*_, rows, outcome), more = lax.scan(follow, carry, (ends[order], kicks[order]))
-    return rows, outcome, more
+        after_burn = states[-1] + jnp.where(is_forward, impulse, -impulse)
+        state, start = choose(goes_on, (after_burn, end), (state, start))
+        following = _ArcStart(state, start, outcome.side, goes_on & (outcome.status == Status.OK))
+        # After the last backward arc, the forward ones begin again at time zero.
+        following = choose(end == -jnp.inf, origin, following)
+        return _Chain(following, rows, merge(so_far.outcome, own_outcome, has_run)), more
+
+    empty = _Chain(
+        origin, jnp.full((len(times), 6), jnp.nan, dtype), Outcome(jnp.int32(Status.OK), jnp.int32(0), zero)
+    )
+    whole, more = lax.scan(follow, empty, (ends[order], impulses[order]))
+    return whole.rows, whole.outcome, more

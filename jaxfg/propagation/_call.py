@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfg import _checks, _hints, _pytrees
-from jaxfg._backend import QUICK_OPTIONS, lenient
+from jaxfg import _checks, _closures, _hints, _pytrees
+from jaxfg._backend import QUICK_OPTIONS
 from jaxfg._config import working_dtype
+from jaxfg._promotion import standard_promotion
 from jaxfg.propagation._burns import Burns, check_burns
 from jaxfg.propagation.batching import Effort, directly, over_explicit_axes
 from jaxfg.propagation.derivatives import Budget
@@ -40,10 +41,10 @@ def checked_model(model: Any) -> tuple[Model, Hashable]:
         )
     if getattr(body_of(model).mu, "ndim", 0):
         raise ValueError("This model holds a batch of parameters. Map over it with jax.vmap.")
-    return model._closed() if is_perturbed(model) else (model, None)
+    return model._closure_converted() if is_perturbed(model) else (model, None)
 
 
-@lenient
+@standard_promotion
 def call(
     task: Task,
     state: Any,
@@ -72,7 +73,7 @@ def call(
     if until is not None:
         if not callable(until):
             raise TypeError(f"until must be a function of (t, state), not {until!r}.")
-        until, found = _pytrees.closed(until, [(), (6,)], (), "until")
+        until, found = _closures.closure_converted(until, [(), (6,)], (), "until")
         fingerprint = fingerprint, found.fingerprint
     if not issubclass(type(method), Method):
         raise TypeError(f"method must be an instance such as jaxfg.FG() or jaxfg.RK4(10.0), not {method!r}.")
@@ -85,7 +86,7 @@ def call(
     if _checks.is_traced((state, times, arrays)):
         return _compiled(state, (times, arrays), program)
     return directly(
-        (_compiled, _hastily), state, (times, arrays), program, _effort(task, times, model, method)
+        (_compiled, _compiled_fast), state, (times, arrays), program, _effort(task, times, model, method)
     )
 
 
@@ -112,11 +113,11 @@ class _Program(NamedTuple):
     budget: Budget
     dtype: Any
 
-    def in_haste(self) -> "_Program":
+    def for_fast_compilation(self) -> "_Program":
         return self._replace(budget=self.budget._replace(quick=True))
 
 
-@lenient
+@standard_promotion
 def _batch(states: Array, others: tuple[Array, list[Array]], program: _Program) -> Any:
     def run(states: Array, others: tuple[Array, list[Array]]) -> Any:
         states, times, *arrays = _pytrees.cast([states, others[0], *others[1]], program.dtype)
@@ -138,4 +139,4 @@ def _batch(states: Array, others: tuple[Array, list[Array]], program: _Program) 
 
 
 _compiled = jax.jit(_batch, static_argnums=2)
-_hastily = jax.jit(_batch, static_argnums=2, compiler_options=QUICK_OPTIONS)
+_compiled_fast = jax.jit(_batch, static_argnums=2, compiler_options=QUICK_OPTIONS)

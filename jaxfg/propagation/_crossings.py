@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfg import _checks, _hints, _pytrees
+from jaxfg._autodiff import implicit_root
 from jaxfg.frames import Dated
 from jaxfg.propagation.stepping import NOISE_RATE, Status, is_wrap, level, noise_of
 
 _SLICES = 8  # Of each step. A slice is split again at a turning point, so it can hold two crossings.
 _HALVINGS = 30
-_BURN = 1e-8  # The least change of velocity, over the speed, that is told from the pull of gravity.
+_BURN = 1e-8  # The least change of velocity, over the speed, that is told from gravity.
 
 
 class Events(eqx.Module):
@@ -90,46 +91,46 @@ def find_crossings(
 
     values = jax.vmap(value)
 
-    def with_slopes(t: Array) -> tuple[Array, Array]:
+    def with_rates(t: Array) -> tuple[Array, Array]:
         return jax.jvp(values, (t,), (jnp.ones_like(t),))
 
-    def trend(heights: Array, slopes: Array) -> Array:
-        return jnp.where(jnp.isnan(heights), 0, jnp.where(slopes > 0, 1, -1))
+    def trend(levels: Array, rates: Array) -> Array:
+        return jnp.where(jnp.isnan(levels), 0, jnp.where(rates > 0, 1, -1))
 
     fractions = jnp.arange(_SLICES, dtype=edges.dtype) / _SLICES
     grid = jnp.append(edges[:-1, None] + jnp.diff(edges)[:, None] * fractions, edges[-1])
     grid = lax.stop_gradient(jnp.clip(grid, span[0], span[1]))
-    firsts, first_slopes = lax.stop_gradient(with_slopes(grid[:-1]))
+    firsts, first_rates = lax.stop_gradient(with_rates(grid[:-1]))
     states = lax.stop_gradient(path(grid[:-1]))
     noise = lax.stop_gradient(jax.vmap(lambda t, state: noise_of(function, t, state))(grid[:-1], states))
     radii, speeds = jnp.linalg.norm(states.reshape(-1, 2, 3), axis=2).T
-    trends = trend(firsts, first_slopes)
+    trends = trend(firsts, first_rates)
 
     def keeps_trend(t: Array) -> Array:
-        heights, slopes = with_slopes(t)
-        has_jumped_back = (first_slopes != 0) & ((heights - firsts) * trends < -noise)
-        return (trend(heights, slopes) == trends) & ~has_jumped_back
+        levels, rates = with_rates(t)
+        has_jumped_back = (first_rates != 0) & ((levels - firsts) * trends < -noise)
+        return (trend(levels, rates) == trends) & ~has_jumped_back
 
     # Each slice gets a point on either side of where the function turns, wraps, or becomes NaN.
     after = bisect(keeps_trend, grid[:-1], grid[1:], _HALVINGS)
     before = jnp.maximum(after - jnp.diff(grid) * 2.0 ** (1 - _HALVINGS), grid[:-1])
     points = jnp.append(jnp.stack([grid[:-1], before, after], axis=1), grid[-1])
 
-    heights, slopes = lax.stop_gradient(with_slopes(points))
-    is_quiet = (abs(firsts) < noise) & (abs(heights[1::3]) < noise) & (abs(heights[2::3]) < noise)
-    is_quiet &= (abs(first_slopes) * radii < NOISE_RATE * noise * speeds) & (jnp.diff(grid) > 0)
+    levels, rates = lax.stop_gradient(with_rates(points))
+    is_quiet = (abs(firsts) < noise) & (abs(levels[1::3]) < noise) & (abs(levels[2::3]) < noise)
+    is_quiet &= (abs(first_rates) * radii < NOISE_RATE * noise * speeds) & (jnp.diff(grid) > 0)
     is_quiet = jnp.repeat(is_quiet, 3)
     # Orbits often start exactly on a node or an apsis, so rounding must not decide a zero at an end.
     margin = jnp.finfo(grid.dtype).eps ** 0.5 * jnp.max(jnp.diff(grid))
     at_end = jnp.minimum(points - grid[0], grid[-1] - points) <= margin
-    is_zero = at_end & (abs(heights) <= abs(slopes) * margin)
-    is_zero |= jnp.pad(is_quiet, (0, 1)) | (jnp.pad(is_quiet, (1, 0)) & (abs(heights) < jnp.max(noise)))
-    signs = jnp.where(is_zero, 0, jnp.sign(heights))
+    is_zero = at_end & (abs(levels) <= abs(rates) * margin)
+    is_zero |= jnp.pad(is_quiet, (0, 1)) | (jnp.pad(is_quiet, (1, 0)) & (abs(levels) < jnp.max(noise)))
+    signs = jnp.where(is_zero, 0, jnp.sign(levels))
     velocities = lax.stop_gradient(path(points))[:, 3:]
     change, speed = (jnp.linalg.norm(x, axis=1) for x in (jnp.diff(velocities, axis=0), velocities[1:]))
     at_burn = (np.arange(len(change)) % 3 == 1) & (change > _BURN * speed)
     crosses = (abs(signs[:-1]) == 1) & (signs[:-1] * signs[1:] <= 0) & (signs[:-1] != direction)
-    crosses &= at_burn | ~is_wrap(signs[:-1], slopes[:-1], slopes[1:])
+    crosses &= at_burn | ~is_wrap(signs[:-1], rates[:-1], rates[1:])
     count = jnp.sum(crosses, dtype=jnp.int32)
     (index,) = jnp.nonzero(crosses, size=room, fill_value=0)
     real, sides = jnp.arange(room) < count, signs[index]
@@ -139,10 +140,7 @@ def find_crossings(
         # Padding solves a harmless equation, so that it puts no NaN into a gradient.
         return jnp.where(real, values(jnp.where(real, t, roots[0])), t)
 
-    def divide(linear: Callable[[Array], Array], y: Array) -> Array:
-        return y / linear(jnp.ones_like(y))
-
-    times = lax.custom_root(residual, lax.stop_gradient(roots), lambda _, found: found, divide)
+    times = implicit_root(residual, roots)
     times = jnp.where(real, times, jnp.nan)
-    status = jnp.where(jnp.any(jnp.isnan(heights)), Status.INVALID, Status.OK).astype(jnp.int32)
+    status = jnp.where(jnp.any(jnp.isnan(levels)), Status.INVALID, Status.OK).astype(jnp.int32)
     return Events(times, path(times), jnp.where(real, -sides, 0).astype(jnp.int32), count, status)

@@ -7,13 +7,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfg import _checks
-from jaxfg._backend import lenient
 from jaxfg._config import working_dtype
+from jaxfg._promotion import standard_promotion
 from jaxfg.propagation._propagate import EARTH, EXACT, propagate
 from jaxfg.propagation.stepping import Method, Model, Perturbed, shifted
 
 
-@lenient
+@standard_promotion
 def fill_gaps(
     times: ArrayLike, states: ArrayLike, wanted: ArrayLike, model: Model = EARTH, *, method: Method = EXACT
 ) -> Array:
@@ -46,11 +46,11 @@ def fill_gaps(
         here, end = propagate(y[i], jnp.stack([elapsed, gap]), shifted(model, t[i]), method=method).states
         miss = y[i + 1] - end
 
-        def spread(elapsed: Array) -> Array:
+        def cubic(elapsed: Array) -> Array:
             x = elapsed / gap
             return x * x * ((3 - 2 * x) * miss[:3] + (x - 1) * gap * miss[3:])
 
-        correction = jnp.concatenate(jax.jvp(spread, (elapsed,), (jnp.ones_like(elapsed),)))
+        correction = jnp.concatenate(jax.jvp(cubic, (elapsed,), (jnp.ones_like(elapsed),)))
         return jnp.where(inside, here + correction, jnp.nan)
 
     when = jnp.asarray(_checks.numbers_of("wanted", wanted), dtype)

@@ -15,8 +15,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfg import _checks, _hints, _pytrees
-from jaxfg._backend import lenient
+from jaxfg._autodiff import implicit_root, solve_dense
 from jaxfg._config import working_dtype
+from jaxfg._promotion import standard_promotion
 from jaxfg.bodies import Elements, from_elements, from_equinoctial, to_elements, to_equinoctial
 from jaxfg.frames import orbit_axes
 from jaxfg.propagation._call import checked_model
@@ -30,7 +31,7 @@ _MOST_ITERATIONS = 30
 _SETTLED, _GOOD_ENOUGH = 1e-12, 1e-9  # Of the radius and of the speed.
 
 
-@lenient
+@standard_promotion
 def to_mean_elements(state: ArrayLike, model: Model = EARTH, *, method: Method = EXACT) -> Elements:
     """The mean elements `(...)` of osculating states `(..., 6)`.
 
@@ -45,7 +46,7 @@ def to_mean_elements(state: ArrayLike, model: Model = EARTH, *, method: Method =
     return to_elements(_checked(mean, state), body_of(model).mu)
 
 
-@lenient
+@standard_promotion
 def from_mean_elements(elements: Elements, model: Model = EARTH, *, method: Method = EXACT) -> Array:
     """The osculating states `(..., 6)` whose `to_mean_elements` these are. An orbit that is not bound gives NaN."""
     model, fingerprint = checked_model(model)
@@ -71,20 +72,20 @@ def _converted(states: Array, model: Model, method: Method, is_inverse: bool, fi
     return jnp.vectorize(lambda state: convert(state, model, method), signature="(6)->(6)")(states)
 
 
-def _turned(axes: Array, state: Array) -> Array:
+def _rotated(axes: Array, state: Array) -> Array:
     return (state.reshape(2, 3) @ axes.T).ravel()
 
 
 def _averaged(state: Array, model: Model, method: Method) -> Array:
     """The state of the mean orbit. In the orbit's own axes no inclination is singular."""
     mu, axes = body_of(model).mu, orbit_axes(state)
-    period = 2 * np.pi * jnp.sqrt(to_equinoctial(_turned(axes, state), mu)[0] ** 3 / mu)
+    period = 2 * np.pi * jnp.sqrt(to_equinoctial(_rotated(axes, state), mu)[0] ** 3 / mu)
     path = propagate(state, _TURNS * period, model, method=method, min_radius=0.0).states
-    elements = jax.vmap(lambda y: to_equinoctial(_turned(axes, y), mu))(path)
+    elements = jax.vmap(lambda y: to_equinoctial(_rotated(axes, y), mu))(path)
     middle = elements[_SAMPLES - 1]
     changes = (elements - middle).at[:, 5].add(-2 * np.pi * _TURNS)
     changes = changes.at[:, 5].add(-2 * np.pi * jnp.round(changes[:, 5] / (2 * np.pi)))
-    return _turned(axes.T, from_equinoctial(middle + _WEIGHTS @ changes, mu))
+    return _rotated(axes.T, from_equinoctial(middle + _WEIGHTS @ changes, mu))
 
 
 def _osculating(mean: Array, model: Model, method: Method) -> Array:
@@ -94,14 +95,14 @@ def _osculating(mean: Array, model: Model, method: Method) -> Array:
     scale = jnp.repeat(jnp.linalg.norm(goal.reshape(2, 3), axis=1), 3)
 
     def elements(state: Array) -> Array:
-        return to_equinoctial(_turned(axes, state), mu)
+        return to_equinoctial(_rotated(axes, state), mu)
 
     def corrected(carry: Any) -> Any:
         state, _, before, count = carry
         found = _averaged(state, fixed_model, fixed_method)
         better = elements(state) + elements(goal) - elements(found)
         return (
-            _turned(axes.T, from_equinoctial(better, mu)),
+            _rotated(axes.T, from_equinoctial(better, mu)),
             before,
             jnp.max(abs(found - goal) / scale),
             count + 1,
@@ -113,9 +114,5 @@ def _osculating(mean: Array, model: Model, method: Method) -> Array:
         return (miss > _SETTLED) & ~is_noise & (count < _MOST_ITERATIONS)
 
     state, _, miss, _ = lax.while_loop(is_going, corrected, (goal, jnp.array(np.inf), jnp.array(np.inf), 0))
-    return lax.custom_root(
-        lambda state: _averaged(state, model, method) - mean,
-        jnp.where(miss < _GOOD_ENOUGH, state, jnp.nan),
-        lambda _, found: found,
-        lambda linear, y: jnp.linalg.solve(jax.vmap(linear, out_axes=1)(jnp.eye(6)), y),
-    )
+    root = jnp.where(miss < _GOOD_ENOUGH, state, jnp.nan)
+    return implicit_root(lambda state: _averaged(state, model, method) - mean, root, solve_dense)

@@ -14,7 +14,7 @@ from jaxfg.propagation._burns import Burns, chain
 from jaxfg.propagation._call import Task, call
 from jaxfg.propagation._crossings import warn_past_tables
 from jaxfg.propagation._solution import Solution, Transition
-from jaxfg.propagation._until import stopped
+from jaxfg.propagation._until import run_until
 from jaxfg.propagation.derivatives import Budget, flow
 from jaxfg.propagation.stepping import FG, Method, Model, Outcome, Problem
 
@@ -98,8 +98,8 @@ def states_of(problem: Problem, burns: Burns | None, budget: Budget) -> tuple[Ar
 def _solution(problem: Problem, burns: Burns | None, budget: Budget) -> Solution:
     if problem.until is not None:
         run = functools.partial(states_of, burns=burns, budget=budget)
-        scout = functools.partial(run, burns=frozen(burns))
-        return stopped(run, scout, problem._replace(until=None), problem.until)
+        run_without_derivative = functools.partial(run, burns=frozen(burns))
+        return run_until(run, run_without_derivative, problem._replace(until=None), problem.until)
     states, outcome = states_of(problem, burns, budget)
     return Solution(states, outcome.status, outcome.steps, outcome.t_stop)
 

@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfg import _checks, _pytrees, _tables
-from jaxfg._backend import lenient
+from jaxfg._promotion import standard_promotion
 from jaxfg.propagation.stepping import Status
 
 
@@ -69,7 +69,7 @@ class Transition(Solution):
     stm: Array
 
     @_pytrees.method
-    @lenient
+    @standard_promotion
     def covariance(self, initial: ArrayLike) -> Array:
         """Carry the covariance `(6, 6)` or `(..., 6, 6)` of the initial state to each time."""
         matrix = _checks.numbers_of("the covariance", initial)

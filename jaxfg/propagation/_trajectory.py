@@ -17,9 +17,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxfg import _checks, _hints, _pytrees
-from jaxfg._backend import lenient
+from jaxfg import _checks, _closures, _hints, _pytrees
 from jaxfg._padding import room_for_times
+from jaxfg._promotion import standard_promotion
 from jaxfg.propagation._burns import Burns, chain
 from jaxfg.propagation._call import Task, call
 from jaxfg.propagation._crossings import Events, find_crossings, warn_past_tables
@@ -31,6 +31,7 @@ from jaxfg.propagation.stepping import (
     Method,
     Model,
     Outcome,
+    Outputs,
     Perturbed,
     Piece,
     Problem,
@@ -57,13 +58,13 @@ class Trajectory(eqx.Module):
 
     __hash__ = object.__hash__  # `jax.jit` asks a function for one.
 
-    @lenient
+    @standard_promotion
     def __call__(self, times: ArrayLike) -> Array:
         """The states `(..., *times.shape, 6)`, which are NaN outside the span."""
         return _evaluate(self, _checks.numbers_of("times", times))
 
     @_pytrees.method
-    @lenient
+    @standard_promotion
     def events(
         self, function: Callable[[Array, Array], ArrayLike], *, direction: int = 0, max_events: int = 128
     ) -> Events:
@@ -76,7 +77,7 @@ class Trajectory(eqx.Module):
         """
         direction = _checks.whole("direction", direction, -1, 1)
         max_events = _checks.whole("max_events", max_events, 1)
-        ready, found = _pytrees.closed(function, [(), (6,)], (), "An event function")
+        ready, found = _closures.closure_converted(function, [(), (6,)], (), "An event function")
         events = _events(self._trimmed(), ready, direction, max_events, found.fingerprint)
         warn_past_tables(function, self.span, events.status)
         return events._warned()
@@ -170,17 +171,19 @@ def _room(ends: Any, model: Model, method: Method) -> int:
 
 
 class _Ends(NamedTuple):
-    """The sink whose store is the end of each step, and their count."""
+    """The `Recorder` of the time at which each step ends."""
 
     leg: Leg
-    sees_every_step: bool = True
+    needs_every_step: bool = True
 
-    def take(self, store: Any, t: Array, piece: Piece, use: Array, patient: bool) -> tuple[Any, Array]:
-        (ends, count), leg = store, self.leg
+    def record(
+        self, outputs: Outputs, t: Array, piece: Piece, use: Array, drain: bool
+    ) -> tuple[Outputs, Array]:
+        (ends, count), leg = outputs, self.leg
         end = jnp.where(leg.direction * piece.end.t < leg.direction * leg.end, piece.end.t, leg.end)
         use &= (end != t) & (end != lax.dynamic_index_in_dim(ends, jnp.maximum(count - 1, 0), 0, False))
         ends = lax.dynamic_update_index_in_dim(ends, jnp.where(use, end, jnp.inf), count, 0)
-        return (ends, count + use.astype(count.dtype)), jnp.array(True)
+        return Outputs(ends, count + use.astype(count.dtype)), jnp.array(True)
 
 
 def _step_ends(problem: Problem, budget: Budget) -> tuple[Array, Outcome]:
@@ -189,12 +192,19 @@ def _step_ends(problem: Problem, budget: Budget) -> tuple[Array, Outcome]:
     room = budget.max_steps
 
     def run(problem: Problem) -> tuple[Array, Outcome]:
-        empty = jnp.full(2 * room + 1, jnp.inf, problem.times.dtype), jnp.int32(0)
+        empty = Outputs(jnp.full(2 * room + 1, jnp.inf, problem.times.dtype), jnp.int32(0))
         stepper = problem.method._stepper(problem.model)
-        (ends, _), outcome, reach = run_legs(
-            problem, stepper, Schedule(problem.times), room, lambda store, leg, *_: (_Ends(leg), store), empty
+        (ends, _), outcome, coverage = run_legs(
+            problem,
+            stepper,
+            Schedule(problem.times),
+            room,
+            lambda outputs, leg, *_: (_Ends(leg), outputs),
+            empty,
         )
-        covered = jnp.where(ends < 0, jnp.maximum(ends, -reach.backward), jnp.minimum(ends, reach.forward))
+        covered = jnp.where(
+            ends < 0, jnp.maximum(ends, -coverage.backward), jnp.minimum(ends, coverage.forward)
+        )
         return jnp.where(jnp.isfinite(ends), covered, jnp.inf), outcome
 
     return on_members(run, problem, (2 * room + 1,), workload_of(problem, budget, 2 * room))

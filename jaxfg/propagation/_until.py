@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxfg import _pytrees
+from jaxfg._autodiff import implicit_root
 from jaxfg.propagation._solution import Solution
 from jaxfg.propagation.stepping import Outcome, Problem, Status, Until, body_of, level
 
@@ -20,12 +21,15 @@ def _condition(problem: Problem, function: Any) -> Until:
     return Until(function, grace, jnp.zeros_like(r), jnp.zeros_like(r))
 
 
-def stopped(
-    run: Callable[[Problem], tuple[Array, Outcome]], scout: Any, problem: Problem, function: Any
+def run_until(
+    run: Callable[[Problem], tuple[Array, Outcome]],
+    run_without_derivative: Any,
+    problem: Problem,
+    function: Any,
 ) -> Solution:
-    """`run(problem)` up to the first zero of `function`. `scout` is `run` with no derivative."""
+    """`run(problem)` up to the first zero of `function`. `run_without_derivative` is `run` with no derivative."""
     fixed, fixed_function = _pytrees.frozen((problem, function))
-    rows, outcome = scout(fixed._replace(until=_condition(fixed, fixed_function)))
+    rows, outcome = run_without_derivative(fixed._replace(until=_condition(fixed, fixed_function)))
     reached, is_event = ~jnp.isnan(rows[..., 0]), outcome.status == Status.EVENT
     again = problem._replace(floor=jnp.zeros_like(problem.floor))
 
@@ -34,9 +38,7 @@ def stopped(
         t_event = jnp.where(is_event, t, 0)
         return jnp.where(is_event, level(function, t_event, run(again._replace(times=t_event))[0]), t)
 
-    t_stop = lax.custom_root(
-        residual, outcome.t_stop, lambda _, found: found, lambda linear, y: y / linear(jnp.ones_like(y))
-    )
+    t_stop = implicit_root(residual, outcome.t_stop)
     states, _ = run(again._replace(times=jnp.append(jnp.where(reached, problem.times, 0), t_stop)))
     samples = jnp.where(reached[..., None], states[:-1].reshape(rows.shape), jnp.nan)
     return Solution(samples, outcome.status, outcome.steps, t_stop, state_stop=states[-1])

@@ -11,8 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfg import _checks
-from jaxfg._backend import lenient
 from jaxfg._config import working_dtype
+from jaxfg._promotion import standard_promotion
 from jaxfg.bodies import Body, earth
 from jaxfg.series import _li, _zonal
 from jaxfg.series._arithmetic import Looped, horner
@@ -52,7 +52,7 @@ def _in_seconds(series: Array, rate: Array) -> Array:
     return series * rate ** np.arange(len(series))[:, None]
 
 
-@lenient
+@standard_promotion
 def coefficients(state: ArrayLike, body: Body = _EARTH, order: int = 14) -> Array:
     """The exact Taylor coefficients `(..., order + 1, 3)` of the position, in km/s^k."""
 
@@ -63,7 +63,7 @@ def coefficients(state: ArrayLike, body: Body = _EARTH, order: int = 14) -> Arra
     return _each(one, state)
 
 
-@lenient
+@standard_promotion
 def lagrange(state: ArrayLike, body: Body = _EARTH, order: int = 14) -> Array:
     """The Taylor coefficients `(..., order + 1, 3)` of Lagrange's f, g (s) and h (km).
 
@@ -75,7 +75,10 @@ def lagrange(state: ArrayLike, body: Body = _EARTH, order: int = 14) -> Array:
         starts = (1.0, 0.0, ar.series()), (0.0, 1 / rate, ar.series()), (0.0, 0.0, terms.C)
         return _in_seconds(
             ar.vectors(
-                *(_zonal.solve_linear(ar, terms.A, w, slope, pull, order) for w, slope, pull in starts)
+                *(
+                    _zonal.solve_linear(ar, terms.A, w, derivative, term, order)
+                    for w, derivative, term in starts
+                )
             ),
             rate,
         )
@@ -83,7 +86,7 @@ def lagrange(state: ArrayLike, body: Body = _EARTH, order: int = 14) -> Array:
     return _each(one, state)
 
 
-@lenient
+@standard_promotion
 def evaluate(coefficients: ArrayLike, times: ArrayLike) -> Array:
     """The values and then the rates of `(..., order + 1, 3)` series at a scalar or `(T,)` times.
 
@@ -109,7 +112,7 @@ def _li_arguments(r: Array, v: Array, body: Body, order: int, j2_order: int) -> 
     return Looped(max(orders) + 1, r.dtype), body.mu, body.radius, _li.j2_of(body), r, v, orders
 
 
-@lenient
+@standard_promotion
 def li_terms(state: ArrayLike, body: Body = _EARTH, order: int = 10, j2_order: int = 8) -> LiTerms:
     """The values of F and G to `order`, and of F1, G1, F2 and G2 to `j2_order`, with J included."""
 
@@ -125,7 +128,7 @@ def li_terms(state: ArrayLike, body: Body = _EARTH, order: int = 10, j2_order: i
     return _each(one, state)
 
 
-@lenient
+@standard_promotion
 def li_coefficients(state: ArrayLike, body: Body = _EARTH, order: int = 10, j2_order: int = 8) -> Array:
     """As `coefficients`, for the paper's corrected series."""
 

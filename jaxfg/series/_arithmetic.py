@@ -202,8 +202,8 @@ def horner(coefficients: Any, tau: Any) -> tuple[Any, Any]:
 
         zero = jnp.zeros(jnp.broadcast_shapes(coefficients.shape[1:], jnp.shape(tau)), coefficients.dtype)
         return lax.scan(descend, (zero, zero), coefficients[::-1])[0]
-    slope = coefficients[-1]
-    value = slope * tau + coefficients[-2]
+    derivative = coefficients[-1]
+    value = derivative * tau + coefficients[-2]
     for k in range(len(coefficients) - 3, -1, -1):
-        value, slope = value * tau + coefficients[k], slope * tau + value
-    return value, slope
+        value, derivative = value * tau + coefficients[k], derivative * tau + value
+    return value, derivative

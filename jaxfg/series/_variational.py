@@ -80,20 +80,25 @@ def zonal_forcing(ar: Arithmetic, expansion: Expansion, radius: Any, n: int, ord
     return [[x[k] for k in orders], [y[k] for k in orders], [z[k] - polar * T[n - 1][k] for k in orders]]
 
 
-def columns(ar: Arithmetic, G: Gradient, value: Vector, slope: Vector, forcing: Any, order: int) -> Any:
+def columns(ar: Arithmetic, G: Gradient, value: Vector, derivative: Vector, forcing: Any, order: int) -> Any:
     """The vector series of solutions d, which lie along the arrays' one axis. `forcing` may be None."""
     rows = (G.xx, G.xy, G.xz), (G.xy, G.yy, G.yz), (G.xz, G.yz, G.zz)
 
-    def column(value: Vector, slope: Vector, forcing: Any) -> Any:
+    def column(value: Vector, derivative: Vector, forcing: Any) -> Any:
         def advance(k: Any, d: list[Any]) -> list[Any]:
             j = ar.number(k)
-            pulls = [total(ar.product(entry, w, k) for entry, w in zip(row, d, strict=True)) for row in rows]
+            accelerations = [
+                total(ar.product(entry, w, k) for entry, w in zip(row, d, strict=True)) for row in rows
+            ]
             if forcing:
-                pulls = [pull + ar.series(*terms)[k] for pull, terms in zip(pulls, forcing, strict=True)]
+                accelerations = [
+                    term + ar.series(*terms)[k] for term, terms in zip(accelerations, forcing, strict=True)
+                ]
             return [
-                ar.put(w, k + 2, pull * (1 / ((j + 1) * (j + 2)))) for w, pull in zip(d, pulls, strict=True)
+                ar.put(w, k + 2, term * (1 / ((j + 1) * (j + 2))))
+                for w, term in zip(d, accelerations, strict=True)
             ]
 
-        return ar.repeat(order - 1, advance, [ar.series(value[i], slope[i]) for i in range(3)])
+        return ar.repeat(order - 1, advance, [ar.series(value[i], derivative[i]) for i in range(3)])
 
-    return ar.side_by_side(column, order + 1, value, slope, forcing)
+    return ar.side_by_side(column, order + 1, value, derivative, forcing)

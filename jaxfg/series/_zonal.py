@@ -129,14 +129,14 @@ def energy(ar: Arithmetic, field: Field, r: Any, v: Any) -> tuple[Array, Array]:
     return speed2 / 2 - central * potential, speed2 + central
 
 
-def solve_linear(ar: Arithmetic, A: Any, value: Any, slope: Any, forcing: Any, order: int) -> Any:
+def solve_linear(ar: Arithmetic, A: Any, value: Any, derivative: Any, forcing: Any, order: int) -> Any:
     """The series of w with w'' = A w + forcing. Lagrange's f, g and h are three of these."""
 
     def advance(k: Any, w: Any) -> Any:
         j = ar.number(k)
         return ar.put(w, k + 2, (ar.product(A, w, k) + forcing[k]) / ((j + 1) * (j + 2)))
 
-    return ar.repeat(order - 1, advance, ar.series(value, slope))
+    return ar.repeat(order - 1, advance, ar.series(value, derivative))
 
 
 def lagrange_start(mu: Any, r: Array, v: Array, elapsed: Array) -> tuple[Array, Array]:

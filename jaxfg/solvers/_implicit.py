@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfg import _pytrees
-from jaxfg._backend import lenient
+from jaxfg._autodiff import implicit_root
+from jaxfg._promotion import standard_promotion
 from jaxfg.solvers._linear import Point
 
 
@@ -23,14 +24,14 @@ class Minimum(NamedTuple):
     x: Array
     residuals: Array
     extra: Array
-    extra_slopes: Array
+    extra_jacobian: Array
     spread: Array
     gain: Array | None
 
     @classmethod
     def at(cls, point: Point, spread: Array, used_jacobian: Array | None) -> "Minimum":
         gain = None if used_jacobian is None else -spread @ (used_jacobian @ spread).T
-        return cls(point.x, point.residuals, point.extra, point.extra_slopes, spread, gain)
+        return cls(point.x, point.residuals, point.extra, point.extra_jacobian, spread, gain)
 
 
 def differentiable(
@@ -60,7 +61,7 @@ def differentiable(
         def divide(linear: Callable[[Array], Array], y: Array) -> Array:
             return basis @ jnp.linalg.solve(jax.vmap(linear)(basis.T) @ basis, y @ basis)
 
-        point = evaluate(lax.custom_root(gradient, solved.x, lambda _, found: found, divide), data)
+        point = evaluate(implicit_root(gradient, solved.x, divide), data)
         # The columns of `unit` are orthonormal. Saying so again gives the covariance its derivative.
         jacobian = jnp.where(used[:, None], shaped(point).jacobian, 0)
         unit = jacobian @ basis
@@ -71,10 +72,10 @@ def differentiable(
     def given(arrays: list[Array], solved: Minimum, used: Array) -> Minimum:
         return solved
 
-    @lenient
+    @standard_promotion
     def rule(primals: Any, tangents: Any) -> Any:
         arrays, solved, used = primals
-        moved = _pytrees.moved(tangents[0])
+        moved = _pytrees.nonzero_tangents(tangents[0])
         slopes = _pytrees.jvp_along(lambda arrays: followed(arrays, solved, used), arrays, moved)[1]
         return given(*primals), slopes
 

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxfg._autodiff import value_and_jacobian
 
 # Of the Jacobian with its columns scaled. The partials themselves are good to about 1e-9.
 LARGEST_CONDITION = 1e8
@@ -45,11 +46,11 @@ class Point(NamedTuple):
     motion: Array
     """`(T, 3, N)`, the places' derivatives."""
     extra: Array
-    extra_slopes: Array
+    extra_jacobian: Array
 
     @classmethod
     def of(cls, function: Function, x: Array, data: Any) -> "Point":
-        slopes, values = jax.jacfwd(lambda x: (function(x, data),) * 2, has_aux=True)(x)
+        values, slopes = value_and_jacobian(lambda x: function(x, data), x)
         return cls(x, values[0], slopes[0], slopes[1], values[2], slopes[2])
 
     def after(self, step: Array) -> "Point":
@@ -57,7 +58,7 @@ class Point(NamedTuple):
         return self._replace(
             x=self.x + step,
             residuals=self.residuals + self.jacobian @ step,
-            extra=self.extra + self.extra_slopes @ step,
+            extra=self.extra + self.extra_jacobian @ step,
         )
 
     def moved(self, step: Array) -> Array:

@@ -11,8 +11,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfg import _checks, _hints
-from jaxfg._backend import lenient
+from jaxfg._autodiff import implicit_root
 from jaxfg._config import working_dtype
+from jaxfg._promotion import standard_promotion
 from jaxfg.bodies import MU
 from jaxfg.frames import unit
 from jaxfg.propagation import bisect
@@ -43,7 +44,7 @@ def _stumpff(z: Array) -> tuple[Array, Array]:
     return jnp.where(near, jnp.polyval(_STUMPFF[0], z), C), jnp.where(near, jnp.polyval(_STUMPFF[1], z), S)
 
 
-@lenient
+@standard_promotion
 def lambert(
     start: ArrayLike,
     end: ArrayLike,
@@ -69,11 +70,11 @@ def lambert(
     dtype = working_dtype()
     named = ("start", start), ("end", end), ("normal", normal)
     r1, r2, axis = (jnp.asarray(_checks.vector(name, x, 3), dtype) for name, x in named)
-    turns = _checks.scalar("revolutions", revolutions, least=0.0)
+    whole_revolutions = _checks.scalar("revolutions", revolutions, least=0.0)
     time, mu = _checks.scalar("duration", duration, positive=True), _checks.numbers_of("mu", mu)
     for name, end_ in ("start", r1), ("end", r2):
         _hints.check_length(name, end_, mu)
-    return _lambert(r1, r2, time, mu, turns, high_energy, axis, normal is not _POLE)
+    return _lambert(r1, r2, time, mu, whole_revolutions, high_energy, axis, normal is not _POLE)
 
 
 def _plane(u1: Array, u2: Array, normal: Array, has_normal: Array) -> tuple[Array, Array, Array, Array]:
@@ -94,7 +95,7 @@ def _lambert(
     r2: Array,
     duration: Array,
     mu: Array,
-    turns: Array,
+    whole_revolutions: Array,
     high: Array,
     normal: Array,
     has_normal: Array,
@@ -113,16 +114,18 @@ def _lambert(
         return jnp.where(y > 0, (safe / C) ** 1.5 * S + A * jnp.sqrt(safe), 0) / jnp.sqrt(mu) - duration
 
     search = functools.partial(bisect, halvings=64)
-    low, top = (2 * jnp.pi * turns) ** 2, (2 * jnp.pi * (turns + 1)) ** 2
+    low, top = (2 * jnp.pi * whole_revolutions) ** 2, (2 * jnp.pi * (whole_revolutions + 1)) ** 2
     # With whole turns the time falls to a least value and rises again. Without, it only rises.
-    quickest = jnp.where(turns > 0, search(lambda z: jax.grad(late)(z) < 0, low, top), -2000.0)
+    quickest = jnp.where(whole_revolutions > 0, search(lambda z: jax.grad(late)(z) < 0, low, top), -2000.0)
     roots = jnp.stack(
         [search(lambda z: late(z) < 0, quickest, top), search(lambda z: late(z) > 0, low, quickest)]
     )
     y, C, _ = shape(roots)
     axes = y / (C * roots)
-    z = lax.stop_gradient(jnp.where((turns > 0) & ((axes[1] > axes[0]) == high), roots[1], roots[0]))
-    z = lax.custom_root(late, z, lambda _, found: found, lambda linear, b: b / linear(jnp.ones_like(b)))
+    z = lax.stop_gradient(
+        jnp.where((whole_revolutions > 0) & ((axes[1] > axes[0]) == high), roots[1], roots[0])
+    )
+    z = implicit_root(late, z)
 
     # The velocities by their radial and transverse parts, since f and g are singular at half a turn.
     y, C, S = shape(z)
@@ -133,7 +136,7 @@ def _lambert(
     status = first_of(
         (
             not_finite(r1, r2, normal, duration)
-            | ~((duration > 0) & (mu > 0) & (turns >= 0) & (turns % 1 == 0)),
+            | ~((duration > 0) & (mu > 0) & (whole_revolutions >= 0) & (whole_revolutions % 1 == 0)),
             Verdict.INVALID,
         ),
         (~has_plane, Verdict.DEGENERATE),

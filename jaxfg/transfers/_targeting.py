@@ -10,8 +10,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfg import _checks
-from jaxfg._backend import lenient
 from jaxfg._config import working_dtype
+from jaxfg._promotion import standard_promotion
 from jaxfg.frames import unit
 from jaxfg.propagation import EARTH, EXACT, Burns, Method, Model, body_of, checked_model, propagate
 from jaxfg.solvers import Rows, Solver, Verdict, first_of, if_ok, not_finite
@@ -21,7 +21,7 @@ _CLOSE = 1e-6  # km: a transfer that misses by more has not converged.
 _PLANE_WEIGHT = 1.0  # Turning the plane by a radian counts as a miss of this many `_CLOSE`.
 
 
-@lenient
+@standard_promotion
 def target(
     state: ArrayLike,
     position: ArrayLike,
@@ -111,7 +111,7 @@ def _correct(
     return Transfer(if_ok(status, velocity), if_ok(status, end[3:]), status)
 
 
-@lenient
+@standard_promotion
 def rendezvous(
     chaser: ArrayLike,
     goal: ArrayLike,

@@ -15,7 +15,7 @@ from jaxfg.frames import EQUATORIAL_RADIUS, FLATTENING
 from jaxfg.io import one_line, whole_file
 from jaxfg.workflows._propagate import Propagated
 from jaxfg.workflows._risk import Assessment
-from jaxfg.workflows.fitting import Curve, Fitted
+from jaxfg.workflows.fitting import Fitted, ResidualSeries
 from jaxfg.workflows.passes import Passes
 from jaxfg.workflows.screening import Approaches
 
@@ -115,7 +115,7 @@ def plot_sky(passes: Passes, *, ax: Any = None) -> Any:
     return axis.figure
 
 
-def _curves_of(result: Fit | Fitted) -> list[tuple[str, Curve]]:
+def _curves_of(result: Fit | Fitted) -> list[tuple[str, ResidualSeries]]:
     if isinstance(result, Fitted):
         return [(f"{result.id} {curve.source}", curve) for curve in result.curves]
     table = result.columns()
@@ -124,7 +124,7 @@ def _curves_of(result: Fit | Fitted) -> list[tuple[str, Curve]]:
         for i, k in {*zip(table["set"], table["component"], strict=True)}
     }
     return [
-        (f"component {k}", Curve(f"Set {i}", "", table["time_s"][rows], table["residual"][rows]))
+        (f"component {k}", ResidualSeries(f"Set {i}", "", table["time_s"][rows], table["residual"][rows]))
         for (i, k), rows in sorted(groups.items())
         if rows.any()
     ]

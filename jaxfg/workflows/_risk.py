@@ -12,9 +12,9 @@ import jax
 import numpy as np
 
 from jaxfg import _checks, conjunctions
-from jaxfg._backend import lenient
-from jaxfg._cache import kept
+from jaxfg._cache import cached_jit
 from jaxfg._padding import padded, room_for_times
+from jaxfg._promotion import standard_promotion
 from jaxfg.bodies import MU, Elements, from_elements
 from jaxfg.conjunctions import Encounter
 from jaxfg.frames import DAY, Epoch, covariance_from_rtn, orbit_axes
@@ -163,7 +163,7 @@ def _assessed(given: Path | Cdm, radius: float | None) -> Assessment:
     return result
 
 
-@lenient
+@standard_promotion
 def _burn_and_its_parts(
     along_track: bool, encounter: Encounter, time: jax.Array, limit: jax.Array
 ) -> tuple[conjunctions.Avoidance, jax.Array]:
@@ -171,9 +171,9 @@ def _burn_and_its_parts(
     return plan, orbit_axes(plan.state) @ plan.burns.delta_v[0]
 
 
-_assess = kept(conjunctions.assess, "assess")
+_assess = cached_jit(conjunctions.assess, "assess")
 _avoid = {
-    along_track: kept(functools.partial(_burn_and_its_parts, along_track), f"avoid {along_track}")
+    along_track: cached_jit(functools.partial(_burn_and_its_parts, along_track), f"avoid {along_track}")
     for along_track in (False, True)
 }
 

@@ -11,18 +11,20 @@ from astropy.time import Time
 
 import jaxfg
 from jaxfg import forces
-from jaxfg._backend import lenient
+from jaxfg._promotion import standard_promotion
 from jaxfg.forces._radiation import sunlight
 from tests.support import EPOCH, assert_close, differences, orbits
 
 POINT = jaxfg.earth(0)
-AROUND = jax.tree.map(lambda x: x[0], lenient(jaxfg.ForceModel(EPOCH)._surroundings)(jnp.zeros(1)))
-SUN, MOON, TO_ITRF = map(np.asarray, (AROUND.sun, AROUND.moon, AROUND.to_itrf))
+ENVIRONMENT = jax.tree.map(
+    lambda x: x[0], standard_promotion(jaxfg.ForceModel(EPOCH)._environment)(jnp.zeros(1))
+)
+SUN, MOON, TO_ITRF = map(np.asarray, (ENVIRONMENT.sun, ENVIRONMENT.moon, ENVIRONMENT.to_itrf))
 
 
-@lenient
+@standard_promotion
 def pull(force, state):
-    return np.asarray(force._pull(AROUND, POINT, jnp.asarray(state), jnp.array([1.0, 0.0])))
+    return np.asarray(force._acceleration(ENVIRONMENT, POINT, jnp.asarray(state), jnp.array([1.0, 0.0])))
 
 
 def test_the_geopotential_and_its_gradient_even_at_the_poles():

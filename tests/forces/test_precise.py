@@ -14,7 +14,7 @@ import jaxfg
 from experiments.accuracy.truth import by_dop853
 from experiments.tables import thermosphere
 from jaxfg import forces, frames
-from jaxfg._backend import lenient
+from jaxfg._promotion import standard_promotion
 from jaxfg.forces import _tide_terms
 from tests.support import DAY, EPOCH, assert_close, differences, miss, orbits
 
@@ -24,8 +24,10 @@ LOW, POINT = orbits()["low"], jaxfg.earth(0)
 def pull(force, state, t=0.0):
     model = jaxfg.ForceModel(EPOCH, [force], body=POINT, span=DAY)
     evaluate = jax.jit(
-        lenient(
-            lambda m, y: sum(m._prepared()._pulls(m._surroundings(jnp.array([t])), y[None], jnp.zeros(0)))
+        standard_promotion(
+            lambda m, y: sum(
+                m._prepared()._accelerations(m._environment(jnp.array([t])), y[None], jnp.zeros(0))
+            )
         )
     )
     return np.asarray(evaluate(model, np.asarray(state, float))[0])
@@ -145,7 +147,7 @@ def test_de440_and_the_planets_against_skyfield():
         frames.places(list(names), EPOCH, np.zeros(1), "DE440").reshape(4, 3), theirs, rtol=0, atol=1e-3
     )
     assert (
-        miss(jaxfg.ForceModel(EPOCH, ephemeris="DE440")._sky.bodies.on_host(np.zeros(1))[0, 3:], theirs[1])
+        miss(jaxfg.ForceModel(EPOCH, ephemeris="DE440")._tables.bodies.on_host(np.zeros(1))[0, 3:], theirs[1])
         < 1e-3
     )
     expected = brahe.accel_point_mass_gravity(LOW[:3] * 1000, theirs[2] * 1000, 324858.592e9) / 1000
@@ -166,7 +168,7 @@ def test_only_parameters_get_slopes(model):
     slopes = eqx.filter_jit(eqx.filter_grad(lambda m: jnp.sum(m.acceleration(100.0, LOW))))(
         jax.device_put(model)
     )
-    tables = slopes._sky, slopes._span, slopes._zero, slopes.forces[3], slopes.forces[4].density
+    tables = slopes._tables, slopes._span, slopes._zero, slopes.forces[3], slopes.forces[4].density
     assert not any(np.any(leaf) for leaf in jax.tree.leaves(tables))
     assert slopes.forces[4].area_to_mass != 0
 

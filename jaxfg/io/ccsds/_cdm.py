@@ -64,21 +64,21 @@ class Cdm:
         radius = self.radius if radius is None else radius
         if radius is None:
             raise ValueError("the message has no hard-body radius. Give one, as with --radius METRES")
-        for place, covariance in enumerate(self.covariances, 1):
+        for which, covariance in enumerate(self.covariances, 1):
             if not np.isfinite(covariance).all():
-                raise ValueError(f"object {place} has no covariance, so there is no probability")
+                raise ValueError(f"object {which} has no covariance, so there is no probability")
             if np.sqrt(abs(np.trace(covariance[:3, :3]))) > EQUATORIAL_RADIUS:
                 raise ValueError(
-                    f"the covariance of object {place} is larger than the Earth. It is a placeholder, and gives no "
+                    f"the covariance of object {which} is larger than the Earth. It is a placeholder, and gives no "
                     "probability"
                 )
             if not covariance.any():
                 warnings.warn(
-                    f"The covariance of object {place} is zero, so it counts as exact.", stacklevel=2
+                    f"The covariance of object {which} is zero, so it counts as exact.", stacklevel=2
                 )
             elif least_correlation(covariance) < _ROUNDING:
                 warnings.warn(
-                    f"The covariance of object {place} is not positive definite. Negative variances of the "
+                    f"The covariance of object {which} is not positive definite. Negative variances of the "
                     "relative position are raised to nearly zero, so the probability is doubtful.",
                     stacklevel=2,
                 )

@@ -53,12 +53,12 @@ def read_json(text: str) -> list[ElementSet]:
         raise LineError(error.lineno, f"the JSON is cut short or corrupt: {error.msg}") from None
     except RecursionError:
         raise LineError(1, "the JSON is nested too deeply") from None
-    objects, sets, line, place = content if isinstance(content, list) else [content], [], 1, 0
+    objects, sets, line, offset = content if isinstance(content, list) else [content], [], 1, 0
     if not objects or not all(isinstance(pairs, tuple) for pairs in objects):
         raise LineError(1, "expected a list of OMM objects")
     for pairs in objects:
-        start = max(text.find("{", place), place)
-        line, place = line + text.count("\n", place, start), start + 1
+        start = max(text.find("{", offset), offset)
+        line, offset = line + text.count("\n", offset, start), start + 1
         records = [Record(key(k).upper(), str(v).strip(), line) for k, v in pairs if v is not None and key(k)]
         sets.append(_element_set(records, line))
     return sets

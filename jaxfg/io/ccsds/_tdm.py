@@ -199,8 +199,8 @@ def _paired(first: list[Reading], second: list[Reading]) -> list[Reading]:
 def _in_gcrf(pairs: list[Reading], frame: str) -> list[Reading]:
     lines, epochs, values = zip(*pairs, strict=True)
     angles, times = np.array(values), np.array([epoch - epochs[0] for epoch in epochs])
-    turn = BIAS if frame == "EME2000" else from_gcrf(frame, epochs[0], times)
-    ra, dec = np.degrees(erfa.c2s(erfa.trxp(turn, erfa.s2c(*np.radians(angles.T)))))
+    rotation = BIAS if frame == "EME2000" else from_gcrf(frame, epochs[0], times)
+    ra, dec = np.degrees(erfa.c2s(erfa.trxp(rotation, erfa.s2c(*np.radians(angles.T)))))
     # These are left for the check of ranges to report.
     is_wild = np.any(abs(angles) > [360, 90], axis=1, keepdims=True)
     return list(zip(lines, epochs, np.where(is_wild, angles, np.column_stack([ra % 360, dec])), strict=True))

@@ -73,7 +73,9 @@ class Ephemeris:
         """
         velocities = self.velocities
         if velocities is None:
-            velocities = np.concatenate([_slopes(self.times[s], self.positions[s]) for s in self.segments])
+            velocities = np.concatenate(
+                [_derivatives(self.times[s], self.positions[s]) for s in self.segments]
+            )
         states = np.hstack([self.positions, velocities])
         if checked_frame(frame) == self.frame:
             return states
@@ -110,7 +112,7 @@ def joined(parts: Sequence[Ephemeris]) -> Ephemeris:
     )
 
 
-def _slopes(times: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _derivatives(times: np.ndarray, values: np.ndarray) -> np.ndarray:
     size = min(_STENCIL, len(times))
     if size < 2:
         return np.full_like(values, np.nan)

@@ -40,9 +40,9 @@ def in_usual_frame(
     if held is None and frame not in ("TOD", "MOD"):
         return states, frame
     if held is None:
-        before, turn, after = (from_gcrf(frame, epoch, times + offset) for offset in (-60, 0, 60))
+        before, rotation, after = (from_gcrf(frame, epoch, times + offset) for offset in (-60, 0, 60))
         rate = (after - before) / 120
     else:
-        turn, rate = from_gcrf(frame, held, np.zeros(1)), np.zeros((1, 3, 3))
+        rotation, rate = from_gcrf(frame, held, np.zeros(1)), np.zeros((1, 3, 3))
     r, v = states[:, None, :3], states[:, None, 3:]
-    return np.concatenate([r @ turn, v @ turn + r @ rate], axis=-1)[:, 0], "GCRF"
+    return np.concatenate([r @ rotation, v @ rotation + r @ rate], axis=-1)[:, 0], "GCRF"

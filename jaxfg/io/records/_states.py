@@ -101,7 +101,7 @@ def has_columns(keys: list[str], least: int = 4) -> bool:
     )
 
 
-def _bare_header(text: str) -> str | None:
+def _implied_header(text: str) -> str | None:
     """The header to put over a table of nothing but six numbers a row."""
     first = next((content.strip() for _, content in lines_of(text) if not content.startswith("#")), "")
     for delimiter in ";\t, ":
@@ -115,7 +115,7 @@ def _bare_header(text: str) -> str | None:
 
 def read_states_table(text: str) -> States:
     wanted = "the columns x, y, z, vx, vy and vz, and this is no TLE, OMM, OPM, OEM or SP3 file"
-    table = Table(text, has_columns, wanted, _bare_header(text), keeps_bad_rows=True)
+    table = Table(text, has_columns, wanted, _implied_header(text), keeps_bad_rows=True)
     columns = []
     for names, units in COLUMNS:
         if (column := table.column(names, units)) is None:
@@ -156,17 +156,17 @@ def _epoch_and_frame(table: Table) -> tuple[Epoch | None, str | None]:
         if not frame_named(name):
             cause = f"the frame {name[:40]!r} is not supported, only {', '.join(FRAMES)}"
             table.faults.setdefault(line, LineError(line, cause))
-    sound = [i for i, line in enumerate(lines) if line not in table.faults]
-    if not sound and not all("nan" in map(str.lower, cells) for _, cells in table.rows):
+    good = [i for i, line in enumerate(lines) if line not in table.faults]
+    if not good and not all("nan" in map(str.lower, cells) for _, cells in table.rows):
         raise table.faults[lines[0]]
-    for i in sound if offsets else ():
+    for i in good if offsets else ():
         if offsets and table.number(offsets[i], "the time", lines[i]):
             raise LineError(
                 lines[i], "this row has a time of its own. Give one row for each object, at time 0"
             )
 
     def shared(values: list | None, what: str) -> Any:
-        check_shared([values[i] for i in sound] if values else [], [lines[i] for i in sound if values], what)
-        return values[sound[0] if sound else 0] if values else None
+        check_shared([values[i] for i in good] if values else [], [lines[i] for i in good if values], what)
+        return values[good[0] if good else 0] if values else None
 
     return shared(dated, "epoch"), shared(frames and list(map(frame_named, frames)), "frame")

@@ -1,4 +1,4 @@
-"""How a call outside any JAX transformation is run: in haste, on threads, or just as it is.
+"""How a call outside any JAX transformation is run: in a quickly compiled program, on threads, or just as it is.
 
 A small job first gets a program for one member and a round number of times. That compiles fast and
 serves all like shapes. When the calls of one shape have spent about what a compilation costs, they
@@ -51,7 +51,7 @@ def _ledger(*key: Hashable) -> _Ledger:
 
 
 def directly(jitted: Any, states: Any, others: tuple[Any, Any], program: Any, effort: Effort) -> Any:
-    """A function of `(states, (times, arrays), program)`, `jitted` in full and in haste. Nothing is traced."""
+    """A function of `(states, (times, arrays), program)`, `jitted` in full and for fast compilation."""
     function, quick = jitted
     count, ledger = math.prod(states.shape[:-1]), _ledger(program, states.shape, others[0].shape)
     is_brief = ledger.compiled and count * effort.seconds < _LONG and count < 2 * effort.least
@@ -59,7 +59,7 @@ def directly(jitted: Any, states: Any, others: tuple[Any, Any], program: Any, ef
         return function(states, others, program)
     ledger.spent += _CALL + count * effort.quick_seconds
     if not ledger.compiled and ledger.spent < _PATIENCE and 0 < others[0].size <= _TIME_COUNTS[-1]:
-        return _in_haste(quick, states, others, program.in_haste(), effort.per_time)
+        return _with_fast_compilation(quick, states, others, program.for_fast_compilation(), effort.per_time)
     result = on_cores(function, states, others, program, count // effort.least)
     ledger.compiled = True
     return result
@@ -75,7 +75,9 @@ def _is_on_one_cpu(arguments: Any) -> bool:
     return [device.platform for device in devices] == ["cpu"] and jax.sharding.get_abstract_mesh().empty
 
 
-def _in_haste(function: Any, states: Any, others: tuple[Any, Any], program: Any, per_time: Any) -> Any:
+def _with_fast_compilation(
+    function: Any, states: Any, others: tuple[Any, Any], program: Any, per_time: Any
+) -> Any:
     times, batch = np.asarray(others[0]), states.shape[:-1]
     padded = times
     if per_time:

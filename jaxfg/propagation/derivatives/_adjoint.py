@@ -1,7 +1,7 @@
 """The reverse sweep: a gradient whose cost does not grow with the number of parameters.
 
 The steps are replayed in chunks. Every step of the current chunk is kept in a ring, and the starts of
-some chunks as marks: with a chunk's number written in base `_BASE`, one mark for each value of its
+some chunks as snapshots: with a chunk's number written in base `_BASE`, one snapshot for each value of its
 last digit that is not zero. An arc of one chunk is replayed once, and once more for each digit.
 """
 
@@ -48,7 +48,7 @@ def _any(flag: Array) -> Array:
 
 
 class _Sums(NamedTuple):
-    """The cotangents so far, and the place after the latest sample that is still to be added."""
+    """The cotangents so far, and the index after the latest sample that is still to be added."""
 
     node: Any
     inputs: list[Array]
@@ -64,23 +64,23 @@ class _Sweep:
         stepper: Callable[[list[Array]], Stepper],
         inputs: list[Array],
         schedule: Schedule,
-        weights: Array,
+        cotangents: Array,
         number: Array,
         max_steps: int,
     ) -> None:
-        self.stepper_of, self.inputs, self.schedule, self.weights = stepper, inputs, schedule, weights
+        self.stepper_of, self.inputs, self.schedule, self.cotangents = stepper, inputs, schedule, cotangents
         self.stepper = stepper(inputs)
         self.leg, self.first, last = schedule.leg(number)
-        places = jnp.arange(len(weights), dtype=jnp.int32)
-        weighted = jnp.any(weights != 0, axis=1) & (self.first <= places) & (places < last)
-        self.wanted, self.stop = jnp.any(weighted), jnp.max(jnp.where(weighted, places + 1, 0))
+        indices = jnp.arange(len(cotangents), dtype=jnp.int32)
+        has_cotangent = jnp.any(cotangents != 0, axis=1) & (self.first <= indices) & (indices < last)
+        self.wanted, self.stop = jnp.any(has_cotangent), jnp.max(jnp.where(has_cotangent, indices + 1, 0))
         self.horizon = self.leg.direction * lax.stop_gradient(schedule.times[self.stop - 1])
         self.ring = min(RING, max_steps)
         self.chunks = -(-max_steps * _ATTEMPTS_A_STEP // self.ring)
         self.digits = max(1, math.ceil(math.log(self.chunks + 1, _BASE)))
 
-    def _mark_of(self, chunk: Array) -> tuple[Array, Array]:
-        """The slot of a chunk's mark, and the value of its number's last digit that is not zero."""
+    def _snapshot_of(self, chunk: Array) -> tuple[Array, Array]:
+        """The slot of a chunk's snapshot, and the value of its number's last digit that is not zero."""
         slot, unit = jnp.zeros_like(chunk), jnp.ones_like(chunk)
         for level in reversed(range(self.digits)):
             digit = chunk // _BASE**level % _BASE
@@ -96,8 +96,12 @@ class _Sweep:
             unfinished = (self.leg.direction * end.t < self.horizon) | jnp.logical_not(
                 self.stepper.accepted(curve)
             )
-            kept = self.stepper.bare(node), self.stepper.hint(curve), going & self.stepper.accepted(curve)
-            return choose(going, end, node), going & unfinished, _set(ring, index, kept), index + 1
+            saved = (
+                self.stepper.checkpoint(node),
+                self.stepper.replay_data(curve),
+                going & self.stepper.accepted(curve),
+            )
+            return choose(going, end, node), going & unfinished, _set(ring, index, saved), index + 1
 
         start = node, going, ring, jnp.int32(0)
         return lax.while_loop(lambda carry: _any(carry[1]) & (carry[3] < self.ring), forward, start)
@@ -115,7 +119,7 @@ class _Sweep:
             by_curve, by_start, by_times, cursor = carry
             index, mask = due(cursor)
             _, back = jax.vjp(self.stepper.states, curve, jnp.where(mask, times[index] - t, 0))
-            more, by_elapsed = back(jnp.where(mask[:, None], self.weights[index], 0))
+            more, by_elapsed = back(jnp.where(mask[:, None], self.cotangents[index], 0))
             by_elapsed = jnp.where(mask, by_elapsed, 0)
             cursor -= jnp.sum(mask, dtype=jnp.int32)
             return (
@@ -132,10 +136,10 @@ class _Sweep:
     def _unwind(self, ring: Any, count: Array, sums: _Sums) -> _Sums:
         def backward(carry: tuple[Array, _Sums]) -> tuple[Array, _Sums]:
             left, sums = carry
-            node, hint, use = _get(ring, left - 1)
+            node, replay_data, use = _get(ring, left - 1)
 
             def step(inputs: list[Array], node: Node) -> Piece:
-                return self.stepper_of(inputs).retrace(node, hint, self.leg)
+                return self.stepper_of(inputs).replay(node, replay_data, self.leg)
 
             piece, back = jax.vjp(step, self.inputs, node)
             by_curve, by_start, sums = self._samples_back(piece.curve, node.t, use, sums)
@@ -149,25 +153,27 @@ class _Sweep:
     def run(self, start: Any, by_inputs: list[Array], by_times: Array) -> _Sums:
         def visit(carry: Any) -> Any:
             # Climbs to the `goal`, or to the last chunk, unwinds that, and goes back for the one before.
-            chunk, goal, marks, ring, sums = carry
-            slot, unit = self._mark_of(chunk)
-            node, going = _get(marks, slot)
+            chunk, goal, snapshots, ring, sums = carry
+            slot, unit = self._snapshot_of(chunk)
+            node, going = _get(snapshots, slot)
             node, going, ring, count = self._replay(node, going, ring)
             climbing = _any(going) & (chunk < goal)
-            marks = _set(marks, jnp.where(climbing, self._mark_of(chunk + 1)[0], _BASE), (node, going))
+            snapshots = _set(
+                snapshots, jnp.where(climbing, self._snapshot_of(chunk + 1)[0], _BASE), (node, going)
+            )
             sums = self._unwind(ring, jnp.where(climbing, 0, count), sums)
-            return *choose(climbing, (chunk + 1, goal), (chunk - unit, chunk - 1)), marks, ring, sums
+            return *choose(climbing, (chunk + 1, goal), (chunk - unit, chunk - 1)), snapshots, ring, sums
 
         first, zero = (start, self.wanted), jnp.int32(0)
-        marks = _set(_slots(first, self.digits * _BASE + 1), zero, first)
-        bare = self.stepper.bare(start)
-        kept = bare, self.stepper.hint(self.stepper.blank(start)), self.wanted
-        sums = _Sums(jax.tree.map(jnp.zeros_like, bare), by_inputs, by_times, self.stop)
-        carry = zero, jnp.int32(self.chunks - 1), marks, _slots(kept, self.ring), sums
+        snapshots = _set(_slots(first, self.digits * _BASE + 1), zero, first)
+        checkpoint = self.stepper.checkpoint(start)
+        saved = checkpoint, self.stepper.replay_data(self.stepper.placeholder(start)), self.wanted
+        sums = _Sums(jax.tree.map(jnp.zeros_like, checkpoint), by_inputs, by_times, self.stop)
+        carry = zero, jnp.int32(self.chunks - 1), snapshots, _slots(saved, self.ring), sums
         return lax.while_loop(lambda carry: carry[0] >= 0, visit, carry)[-1]
 
 
-def pull_back(
+def adjoint_gradient(
     build: Callable[[list[Array]], Problem], inputs: list[Array], cotangent: Array, max_steps: int
 ) -> list[Array]:
     """The gradient by `inputs` of the `(T, 6)` states of `build(inputs)` times `cotangent`.
@@ -181,14 +187,14 @@ def pull_back(
 
     times, times_back = jax.vjp(lambda inputs: build(inputs).times, inputs)
     schedule = Schedule(times)
-    weights = schedule.padded(cotangent)
+    cotangents = schedule.padded(cotangent)
 
     def along_leg(number: Array, totals: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
-        sweep = _Sweep(stepper, inputs, schedule, weights, number, max_steps)
+        sweep = _Sweep(stepper, inputs, schedule, cotangents, number, max_steps)
 
         def started(inputs: list[Array]) -> tuple[Node, Node]:
             node = stepper(inputs).start(build(inputs).state, sweep.leg.direction)
-            return sweep.stepper.bare(node), node
+            return sweep.stepper.checkpoint(node), node
 
         _, start_back, start = jax.vjp(started, inputs, has_aux=True)
         sums = sweep.run(start, *totals)

@@ -16,7 +16,7 @@ from jax import Array, ShapeDtypeStruct
 from jaxfg import _pytrees
 from jaxfg._backend import internals
 from jaxfg.propagation.derivatives import _jacobian, _variations
-from jaxfg.propagation.derivatives._adjoint import RING, pull_back
+from jaxfg.propagation.derivatives._adjoint import RING, adjoint_gradient
 from jaxfg.propagation.derivatives._jacobian import masked, with_rule
 from jaxfg.propagation.derivatives._members import Budget, expected_steps, on_members, workload_of
 from jaxfg.propagation.derivatives._multilinear import Direction, Function, derivative
@@ -55,31 +55,31 @@ class _Flow:
     def _warn_of_jumps(self, leaves: list[Array], direction: Direction, is_first: bool) -> None:
         problem = self.skeleton.fill(leaves)
         if isinstance(problem.model, Perturbed):
-            moved = self.skeleton.fill([np.array(i in direction) for i in range(len(leaves))]).model
-            problem.model._warn_of_jumps(moved, is_first and isinstance(problem.method, FG))
+            has_tangent = self.skeleton.fill([np.array(i in direction) for i in range(len(leaves))]).model
+            problem.model._warn_of_jumps(has_tangent, is_first and isinstance(problem.method, FG))
 
     def _rule(self, leaves: list[Array], direction: Direction) -> Any:
-        model, places = self.skeleton.fill(leaves).model, list(direction)
+        model, indices = self.skeleton.fill(leaves).model, list(direction)
         self._warn_of_jumps(leaves, direction, is_first=True)
-        few = sum(_jacobian.widths(leaves, places)) <= _MOST_COLUMNS
-        few &= not _variations.is_too_long(model, places)
+        few = sum(_jacobian.widths(leaves, indices)) <= _MOST_COLUMNS
+        few &= not _variations.is_too_long(model, indices)
         if few and (not isinstance(model, Perturbed) or model._has_forward_mode()):
-            both, outcome = self._with_jacobian(places)(leaves)
-            rows, tangent = _jacobian.multiplied(both, leaves, direction)
+            packed_rows, outcome = self._with_jacobian(indices)(leaves)
+            rows, tangent = _jacobian.multiplied(packed_rows, leaves, direction)
             return rows, outcome, tangent
         rows, outcome = self.differentiable(leaves)
         return rows, outcome, masked(rows, derivative(self._function(leaves), leaves, direction))
 
-    def _with_jacobian(self, places: Sequence[int]) -> Any:
+    def _with_jacobian(self, indices: Sequence[int]) -> Any:
         """The differentiable function that gives the states packed with their Jacobian."""
 
         def run(problem: Problem) -> Any:
-            if _variations.serves(problem, places):
-                return _variations.with_columns(problem, places, self.budget.max_steps)
-            return _jacobian.with_columns(self.stepped, _pytrees.split(problem)[0], places)
+            if _variations.serves(problem, indices):
+                return _variations.with_columns(problem, indices, self.budget.max_steps)
+            return _jacobian.with_columns(self.stepped, _pytrees.split(problem)[0], indices)
 
         def value(leaves: list[Array]) -> Any:
-            problem, columns = self.skeleton.fill(leaves), sum(_jacobian.widths(leaves, places))
+            problem, columns = self.skeleton.fill(leaves), sum(_jacobian.widths(leaves, indices))
             shape = len(problem.times), 6 + 6 * columns
             return on_members(
                 run, problem, shape, workload_of(problem, self.budget, shape[0] * shape[1], columns)
@@ -90,17 +90,17 @@ class _Flow:
             function = self._function(leaves)
 
             def jacobian(inputs: list[Array]) -> Array:
-                units = jnp.eye(sum(_jacobian.widths(leaves, places)), dtype=function.output.dtype)
-                along = functools.partial(_jacobian.direction_of, leaves=leaves, places=places)
+                units = jnp.eye(sum(_jacobian.widths(leaves, indices)), dtype=function.output.dtype)
+                along = functools.partial(_jacobian.direction_of, leaves=leaves, indices=indices)
                 return jax.vmap(lambda unit: derivative(function, inputs, along(unit)), out_axes=-1)(units)
 
-            both, outcome = differentiable(leaves)
-            if list(direction) == list(places):
-                tangent = _jacobian.multiplied(both, leaves, direction)[1]
+            packed_rows, outcome = differentiable(leaves)
+            if list(direction) == list(indices):
+                tangent = _jacobian.multiplied(packed_rows, leaves, direction)[1]
             else:
                 tangent = derivative(function, leaves, direction)
-            bent = _pytrees.jvp_along(jacobian, leaves, direction)[1]
-            return both, outcome, masked(both, _jacobian.packed(tangent, bent))
+            jacobian_tangent = _pytrees.jvp_along(jacobian, leaves, direction)[1]
+            return packed_rows, outcome, masked(packed_rows, _jacobian.packed(tangent, jacobian_tangent))
 
         differentiable = with_rule(value, rule)
         return differentiable
@@ -108,10 +108,10 @@ class _Flow:
     def _function(self, leaves: list[Array]) -> Function:
         problem, fill = self.skeleton.fill(leaves), self.skeleton.fill
 
-        def backward(leaves: list[Array], places: Sequence[int], cotangent: Array) -> list[Array]:
-            values = [leaves[i] for i in places]
-            return pull_back(
-                lambda x: fill(_pytrees.with_values(leaves, places, x)),
+        def backward(leaves: list[Array], indices: Sequence[int], cotangent: Array) -> list[Array]:
+            values = [leaves[i] for i in indices]
+            return adjoint_gradient(
+                lambda x: fill(_pytrees.with_values(leaves, indices, x)),
                 values,
                 cotangent,
                 self.budget.max_steps,

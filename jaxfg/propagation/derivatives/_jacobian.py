@@ -1,6 +1,6 @@
 """Derivatives as a Jacobian, which is found with the value and which both modes multiply by.
 
-The inputs are a `Problem`'s leaves, and `places` are those to differentiate by. Each row of a result
+The inputs are a `Problem`'s leaves, and `indices` are those to differentiate by. Each row of a result
 depends on its own time alone, so all the times share one column.
 """
 
@@ -14,22 +14,23 @@ from jax import Array
 from jax.custom_derivatives import zero_from_primal
 
 from jaxfg import _backend, _pytrees
+from jaxfg._promotion import standard_promotion
 from jaxfg.propagation.derivatives._multilinear import Direction
 
 STATE, TIMES = 0, 1
 
 
-def widths(leaves: Sequence[Array], places: Sequence[int]) -> list[int]:
-    """The number of columns for each place."""
-    return [1 if i == TIMES else leaves[i].size for i in places]
+def widths(leaves: Sequence[Array], indices: Sequence[int]) -> list[int]:
+    """The number of columns for each index."""
+    return [1 if i == TIMES else leaves[i].size for i in indices]
 
 
-def direction_of(column: Array, leaves: Sequence[Array], places: Sequence[int]) -> Direction:
+def direction_of(column: Array, leaves: Sequence[Array], indices: Sequence[int]) -> Direction:
     """The tangents of the leaves for one weight on each column."""
-    parts = jnp.split(column, list(itertools.accumulate(widths(leaves, places)))[:-1])
+    parts = jnp.split(column, list(itertools.accumulate(widths(leaves, indices)))[:-1])
     return {
         i: jnp.broadcast_to(part, leaves[i].shape) if i == TIMES else part.reshape(leaves[i].shape)
-        for i, part in zip(places, parts, strict=True)
+        for i, part in zip(indices, parts, strict=True)
     }
 
 
@@ -38,16 +39,16 @@ def packed(rows: Array, jacobian: Array) -> Array:
     return jnp.hstack([rows, jacobian.reshape(len(rows), -1)])
 
 
-def with_columns(function: Callable[[list[Array]], Any], leaves: list[Array], places: Sequence[int]) -> Any:
+def with_columns(function: Callable[[list[Array]], Any], leaves: list[Array], indices: Sequence[int]) -> Any:
     """The `packed` rows and the outcome of `function(leaves)`, by tangents that go through its steps."""
 
     def along(column: Array) -> Any:
-        direction = direction_of(column, leaves, places)
-        rows, slope, outcome = _pytrees.jvp_along(function, leaves, direction, has_aux=True)
-        return slope, (rows, outcome)
+        direction = direction_of(column, leaves, indices)
+        rows, tangent, outcome = _pytrees.jvp_along(function, leaves, direction, has_aux=True)
+        return tangent, (rows, outcome)
 
     with _backend.looped():
-        units = jnp.eye(sum(widths(leaves, places)), dtype=leaves[STATE].dtype)
+        units = jnp.eye(sum(widths(leaves, indices)), dtype=leaves[STATE].dtype)
         jacobian, (rows, outcome) = _backend.current().over_columns(along, units)
     return packed(rows, jacobian), outcome
 
@@ -57,11 +58,14 @@ def masked(rows: Array, values: Array) -> Array:
     return jnp.where(jnp.isnan(rows[:, :1]), 0, values)
 
 
-def multiplied(both: Array, leaves: list[Array], direction: Direction) -> tuple[Array, Array]:
+def multiplied(packed_rows: Array, leaves: list[Array], direction: Direction) -> tuple[Array, Array]:
     """The rows of a `packed` result, and their tangent along `direction`."""
     sizes = widths(leaves, list(direction))
-    width = both.shape[1] // (1 + sum(sizes))
-    rows, jacobian = both[:, :width], masked(both, both[:, width:]).reshape(len(both), width, -1)
+    width = packed_rows.shape[1] // (1 + sum(sizes))
+    rows, jacobian = (
+        packed_rows[:, :width],
+        masked(packed_rows, packed_rows[:, width:]).reshape(len(packed_rows), width, -1),
+    )
     parts = jnp.split(jacobian, list(itertools.accumulate(sizes))[:-1], axis=-1)
     terms = [
         part[..., 0] * tangent[:, None]
@@ -76,9 +80,9 @@ def with_rule(function: Callable[[list[Array]], Any], rule: Callable[[list[Array
     """`function`, which gives rows and an outcome, with `rule` giving both and the rows' tangent."""
     wrapped = jax.custom_jvp(function)
 
-    @_backend.lenient
+    @standard_promotion
     def jvp(primals: Any, tangents: Any) -> Any:
-        direction = _pytrees.moved(tangents[0])
+        direction = _pytrees.nonzero_tangents(tangents[0])
         if not direction:
             result = wrapped(*primals)
             return result, zero_from_primal(result, symbolic_zeros=True)
@@ -93,9 +97,11 @@ def by_jacobians_alone(function: Callable[[list[Array]], Any]) -> Any:
     """`function`, with derivatives of every order in both modes, from JAX's public API and nothing else."""
 
     def rule(leaves: list[Array], direction: Direction) -> Any:
-        places = list(direction)
-        both, outcome = by_jacobians_alone(lambda leaves: with_columns(function, leaves, places))(leaves)
-        rows, tangent = multiplied(both, leaves, direction)
+        indices = list(direction)
+        packed_rows, outcome = by_jacobians_alone(lambda leaves: with_columns(function, leaves, indices))(
+            leaves
+        )
+        rows, tangent = multiplied(packed_rows, leaves, direction)
         return rows, outcome, tangent
 
     return with_rule(function, rule)

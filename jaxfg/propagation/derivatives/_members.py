@@ -14,7 +14,7 @@ from jaxfg.series import dot
 
 
 class Budget(NamedTuple):
-    """What is fixed when a call is compiled: the steps allowed, and whether to compile in haste."""
+    """What is fixed when a call is compiled: the steps allowed, and whether compile time matters more than speed."""
 
     max_steps: int
     quick: bool = False
@@ -31,10 +31,10 @@ def expected_steps(state: Array, times: Array, model: Model) -> Array:
     e = jnp.sqrt(abs(1 - p * over_a))
     oblate = jnp.sum(abs(body.zonals[:1])) * (body.radius / p) ** 2
     ripples = oblate * (1.005 - h[2] ** 2 / dot(h, h)) + 0.008 * e
-    turns = jnp.max(abs(times)) * jnp.sqrt(body.mu * over_a**3)
+    radians = jnp.max(abs(times)) * jnp.sqrt(body.mu * over_a**3)
     if is_perturbed(model):  # Other forces grow fast toward a low perigee.
-        return turns * (1 + e) / p
-    return turns * ripples ** (1 / 16) * (1 + 1.6 * e)
+        return radians * (1 + e) / p
+    return radians * ripples ** (1 / 16) * (1 + 1.6 * e)
 
 
 def workload_of(problem: Problem, budget: Budget, stored: int, columns: int = 0) -> Workload:

@@ -22,13 +22,13 @@ from jaxfg import _backend, _pytrees
 from jaxfg._backend import Workload, internals
 from jaxfg.propagation.batching import over_cores, over_members
 
-# A direction maps the places of some of F's inputs to their tangents.
+# A direction maps the indices of some of F's inputs to their tangents.
 Direction = dict[int, Any]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Function:
-    """`forward(inputs)` gives one array. `backward(inputs, places, cotangent)` gives its gradient."""
+    """`forward(inputs)` gives one array. `backward(inputs, indices, cotangent)` gives its gradient."""
 
     forward: Callable[[list[Array]], Array]
     backward: Callable[[list[Array], Sequence[int], Array], list[Array]]
@@ -42,7 +42,7 @@ class Function:
 class _Form:
     function: Function
     directions: tuple[tuple[int, ...], ...] = ()
-    pulled: tuple[int, ...] | None = None
+    gradient_by: tuple[int, ...] | None = None
     # For each enclosing vmap, outermost first: its size, and which inputs it maps. Directions and
     # cotangents are mapped by all, so that work on the inputs alone is shared between them.
     levels: tuple[tuple[int, tuple[bool, ...]], ...] = ()
@@ -50,19 +50,21 @@ class _Form:
     def split(self, args: Sequence[Any]) -> tuple[list[Any], list[Direction], Any]:
         rest = iter(args)
         inputs = list(itertools.islice(rest, len(self.function.inputs)))
-        return inputs, [{i: next(rest) for i in places} for places in self.directions], next(rest, None)
+        return inputs, [{i: next(rest) for i in indices} for indices in self.directions], next(rest, None)
 
     def results(self) -> list[jax.ShapeDtypeStruct]:
         function = self.function
-        return [function.output] if self.pulled is None else [function.inputs[i] for i in self.pulled]
+        return (
+            [function.output] if self.gradient_by is None else [function.inputs[i] for i in self.gradient_by]
+        )
 
     def bind(
-        self, inputs: Any, directions: list[Direction], cotangent: Any = None, pulled: Any = None
+        self, inputs: Any, directions: list[Direction], cotangent: Any = None, gradient_by: Any = None
     ) -> Any:
         form = dataclasses.replace(
             self,
             directions=tuple(tuple(d) for d in directions),
-            pulled=None if cotangent is None else tuple(pulled),
+            gradient_by=None if cotangent is None else tuple(gradient_by),
         )
         slots = [x for d in directions for x in d.values()] + ([] if cotangent is None else [cotangent])
         return _derivative(*inputs, *slots, form=form)
@@ -78,9 +80,9 @@ def _of_one_member(form: _Form, *args: Array) -> list[Array]:
 
     def along(inputs: list[Array], left: list[Direction]) -> list[Array]:
         if not left:
-            if form.pulled is None:
+            if form.gradient_by is None:
                 return [form.function.forward(inputs)]
-            return form.function.backward(inputs, form.pulled, cotangent)
+            return form.function.backward(inputs, form.gradient_by, cotangent)
         return _pytrees.jvp_along(lambda x: along(x, left[1:]), inputs, left[0])[1]
 
     with _backend.looped():
@@ -128,7 +130,7 @@ def _types(*args: Any, form: _Form) -> list[jax.ShapeDtypeStruct]:
 def _batched(args: Any, axes: Any, *, form: _Form) -> tuple[list[Array], list[int]]:
     size = next(a.shape[axis] for a, axis in zip(args, axes, strict=True) if axis is not None)
     count = len(form.function.inputs)
-    moved = [
+    leading = [
         jnp.moveaxis(a, axis, 0)
         if axis is not None
         else a
@@ -139,7 +141,7 @@ def _batched(args: Any, axes: Any, *, form: _Form) -> tuple[list[Array], list[in
     mapped = tuple(axis is not None for axis in axes[:count])
     run, points = functools.partial(_on_share, form, mapped), form.function.workload.points
     flags = [*mapped, *[True] * (len(args) - count)]
-    results = over_cores(run, moved, flags, points) if any(mapped) else run(*moved)
+    results = over_cores(run, leading, flags, points) if any(mapped) else run(*leading)
     return results, [0] * len(results)
 
 
@@ -156,20 +158,20 @@ def _jvp(args: Any, tangents: Any, *, form: _Form) -> tuple[Any, Any]:
     inputs, directions, cotangent = form.split(args)
     d_inputs, d_directions, d_cotangent = form.split(tangents)
 
-    def spread(i: int, tangent: Array) -> Array:
+    def broadcast(i: int, tangent: Array) -> Array:
         missing = [axis for axis, (_, mapped) in enumerate(form.levels) if not mapped[i]]
         shape = tuple(size for size, _ in form.levels) + form.function.inputs[i].shape
         return jnp.broadcast_to(jnp.expand_dims(tangent, missing), shape)
 
     terms = []
-    if new := {i: spread(i, x) for i, x in _nonzero(dict(enumerate(d_inputs))).items()}:
+    if new := {i: broadcast(i, x) for i, x in _nonzero(dict(enumerate(d_inputs))).items()}:
         terms.append(([*directions, new], cotangent))
-    for j, moved in enumerate(map(_nonzero, d_directions)):
-        if moved:
-            terms.append(([*directions[:j], moved, *directions[j + 1 :]], cotangent))
+    for j, tangent_direction in enumerate(map(_nonzero, d_directions)):
+        if tangent_direction:
+            terms.append(([*directions[:j], tangent_direction, *directions[j + 1 :]], cotangent))
     if d_cotangent is not None and not internals.is_zero(d_cotangent):
         terms.append((directions, d_cotangent))
-    results = [form.bind(inputs, *term, form.pulled) for term in terms]
+    results = [form.bind(inputs, *term, form.gradient_by) for term in terms]
     return _derivative(*args, form=form), [functools.reduce(jnp.add, r) for r in zip(*results, strict=True)]
 
 
@@ -177,16 +179,16 @@ def _transpose(cotangents: Any, *args: Any, form: _Form) -> list[Any]:
     inputs, directions, cotangent = form.split(args)
     linear = [k for k, a in enumerate(args) if internals.is_linear(a)]
     others = [d for d in directions if not any(map(internals.is_linear, d.values()))]
-    places = [i for d in directions for i, x in d.items() if internals.is_linear(x)]
-    given = _nonzero(dict(zip(form.pulled or [0], cotangents, strict=True)))
+    indices = [i for d in directions for i, x in d.items() if internals.is_linear(x)]
+    given = _nonzero(dict(zip(form.gradient_by or [0], cotangents, strict=True)))
     if not given:
         return [None] * len(args)
-    if form.pulled is None:
-        results = form.bind(inputs, others, given[0], places)
+    if form.gradient_by is None:
+        results = form.bind(inputs, others, given[0], indices)
     elif internals.is_linear(cotangent):
         results = form.bind(inputs, [*others, given])
     else:
-        results = form.bind(inputs, [*others, given], cotangent, places)
+        results = form.bind(inputs, [*others, given], cotangent, indices)
     found = dict(zip(linear, results, strict=True))
     return [found.get(k) for k in range(len(args))]
 

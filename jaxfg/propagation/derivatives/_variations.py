@@ -28,7 +28,7 @@ from jaxfg.propagation.stepping import (
 )
 from jaxfg.series import Vector, dot, horner, total, variational
 
-# The places of a `Body`'s leaves among a `Problem`'s.
+# The indices of a `Body`'s leaves among a `Problem`'s.
 _MU, _RADIUS, _ZONALS = 2, 3, 4
 # Derivatives are seldom wanted to the digits of a state, and cost far more. Their series stop at this
 # share of the orbit's order, where the terms are about the tolerance to the same power.
@@ -39,28 +39,28 @@ _MOST_ZONALS = 5
 _HIGHEST_ORDER, _MORE_STEPS = 14, 8
 
 
-def serves(problem: Problem, places: Sequence[int]) -> bool:
+def serves(problem: Problem, indices: Sequence[int]) -> bool:
     """Whether the variational series can give these columns."""
-    return isinstance(problem.model, Body) and isinstance(problem.method, FG) and max(places) <= _ZONALS
+    return isinstance(problem.model, Body) and isinstance(problem.method, FG) and max(indices) <= _ZONALS
 
 
-def is_too_long(model: Model, places: Sequence[int]) -> bool:
+def is_too_long(model: Model, indices: Sequence[int]) -> bool:
     """Whether the columns need so many zonals' series that they would compile for minutes."""
     return (
-        isinstance(model, Body) and len(model.zonals) > _MOST_ZONALS and bool({_RADIUS, _ZONALS} & {*places})
+        isinstance(model, Body) and len(model.zonals) > _MOST_ZONALS and bool({_RADIUS, _ZONALS} & {*indices})
     )
 
 
-def with_columns(problem: Problem, places: Sequence[int], max_steps: int) -> tuple[Array, Outcome]:
-    """The states packed with their Jacobian by the leaves at `places`, and the outcome."""
+def with_columns(problem: Problem, indices: Sequence[int], max_steps: int) -> tuple[Array, Outcome]:
+    """The states packed with their Jacobian by the leaves at `indices`, and the outcome."""
     body, method = problem.model, problem.method
     assert isinstance(body, Body) and isinstance(method, FG)
     if method.order > _HIGHEST_ORDER:
         method = _pytrees.replaced(method, order=_HIGHEST_ORDER)
         max_steps = min(_MORE_STEPS * max_steps, np.iinfo(np.int32).max)
-    stepper = _VariationalSteps(body, method, _MU in places, _RADIUS in places or _ZONALS in places)
+    stepper = _VariationalSteps(body, method, _MU in indices, _RADIUS in indices or _ZONALS in indices)
     rows, outcome = sample(problem, stepper, max_steps)
-    if list(places) == [STATE]:
+    if list(indices) == [STATE]:
         return rows, outcome
     states, found = rows[:, :6], rows[:, 6:].reshape(len(rows), 6, -1)
     by_zonals = found[..., 6 + stepper.by_mu :]
@@ -74,7 +74,7 @@ def with_columns(problem: Problem, places: Sequence[int], max_steps: int) -> tup
         _RADIUS: jnp.sum(by_zonals * per_radius, axis=-1, keepdims=True),
         _ZONALS: by_zonals,
     }
-    return packed(states, jnp.concatenate([columns[i] for i in places], axis=-1)), outcome
+    return packed(states, jnp.concatenate([columns[i] for i in indices], axis=-1)), outcome
 
 
 class _Variations(NamedTuple):
@@ -86,7 +86,7 @@ class _Variations(NamedTuple):
     dv: Vector
 
 
-class _Curve(NamedTuple):
+class _VariationalStep(NamedTuple):
     """The orbit's polynomial, and by column the coefficients of its derivatives."""
 
     orbit: Polynomial
@@ -115,14 +115,14 @@ class _VariationalSteps(Stepper):
         energies = jnp.pad(by_state, (0, self.columns - 6))
         return node._replace(memory=_Variations(node.memory, energies, Vector(rows[:3]), Vector(rows[3:])))
 
-    def blank(self, node: Node) -> _Curve:
+    def placeholder(self, node: Node) -> _VariationalStep:
         columns = self.base.arithmetic.vectors(*([row] * (self.order + 1) for row in node.memory.dr))
-        return _Curve(self.base.blank(node), columns)
+        return _VariationalStep(self.base.placeholder(node), columns)
 
-    def outline(self, curve: _Curve) -> _Curve:
-        return _Curve(curve.orbit, ())
+    def orbit_only(self, curve: _VariationalStep) -> _VariationalStep:
+        return _VariationalStep(curve.orbit, ())
 
-    def polynomial(self, curve: _Curve) -> Polynomial:
+    def polynomial(self, curve: _VariationalStep) -> Polynomial:
         return curve.orbit
 
     def step(self, node: Node, leg: Leg) -> Piece:
@@ -142,9 +142,10 @@ class _VariationalSteps(Stepper):
         forcing = jax.tree.map(self._by_column, *forcings) if forcings else None
         gradient = variational.gradient(ar, expansion, order)
         columns = variational.columns(ar, gradient, dr, dv * (1 / orbit.rate), forcing, order)
-        dr, slope = map(Vector, horner(columns, (end.t - node.t) * orbit.rate))
+        dr, derivative = map(Vector, horner(columns, (end.t - node.t) * orbit.rate))
         return Piece(
-            _Curve(orbit, columns), end._replace(memory=_Variations(energy, energies, dr, slope * orbit.rate))
+            _VariationalStep(orbit, columns),
+            end._replace(memory=_Variations(energy, energies, dr, derivative * orbit.rate)),
         )
 
     def _by_column(self, *terms: Array) -> Array:
@@ -152,7 +153,7 @@ class _VariationalSteps(Stepper):
         rows = np.eye(self.columns, dtype=terms[0].dtype)[6:]
         return total(row * term for row, term in zip(rows, terms, strict=True))
 
-    def states(self, curve: _Curve, elapsed: Array) -> Array:
+    def states(self, curve: _VariationalStep, elapsed: Array) -> Array:
         def column(series: Any) -> Array:
             return states_at(Polynomial(series, curve.orbit.rate), elapsed)
 

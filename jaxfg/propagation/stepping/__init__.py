@@ -1,10 +1,18 @@
 """The one step driver, and a stepper for each method."""
 
-from jaxfg.propagation.stepping._driver import merge
+from jaxfg.propagation.stepping._driver import Outputs, merge
 from jaxfg.propagation.stepping._exact import ExactSteps
 from jaxfg.propagation.stepping._impact import Obstacle
 from jaxfg.propagation.stepping._methods import FG, RK4, Adams, FixedStep, LiFG
-from jaxfg.propagation.stepping._model import Model, Perturbed, body_of, is_perturbed, perturbation, shifted
+from jaxfg.propagation.stepping._model import (
+    Model,
+    Perturbed,
+    Profile,
+    body_of,
+    is_perturbed,
+    perturbation,
+    shifted,
+)
 from jaxfg.propagation.stepping._sampling import Problem, Schedule, run_legs, sample
 from jaxfg.propagation.stepping._status import Code, Outcome, Status
 from jaxfg.propagation.stepping._stepper import (
@@ -22,7 +30,8 @@ from jaxfg.propagation.stepping._zeros import NOISE_RATE, Until, is_wrap, level,
 
 __all__ = [
     "FG", "NOISE_RATE", "RK4", "Adams", "Code", "ExactSteps", "FixedStep", "Leg", "LiFG", "Method", "Model", "Node",
-    "Obstacle", "Outcome", "Perturbed", "Piece", "Polynomial", "Problem", "Schedule", "Spectrum", "Status",
+    "Obstacle", "Outcome", "Outputs", "Perturbed", "Piece", "Polynomial", "Problem", "Profile", "Schedule",
+    "Spectrum", "Status",
     "Stepper", "Until", "body_of", "choose", "is_perturbed", "is_wrap", "level", "merge", "noise_of",
     "perturbation", "run_legs", "sample", "shifted", "states_at",
 ]  # fmt: skip

@@ -44,7 +44,7 @@ class Control(NamedTuple):
     """How often the forces of this step have been sampled."""
     impulse: Array
     """`(3,)`: the mean of the other forces in the last attempt."""
-    moved: Array
+    path_change: Array
     """How far the path moved in the last attempt, in km."""
     sensitivity: Array
     """The other forces' relative change for each km that the path moves."""
@@ -67,7 +67,7 @@ class Evidence(NamedTuple):
     gravity: Array
     field: Array
     others: Array
-    moved: Array
+    path_change: Array
     """The final path less the one along which the forces were sampled."""
     last_sweep: Array
     """The change that it made to the acceleration."""
@@ -121,9 +121,9 @@ def judge(
     unresolved = scale * jnp.maximum(jnp.maximum(smooth, within), _JUMP * lever * others_tail)
 
     refining = control.samplings > 0
-    moved = jnp.max(_size(found.moved))
+    path_change = jnp.max(_size(found.path_change))
     impulse = jnp.sum(rule.velocity[-1][:, None] * found.others, axis=0)
-    measured = _size(impulse - control.impulse) / (others * control.moved + info.tiny)
+    measured = _size(impulse - control.impulse) / (others * control.path_change + info.tiny)
     # A measurement can come out small by chance, so an earlier one only fades.
     sensitivity = jnp.where(refining, jnp.maximum(measured, control.sensitivity / 4), control.sensitivity)
     outdated = ~refining & ((control.age >= _STEPS_A_MEASUREMENT) | (others > 3 * control.strength))
@@ -131,7 +131,7 @@ def judge(
     noise = 4 * info.eps * radius
     gradient = stale + _FIELD_GRADIENT * found.waves.gradient
     unswept = _SWEEPS * jnp.maximum(jnp.max(_size(found.last_sweep)) - 30 * info.eps * gravity, 0)
-    settled = (scale * jnp.maximum(gradient * jnp.maximum(moved - noise, 0), unswept) <= 1) & ~outdated
+    settled = (scale * jnp.maximum(gradient * jnp.maximum(path_change - noise, 0), unswept) <= 1) & ~outdated
 
     resolved = unresolved <= _ACCEPTED_ERROR
     shortest = 16 * info.eps * jnp.maximum(abs(found.t), 1e-3 / found.rate)
@@ -155,4 +155,4 @@ def judge(
         measuring, (sensitivity, others, 0.0), (control.sensitivity, control.strength, control.age + 1)
     )
     samplings = jnp.where(refine, control.samplings + 1, 0)
-    return verdict, Control(rung, samplings, impulse, moved, sensitivity, strength, age)
+    return verdict, Control(rung, samplings, impulse, path_change, sensitivity, strength, age)

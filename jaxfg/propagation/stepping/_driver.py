@@ -1,11 +1,13 @@
 """The step loop that every method runs on, written for one member.
 
-An inner loop steps and samples while nothing else happens. It stops a member on a step that needs
-attention: one that ends its leg, comes near a surface or fails. The outer loop deals with those steps.
-Members never influence each other: one that waits, or has samples left, recomputes the same step.
+The inner loop steps and records outputs for as long as nothing else happens. It stops a member at an eventful step:
+one that ends its leg, comes near a surface, or fails. The outer loop handles that step, and starts the inner one again.
+
+In a batch, each loop runs until no member needs it. Members never influence each other: one that waits for the rest,
+or still has outputs to record, computes the same step again.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,28 +20,55 @@ from jaxfg.propagation.stepping._zeros import Until
 from jaxfg.series import dot
 
 
-class Sink(Protocol):
-    """Collects results from the steps into a pytree `store`."""
+class Outputs(NamedTuple):
+    """The `rows` that a `Recorder` fills, and the index of the next one."""
+
+    rows: Array
+    cursor: Array
+
+
+class Recorder(Protocol):
+    """Turns steps into `Outputs`, such as the states at the requested times."""
 
     @property
-    def sees_every_step(self) -> bool:
-        """If not, it need only be shown the last step of a leg."""
+    def needs_every_step(self) -> bool:
+        """If not, it need only be given the last step of a leg."""
 
-    def take(self, store: Any, t: Array, piece: Piece, use: Array, patient: bool) -> tuple[Any, Array]:
-        """Record, if `use`, a step that starts at `t`. The same step may be shown again.
+    def record(
+        self, outputs: Outputs, t: Array, piece: Piece, use: Array, drain: bool
+    ) -> tuple[Outputs, Array]:
+        """Add what the step that starts at `t` holds, if `use`. Returns the outputs, and whether nothing is left.
 
-        Also returns whether it is done with the step. Unless `patient`, it does a fixed amount of work.
+        With `drain` it loops until nothing is left. Otherwise it does a fixed amount of work, and is given the same
+        step again for the rest.
         """
 
 
-def _sound(node: Node) -> Array:
+class _Progress(NamedTuple):
+    """What the outer loop carries. A member is `active` until its leg has ended, one way or another."""
+
+    node: Node
+    outcome: Outcome
+    outputs: Outputs
+    active: Array
+
+
+class _Validity(NamedTuple):
+    """The time up to which a step holds, the status of a member that gets there, and the sign of `until` there."""
+
+    end: Array
+    status: Array
+    side: Array | None
+
+
+def _is_finite(node: Node) -> Array:
     return jnp.isfinite(dot(node.r, node.r) + dot(node.v, node.v) + node.t)
 
 
 def initial_status(state: Array, surfaces: Surfaces, valid: Array) -> Array:
     """The status of a member before its first step."""
     valid &= jnp.all(jnp.isfinite(state)) & (dot(state, state) > 0) & (surfaces.floor >= 0)
-    status = jnp.where(surfaces.hold(state[:3]), Status.IMPACT, Status.OK)
+    status = jnp.where(surfaces.contain(state[:3]), Status.IMPACT, Status.OK)
     return jnp.where(valid, status, Status.INVALID).astype(jnp.int32)
 
 
@@ -49,105 +78,111 @@ def merge(first: Outcome, second: Outcome, second_ran: Array) -> Outcome:
     return choose(wins, second, first)._replace(steps=first.steps + second.steps)
 
 
-class March(NamedTuple):
+class Integration(NamedTuple):
     """The steps of one member along one leg."""
 
     stepper: Stepper
     leg: Leg
     surfaces: Surfaces
     max_steps: int
-    sink: Sink
+    recorder: Recorder
     until: Until | None = None
 
-    def run(self, state: Array, store: Any) -> tuple[Any, Outcome]:
+    def run(self, state: Array, outputs: Outputs) -> tuple[Outputs, Outcome]:
         """Step from `state` to the end of the leg, or to a failure."""
         node = self.stepper.start(state, self.leg.direction)
         side = self.until.side if self.until else None
-        start = node, Outcome(jnp.int32(Status.OK), jnp.int32(0), node.t, side), store, self.leg.wanted
+        outcome = Outcome(jnp.int32(Status.OK), jnp.int32(0), node.t, side)
+        start = _Progress(node, outcome, outputs, self.leg.wanted)
         any_member = _backend.current().any_member
-        _, outcome, store, _ = lax.while_loop(lambda carry: any_member(carry[3]), self._attend, start)
-        return store, outcome
+        end = lax.while_loop(lambda now: any_member(now.active), self._to_next_event, start)
+        return end.outputs, end.outcome
 
-    def _is_quiet(self, start: Node, end: Node, steps: Array) -> Array:
-        """Whether a step needs no attention."""
-        early = (self.leg.direction * end.t < self.leg.direction * self.leg.end) & (
-            steps + 1 < self.max_steps
-        )
-        return _sound(end) & early & ~self.surfaces.may_meet(start, end)
+    def _is_uneventful(self, start: Node, end: Node, steps: Array) -> Array:
+        """Whether the inner loop can take the step between these nodes by itself."""
+        is_within_leg = self.leg.direction * end.t < self.leg.direction * self.leg.end
+        may_go_on = is_within_leg & (steps + 1 < self.max_steps)
+        return _is_finite(end) & may_go_on & ~self.surfaces.may_meet(start, end)
 
     def _count(self, steps: Array, piece: Piece, taken: Array) -> Array:
         return steps + (taken & self.stepper.counted(piece.curve)).astype(steps.dtype)
 
-    def _shown(self, store: Any, node: Node, piece: Piece, active: Array, patient: bool) -> tuple[Any, Array]:
-        use = active & _sound(piece.end) & self.stepper.accepted(piece.curve)
-        return self.sink.take(store, node.t, piece, use, patient)
+    def _record(
+        self, outputs: Outputs, node: Node, piece: Piece, active: Array, drain: bool
+    ) -> tuple[Outputs, Array]:
+        use = active & _is_finite(piece.end) & self.stepper.accepted(piece.curve)
+        return self.recorder.record(outputs, node.t, piece, use, drain)
 
-    def _cruise(self, node: Node, steps: Array, store: Any, active: Array) -> tuple[Node, Array, Any, Piece]:
-        """Take the steps that need no attention. Also returns the first that does, which the sink has seen."""
+    def _inner_loop(
+        self, node: Node, steps: Array, outputs: Outputs, active: Array
+    ) -> tuple[Node, Array, Outputs, Piece]:
+        """Take uneventful steps from `node` until an eventful one comes.
+
+        Returns the node at which that step starts, the count of steps before it, the outputs including its own, and
+        the step itself.
+        """
         stepper, layout = self.stepper, _backend.current()
+        records_inside = self.recorder.needs_every_step
 
-        def turn(carry: tuple[Node, Array, Any]) -> Any:
-            node, steps, store = carry
+        def body(carry: tuple[Node, Array, Outputs]) -> tuple[tuple[Node, Array, Outputs], Array, Piece]:
+            node, steps, outputs = carry
             piece = stepper.step(node, self.leg)
-            moves = busy = active & self._is_quiet(node, piece.end, steps)
-            if self.sink.sees_every_step:
-                store, is_done = self._shown(store, node, piece, active, patient=layout.is_alone)
-                moves, busy = moves & is_done, moves | ~is_done
-                piece = piece._replace(curve=stepper.outline(piece.curve))
-            return (choose(moves, piece.end, node), self._count(steps, piece, moves), store), busy, piece
+            advances = is_busy = active & self._is_uneventful(node, piece.end, steps)
+            if records_inside:
+                outputs, is_recorded = self._record(outputs, node, piece, active, drain=layout.is_alone)
+                advances, is_busy = advances & is_recorded, advances | ~is_recorded
+                piece = piece._replace(curve=stepper.orbit_only(piece.curve))
+            node = choose(advances, piece.end, node)
+            return (node, self._count(steps, piece, advances), outputs), is_busy, piece
 
         # A costly step is not repeated while others catch up, and `until` has to look into every step.
         if self.until or (layout.branches_freely and not stepper.cheap):
             piece = stepper.step(node, self.leg)
         else:
-            blank = stepper.outline(stepper.blank(node)) if self.sink.sees_every_step else stepper.blank(node)
-            (node, steps, store), piece = layout.repeat(turn, (node, steps, store), Piece(blank, node))
-            if self.sink.sees_every_step:
-                return node, steps, store, piece
-        return node, steps, self._shown(store, node, piece, active, patient=True)[0], piece
+            curve = stepper.placeholder(node)
+            placeholder = Piece(stepper.orbit_only(curve) if records_inside else curve, node)
+            (node, steps, outputs), piece = layout.repeat(body, (node, steps, outputs), placeholder)
+            if records_inside:
+                return node, steps, outputs, piece
+        return node, steps, self._record(outputs, node, piece, active, drain=True)[0], piece
 
-    def _reach(self, node: Node, piece: Piece, usable: Array, side: Any) -> tuple[Array, Array, Any]:
-        """How far a step is valid, the status of a member that gets there, and the sign of `until` there."""
+    def _validity(self, node: Node, piece: Piece, usable: Array, side: Array | None) -> _Validity:
+        """Search a step for an impact, and for a zero of `until`, whose sign at the step's start is `side`."""
         curve, start, end = lax.stop_gradient((piece.curve, node.t, piece.end.t))
-        suspect, depth = usable & self.surfaces.may_meet(node, piece.end), self.surfaces.depth
+        may_meet, depth = usable & self.surfaces.may_meet(node, piece.end), self.surfaces.depth
         meets, elapsed = lax.cond(
-            _backend.current().any_member(suspect),
+            _backend.current().any_member(may_meet),
             lambda: first_meeting(depth, self.stepper.polynomial(curve), start, 0 * start, end - start),
-            lambda: (suspect, end),
+            lambda: (may_meet, end),
         )
-        reach, ending = choose(meets & suspect, (start + elapsed, Status.IMPACT), (end, Status.OK))
-        if self.until:
-            within = jnp.where(self.leg.direction * (reach - self.leg.end) > 0, self.leg.end, reach)
+        end, status = choose(meets & may_meet, (start + elapsed, Status.IMPACT), (end, Status.OK))
+        if self.until and side is not None:
+            within = jnp.where(self.leg.direction * (end - self.leg.end) > 0, self.leg.end, end)
             found = self.until.first_zero(self.stepper.polynomial(curve), start, within, side, usable)
-            reach, ending = choose(found.meets, (found.when, Status.EVENT), (reach, ending))
-            reach, ending = choose(found.is_broken, (start, Status.INVALID), (reach, ending))
+            end, status = choose(found.meets, (found.when, Status.EVENT), (end, status))
+            end, status = choose(found.is_broken, (start, Status.INVALID), (end, status))
             side = jnp.where(usable & (within != start), found.side, side)
-        return reach, ending, side
+        return _Validity(end, status, side)
 
-    def _attend(self, carry: Any) -> Any:
-        node, outcome, store, active = carry
-        stepper = self.stepper
-        node, steps, store, piece = self._cruise(node, outcome.steps, store, active)
-        sound = active & _sound(piece.end)
-        usable = sound & stepper.accepted(piece.curve)
+    def _to_next_event(self, now: _Progress) -> _Progress:
+        """One iteration of the outer loop: run the inner one, and handle the step at which it stopped."""
+        active, before, leg = now.active, now.outcome, self.leg
+        node, steps, outputs, piece = self._inner_loop(now.node, before.steps, now.outputs, active)
+        is_finite = active & _is_finite(piece.end)
+        usable = is_finite & self.stepper.accepted(piece.curve)
+        valid = self._validity(node, piece, usable, before.side)
+        steps = self._count(steps, piece, is_finite)
 
-        reach, ending, side = self._reach(node, piece, usable, outcome.side)
-        before = outcome._replace(steps=self._count(steps, piece, sound), side=side)
-        flags = active, sound, usable
-        node, outcome, active = self._account(node, piece.end, reach, ending, before, flags)
-        return node, outcome, store, active
-
-    def _account(
-        self, node: Node, end: Node, reach: Array, ending: Array, before: Outcome, flags: Any
-    ) -> Any:
-        """The next node, the outcome so far, and whether the member goes on."""
-        active, sound, usable = flags
-        arrived = usable & (self.leg.direction * reach >= self.leg.direction * self.leg.end)
-        arrived &= (ending != Status.EVENT) | (self.leg.end == 0)
-        failure = jnp.where(before.steps >= self.max_steps, Status.MAX_STEPS, Status.OK)
-        failure = jnp.where(sound, jnp.where(ending == Status.OK, failure, ending), Status.INVALID)
+        arrived = usable & (leg.direction * valid.end >= leg.direction * leg.end)
+        arrived &= (valid.status != Status.EVENT) | (leg.end == 0)
+        failure = jnp.where(steps >= self.max_steps, Status.MAX_STEPS, Status.OK)
+        failure = jnp.where(valid.status == Status.OK, failure, valid.status)
+        failure = jnp.where(is_finite, failure, Status.INVALID)
         status = jnp.where(active & ~arrived, failure.astype(jnp.int32), before.status)
-        now = jnp.where(arrived, self.leg.end, jnp.where(sound, reach, node.t))
-        t_stop = jnp.where(active, lax.stop_gradient(now), before.t_stop)
+
+        reached = jnp.where(arrived, leg.end, jnp.where(is_finite, valid.end, node.t))
+        t_stop = jnp.where(active, lax.stop_gradient(reached), before.t_stop)
         active &= ~arrived & (status == Status.OK)
-        return choose(active, end, node), before._replace(status=status, t_stop=t_stop), active
+        return _Progress(
+            choose(active, piece.end, node), Outcome(status, steps, t_stop, valid.side), outputs, active
+        )

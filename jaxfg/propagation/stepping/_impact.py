@@ -31,7 +31,7 @@ class Surfaces(NamedTuple):
     floor: Array
     obstacle: Obstacle | None = None
 
-    def hold(self, r: Array) -> Array:
+    def contain(self, r: Array) -> Array:
         """Whether the position `r` is below a surface at time zero."""
         return self.depth(jnp.zeros(1, r.dtype), r[:, None])[0] > 0
 
@@ -59,8 +59,8 @@ class Surfaces(NamedTuple):
 
 def on_curve(curve: Polynomial, elapsed: Array) -> tuple[Array, Array]:
     """The `(3, M)` positions and velocities at `(M,)` times since the start of a step."""
-    r, slope = horner(as_array(curve.coefficients)[:, :, None], elapsed * curve.rate)
-    return r, slope * curve.rate
+    r, derivative = horner(as_array(curve.coefficients)[:, :, None], elapsed * curve.rate)
+    return r, derivative * curve.rate
 
 
 def sampled(depth: Depth, curve: Polynomial, start: Array, low: Array, high: Array) -> Array:
@@ -73,18 +73,18 @@ def first_meeting(
     depth: Depth, curve: Polynomial, start: Array, low: Array, high: Array
 ) -> tuple[Array, Array]:
     """Whether `depth` is positive from `low` to `high` seconds after `start`, and after how long it first is."""
-    places = jnp.arange(_POINTS + 1, dtype=start.dtype)
+    indices = jnp.arange(_POINTS + 1, dtype=start.dtype)
 
     def zoom(carry: Any, _: None) -> tuple[Any, None]:
         # Closes in on the first positive point or, until there is one, on the greatest.
         low, high, found = carry
         spacing, values = (high - low) / _POINTS, sampled(depth, curve, start, low, high)
-        below = (values > 0) | (found & (places == _POINTS))
+        below = (values > 0) | (found & (indices == _POINTS))
         found = jnp.any(below)
         chosen = jnp.where(found, below, values == jnp.max(values))
-        place = jnp.min(jnp.where(chosen, places, _POINTS))
-        after = jnp.where(found, place, jnp.minimum(place + 1, _POINTS))
-        return (low + spacing * jnp.maximum(place - 1, 0), low + spacing * after, found), None
+        index = jnp.min(jnp.where(chosen, indices, _POINTS))
+        after = jnp.where(found, index, jnp.minimum(index + 1, _POINTS))
+        return (low + spacing * jnp.maximum(index - 1, 0), low + spacing * after, found), None
 
     (_, elapsed, found), _ = lax.scan(zoom, (low, high, jnp.array(False)), length=_ZOOMS)
     return found, elapsed

@@ -14,104 +14,120 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfg import _backend, _pytrees
+from jaxfg._promotion import standard_promotion
 from jaxfg.propagation.stepping._collocation import Collocation, apply, collocation
 from jaxfg.propagation.stepping._model import Perturbed
 from jaxfg.propagation.stepping._stepper import choose
 from jaxfg.series import Vector, total
 
 # Picard's sweeps over the gradient by position: first alone, and then after each use of that by velocity.
-_FIRST_SWEEPS, _SWEEPS_A_TURN = 2, 3
-_MOST_TURNS = 60
+_FIRST_SWEEPS, _SWEEPS_AN_ITERATION = 2, 3
+_MOST_ITERATIONS = 60
 _SOLVED = 2e-8  # The relative error of the accelerations' tangents. That of the states is far smaller.
 
 # By the number of the state and the axis of the acceleration, a value at each node.
 Gradient = list[list[Array]]
 
 
-class Arc(NamedTuple):
-    """Where a step starts, how long it is, and which breaks are behind it."""
+class Interval(NamedTuple):
+    """Where a step starts, how long it is, and on which side of each jump of a force it lies."""
 
     t: Array
     r: Array
     v: Array
     span: Array
-    after: Array
+    sides: Array
 
     def times(self, rule: Collocation) -> Array:
         return self.t + rule.nodes * self.span
 
-    def positions(self, rule: Collocation, pull: Array) -> Array:
-        """`(nodes, 3)`, under the accelerations `pull` at the nodes."""
-        return self.r + (rule.nodes * self.span)[:, None] * self.v + self.span**2 * apply(rule.position, pull)
+    def positions(self, rule: Collocation, accelerations: Array) -> Array:
+        """`(nodes, 3)`, under the accelerations `accelerations` at the nodes."""
+        return (
+            self.r
+            + (rule.nodes * self.span)[:, None] * self.v
+            + self.span**2 * apply(rule.position, accelerations)
+        )
 
-    def velocities(self, rule: Collocation, pull: Array) -> Array:
-        return self.v + self.span * apply(rule.velocity, pull)
+    def velocities(self, rule: Collocation, accelerations: Array) -> Array:
+        return self.v + self.span * apply(rule.velocity, accelerations)
 
-    def states(self, rule: Collocation, pull: Array) -> Array:
-        return jnp.hstack([self.positions(rule, pull), self.velocities(rule, pull)])
+    def states(self, rule: Collocation, accelerations: Array) -> Array:
+        return jnp.hstack([self.positions(rule, accelerations), self.velocities(rule, accelerations)])
 
-    def end(self, rule: Collocation, pull: Array) -> tuple[Array, Array]:
+    def end(self, rule: Collocation, accelerations: Array) -> tuple[Array, Array]:
         """The position and the velocity at the last node."""
-        r = self.r + self.span * self.v + self.span**2 * apply(rule.position[-1], pull)
-        return r, self.v + self.span * apply(rule.velocity[-1], pull)
+        r = self.r + self.span * self.v + self.span**2 * apply(rule.position[-1], accelerations)
+        return r, self.v + self.span * apply(rule.velocity[-1], accelerations)
 
 
-def implied(pull: Array, model: Perturbed, arc: Arc, is_forward: bool) -> Array:
-    """The converged accelerations `pull`, with their derivatives by the model and the arc.
+def with_implicit_derivative(
+    accelerations: Array, model: Perturbed, interval: Interval, is_forward: bool
+) -> Array:
+    """The converged accelerations `accelerations`, with their derivatives by the model and the interval.
 
     Unless `is_forward`, the forces are differentiated in reverse mode alone.
     """
-    leaves, skeleton = _pytrees.split((model, arc))
-    return _implied(skeleton, is_forward, lax.stop_gradient(pull), leaves)
+    leaves, skeleton = _pytrees.split((model, interval))
+    return _identity(skeleton, is_forward, lax.stop_gradient(accelerations), leaves)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _implied(skeleton: _pytrees.Skeleton, is_forward: bool, pull: Array, leaves: list[Array]) -> Array:
-    return pull
+def _identity(
+    skeleton: _pytrees.Skeleton, is_forward: bool, accelerations: Array, leaves: list[Array]
+) -> Array:
+    return accelerations
 
 
-@_backend.lenient
+@standard_promotion
 def _tangent(skeleton: _pytrees.Skeleton, is_forward: bool, primals: Any, tangents: Any) -> Any:
-    pull, leaves = _implied(skeleton, is_forward, *primals), primals[1]
-    rule, moved = collocation(len(pull), pull.dtype), _pytrees.moved(tangents[1])
-    model, arc = skeleton.fill(leaves)
+    accelerations, leaves = _identity(skeleton, is_forward, *primals), primals[1]
+    rule, active = (
+        collocation(len(accelerations), accelerations.dtype),
+        _pytrees.nonzero_tangents(tangents[1]),
+    )
+    model, interval = skeleton.fill(leaves)
 
     def states_of(leaves: list[Array]) -> Array:
-        return skeleton.fill(leaves)[1].states(rule, pull)
+        return skeleton.fill(leaves)[1].states(rule, accelerations)
 
     def accelerations_of(leaves: list[Array]) -> Array:
-        model, arc = skeleton.fill(leaves)
-        return _accelerations(model, arc, rule, states)
+        model, interval = skeleton.fill(leaves)
+        return _accelerations(model, interval, rule, states)
 
-    states, d_states = _pytrees.jvp_along(states_of, leaves, moved)
-    gradient = _gradient(functools.partial(_accelerations, model, arc, rule), states, is_forward)
+    states, d_states = _pytrees.jvp_along(states_of, leaves, active)
+    gradient = _gradient(functools.partial(_accelerations, model, interval, rule), states, is_forward)
     forcing = _product(gradient, d_states.T)
     # The forces know the start's position and velocity only through the nodes.
-    own = {i: tangent for i, tangent in moved.items() if leaves[i] is not arc.r and leaves[i] is not arc.v}
+    own = {
+        i: tangent
+        for i, tangent in active.items()
+        if leaves[i] is not interval.r and leaves[i] is not interval.v
+    }
     if own:
         _, direct = _pytrees.jvp_along(accelerations_of, leaves, own)
         forcing += Vector(direct.T)
-    by_position = jax.tree.map(lambda entry: entry * arc.span**2, gradient[:3])
-    by_velocity = jax.tree.map(lambda entry: entry * arc.span, gradient[3:])
-    return pull, jnp.stack([*_solved(by_position, by_velocity, rule, forcing)], axis=-1)
+    by_position = jax.tree.map(lambda entry: entry * interval.span**2, gradient[:3])
+    by_velocity = jax.tree.map(lambda entry: entry * interval.span, gradient[3:])
+    return accelerations, jnp.stack([*_solved(by_position, by_velocity, rule, forcing)], axis=-1)
 
 
-_implied.defjvp(_tangent, symbolic_zeros=True)
+_identity.defjvp(_tangent, symbolic_zeros=True)
 
 
-def _accelerations(model: Perturbed, arc: Arc, rule: Collocation, states: Array) -> Array:
-    field, others = model._pulls(model._surroundings(arc.times(rule)), states, arc.after)
+def _accelerations(model: Perturbed, interval: Interval, rule: Collocation, states: Array) -> Array:
+    field, others = model._accelerations(model._environment(interval.times(rule)), states, interval.sides)
     return model.body._gravity(states[:, :3]) + field + others
 
 
-def _gradient(accelerations: Callable[[Array], Array], states: Array, is_forward: bool) -> Gradient:
+def _gradient(function: Callable[[Array], Array], states: Array, is_forward: bool) -> Gradient:
     """Each node's acceleration depends on its own state alone, so one direction serves them all."""
     if is_forward:
         units = jnp.broadcast_to(jnp.eye(6, dtype=states.dtype)[:, None], (6, *states.shape))
-        columns = jax.vmap(lambda unit: jax.jvp(accelerations, (states,), (unit,))[1])(units)
+        columns = jax.vmap(lambda unit: jax.jvp(function, (states,), (unit,))[1])(units)
     else:
         units = jnp.broadcast_to(jnp.eye(3, dtype=states.dtype)[:, None], (3, len(states), 3))
-        columns = jax.vmap(jax.vjp(accelerations, states)[1])(units)[0].T
+        columns = jax.vmap(jax.vjp(function, states)[1])(units)[0].T
     return [list(column.T) for column in columns]
 
 
@@ -148,7 +164,7 @@ def _largest(gradient: Gradient) -> Array:
 
 
 def _picard(stiffness: Array, damping: Array, by_position: Any, by_velocity: Any, forcing: Vector) -> Vector:
-    """Each member iterates until a bound on its error is small. With weak forces that takes one turn."""
+    """Each member iterates until a bound on its error is small. With weak forces that takes one iteration."""
 
     def swept(x: Vector, held: Vector, count: int) -> Vector:
         for _ in range(count):
@@ -159,20 +175,24 @@ def _picard(stiffness: Array, damping: Array, by_position: Any, by_velocity: Any
         return stiffness**sweeps * (1 / math.factorial(2 * sweeps))
 
     def once(x: Vector) -> Vector:
-        return swept(x, forcing + by_velocity(x), _SWEEPS_A_TURN)
+        return swept(x, forcing + by_velocity(x), _SWEEPS_AN_ITERATION)
 
-    def turn(carry: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
-        x, error, turns = carry
-        left = jnp.where(turns == 0, first_error, error * (remainder(_SWEEPS_A_TURN) + damping) / (turns + 1))
+    def iterate(carry: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
+        x, error, iterations = carry
+        left = jnp.where(
+            iterations == 0,
+            first_error,
+            error * (remainder(_SWEEPS_AN_ITERATION) + damping) / (iterations + 1),
+        )
         is_going = error > _SOLVED
-        return choose(is_going, once(x), x), jnp.where(is_going, left, 0), turns + 1
+        return choose(is_going, once(x), x), jnp.where(is_going, left, 0), iterations + 1
 
     def is_going(carry: tuple[Vector, Array, Array]) -> Array:
-        return _backend.current().any_member(carry[1] > _SOLVED) & (carry[2] < _MOST_TURNS)
+        return _backend.current().any_member(carry[1] > _SOLVED) & (carry[2] < _MOST_ITERATIONS)
 
-    first_error = remainder(_FIRST_SWEEPS + _SWEEPS_A_TURN + 1) + damping * (
+    first_error = remainder(_FIRST_SWEEPS + _SWEEPS_AN_ITERATION + 1) + damping * (
         remainder(_FIRST_SWEEPS + 1) + damping
     )
     start = swept(forcing, forcing, _FIRST_SWEEPS), jnp.ones_like(damping), jnp.zeros((), damping.dtype)
-    x, error, _ = lax.while_loop(is_going, turn, start)
+    x, error, _ = lax.while_loop(is_going, iterate, start)
     return x * jnp.where(error > _SOLVED, jnp.nan, 1)

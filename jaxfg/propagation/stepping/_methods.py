@@ -42,7 +42,7 @@ class FG(Method):
         return ExactSteps(model, self.tol, self.order)
 
     def _points(self, model: Model) -> int:
-        return model._nodes() if isinstance(model, Perturbed) else 1
+        return model._profile().nodes if isinstance(model, Perturbed) else 1
 
 
 class FixedStep(Method):

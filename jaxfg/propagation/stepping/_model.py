@@ -1,7 +1,7 @@
 """What the methods ask of a model: a `Body`, or a body with small forces on top."""
 
 import abc
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, Self, TypeGuard
 
 import equinox as eqx
@@ -13,102 +13,89 @@ from jaxfg.propagation.stepping._impact import Obstacle, Surfaces
 from jaxfg.propagation.stepping._waves import Spectrum
 
 
+class Profile(NamedTuple):
+    """What the steppers should know of a model's forces, beside their values.
+
+    Attributes:
+        nodes: At how many times a step should sample them.
+        longest_step: From the rate at which the position changes by its own length, to the most seconds of a step.
+        spectrum: Gives that of any gravity with short waves. It has no derivative.
+        rough_field: If there is a gravity field: from the environment and a position to most of its acceleration,
+            for a small part of the work.
+        switches: If a force has kinks, as at a shadow's edges: from the environment and a position to smooth values
+            that change sign there.
+        obstacle: Another body that can be hit.
+    """
+
+    nodes: int
+    longest_step: Callable[[Array], Array | float]
+    spectrum: Callable[[], Spectrum | None]
+    rough_field: Callable[[Any, Array], Array] | None
+    switches: Callable[[Any, Array], Array] | None
+    obstacle: Obstacle | None
+
+
 class Perturbed(eqx.Module):
     """A `Body` that the series follow exactly, and other forces that are only sampled.
 
-    `after` holds a 0 or a 1 for each of the `_breaks`: whether to act as after that time.
+    The steppers need the abstract methods. The others are hooks for `propagate`, and by default do nothing.
+
+    A force may jump at known times. `sides` holds a 0 or a 1 for each of those: whether to act as after it.
     """
 
     body: eqx.AbstractVar[Body]
 
     @abc.abstractmethod
-    def _surroundings(self, times: Array) -> Any:
+    def _environment(self, times: Array) -> Any:
         """What the forces need that does not depend on the state, at `(M,)` times within one step."""
 
     @abc.abstractmethod
-    def _pulls(self, surroundings: Any, states: Array, after: Array) -> tuple[Array, Array]:
+    def _accelerations(self, environment: Any, states: Array, sides: Array) -> tuple[Array, Array]:
         """The `(M, 3)` accelerations at those times: a gravity field's less the body's, and all the others'."""
 
     @abc.abstractmethod
-    def _has_field(self) -> bool:
-        """Whether there is such a field."""
-
-    @abc.abstractmethod
-    def _spectrum(self) -> Spectrum | None:
-        """That of the gravity which has short waves, if any does. It has no derivative."""
-
-    @abc.abstractmethod
-    def _rough_field(self, surroundings: Any, position: Array) -> Array:
-        """Most of the field's acceleration, for a small part of the work."""
-
-    @abc.abstractmethod
-    def _nodes(self) -> int:
-        """At how many times a step should sample the forces."""
-
-    @abc.abstractmethod
-    def _longest_step(self, rate: Array) -> Array | float:
-        """The most seconds between those, where the position changes by its own length in `1 / rate`."""
-
-    @abc.abstractmethod
-    def _breaks(self) -> Array:
+    def _jump_times(self) -> Array:
         """The times at which a force jumps."""
 
     @abc.abstractmethod
-    def _has_switches(self) -> bool:
-        """Whether there are any `_switches`."""
-
-    @abc.abstractmethod
-    def _switches(self, surroundings: Any, position: Array) -> Array:
-        """Smooth values that change sign where a force is continuous but not smooth."""
-
-    @abc.abstractmethod
-    def _shifts_of_jumps(self, times: Array, states: Array, pull: Array, after: Array) -> list[Array]:
-        """For each force that jumps on the state, `(M - 1, 3)` zeros with the derivative of that jump."""
-
-    @abc.abstractmethod
-    def _warn_of_jumps(self, moved: Self, follows_switches: bool) -> None:
-        """Warn if a derivative would miss a jump. `moved` has a flag for each leaf that has a tangent."""
-
-    @abc.abstractmethod
-    def _obstacle(self) -> Obstacle | None:
-        """Another body that can be hit."""
+    def _profile(self) -> Profile:
+        """How to step under these forces."""
 
     @abc.abstractmethod
     def _usable(self, times: Array) -> Array:
         """Whether the parameters are in range, and the tables cover `times` and zero."""
 
     @abc.abstractmethod
-    def _check_times(self, times: Any) -> None:
-        """Raise if it is known now that the tables do not cover `times`."""
-
-    @abc.abstractmethod
-    def _check_guesses(self, times: Any) -> None:
-        """Warn if it is known now that the tables hold only predictions at `times`."""
-
-    @abc.abstractmethod
-    def _prepared(self) -> Self:
-        """The same model, with the work that all evaluations share already done."""
-
-    @abc.abstractmethod
-    def _closed(self) -> tuple[Self, Hashable]:
-        """The model with the traced values that its functions close over made leaves, and a
-        fingerprint of what those functions compute now."""
-
-    @abc.abstractmethod
-    def _with_fixed_tables(self) -> Self:
-        """The same model, with no derivative by what is not a parameter."""
-
-    @abc.abstractmethod
-    def _bookkeeping(self) -> Any:
-        """The leaves that are neither parameters nor in a table."""
-
-    @abc.abstractmethod
-    def _has_forward_mode(self) -> bool:
-        """Whether all its functions can be differentiated in forward mode."""
-
-    @abc.abstractmethod
     def shifted(self, seconds: Any) -> Self:
         """The same model, with its time zero `seconds` later."""
+
+    def _prepared(self) -> Self:
+        """The same model, with the work that all evaluations share already done."""
+        return self
+
+    def _check_times(self, times: Any) -> None:
+        """Raise or warn if it is known now that the tables do not serve `times`."""
+
+    def _closure_converted(self) -> tuple[Self, Hashable]:
+        """The model with the traced values that its functions close over as leaves, and a key for their code."""
+        return self, None
+
+    def _with_fixed_tables(self) -> Self:
+        """The same model, with no derivative by what is not a parameter."""
+        return self
+
+    def _has_forward_mode(self) -> bool:
+        """Whether all its functions can be differentiated in forward mode."""
+        return True
+
+    def _shifts_of_jumps(
+        self, times: Array, states: Array, accelerations: Array, sides: Array
+    ) -> list[Array]:
+        """For each force that jumps on the state, `(M - 1, 3)` zeros with the derivative of that jump."""
+        return []
+
+    def _warn_of_jumps(self, has_tangent: Self, follows_switches: bool) -> None:
+        """Warn if a derivative would miss a jump. `has_tangent` is the model with a flag for each leaf."""
 
 
 Model = Body | Perturbed
@@ -133,41 +120,41 @@ def usable(model: Model, times: Array) -> Array:
 
 
 def surfaces_of(model: Model, floor: Array) -> Surfaces:
-    return Surfaces(floor, model._obstacle() if isinstance(model, Perturbed) else None)
+    return Surfaces(floor, model._profile().obstacle if isinstance(model, Perturbed) else None)
 
 
-def perturbation(model: Perturbed, t: Array, state: Array, after: Array) -> Array:
+def perturbation(model: Perturbed, t: Array, state: Array, sides: Array) -> Array:
     """The acceleration at one time and state, less the body's."""
-    field, others = model._pulls(model._surroundings(t[None]), state[None], after)
+    field, others = model._accelerations(model._environment(t[None]), state[None], sides)
     return (field + others)[0]
 
 
 class Cut(NamedTuple):
-    """A step that may end early, at a break."""
+    """A step that may end early, where a force jumps."""
 
     h: Array
-    """The signed time, which may be zero. At a break it carries the derivative of the break's time."""
-    after: Array
-    at_break: Array
+    """The signed time, which may be zero. At a jump it carries the derivative of the jump's time."""
+    sides: Array
+    at_jump: Array
 
 
-def breaks_behind(model: Model, direction: Array) -> Array:
-    """`after` at time zero. A break at zero is still to be crossed, in a step of no length."""
-    times = model._breaks() if isinstance(model, Perturbed) else jnp.zeros(0, direction.dtype)
+def initial_sides(model: Model, direction: Array) -> Array:
+    """`sides` at time zero. A jump at zero is still to be crossed, in a step of no length."""
+    times = model._jump_times() if isinstance(model, Perturbed) else jnp.zeros(0, direction.dtype)
     return jnp.where(direction > 0, times < 0, times <= 0).astype(direction.dtype)
 
 
-def cut_at_break(model: Model, t: Array, h: Array, direction: Array, after: Array) -> Cut:
-    """Shorten the step `h` from `t` to the next break, if one lies within it."""
-    if not isinstance(model, Perturbed) or not len(after):
-        return Cut(h, after, jnp.array(False))
-    ahead = (after > 0.5) != (direction > 0)
-    gaps = jnp.where(ahead, direction * (model._breaks() - t), jnp.inf)
-    is_next = jnp.arange(len(after)) == jnp.argmin(gaps)
+def cut_at_jump(model: Model, t: Array, h: Array, direction: Array, sides: Array) -> Cut:
+    """Shorten the step `h` from `t` to the next jump of a force, if one lies within it."""
+    if not isinstance(model, Perturbed) or not len(sides):
+        return Cut(h, sides, jnp.array(False))
+    ahead = (sides > 0.5) != (direction > 0)
+    gaps = jnp.where(ahead, direction * (model._jump_times() - t), jnp.inf)
+    is_next = jnp.arange(len(sides)) == jnp.argmin(gaps)
     gap = jnp.sum(jnp.where(is_next, gaps, 0))
     cut = gap <= abs(h)
     return Cut(
         jnp.where(cut, direction * jnp.where(cut, gap, 0), h),
-        after + jnp.where(cut & is_next, direction, 0),
+        sides + jnp.where(cut & is_next, direction, 0),
         cut,
     )

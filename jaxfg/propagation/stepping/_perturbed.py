@@ -5,6 +5,7 @@ is swept over the nodes many times. The other forces are weak and costly, so an 
 once. If the path then moves enough to change them, the next attempt samples them again.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,8 +17,8 @@ from jaxfg.propagation.stepping import _control
 from jaxfg.propagation.stepping._collocation import apply, collocation
 from jaxfg.propagation.stepping._control import Control, Evidence
 from jaxfg.propagation.stepping._exact import LONGEST
-from jaxfg.propagation.stepping._linearised import Arc, implied
-from jaxfg.propagation.stepping._model import Perturbed, breaks_behind, cut_at_break
+from jaxfg.propagation.stepping._linearised import Interval, with_implicit_derivative
+from jaxfg.propagation.stepping._model import Perturbed, cut_at_jump, initial_sides
 from jaxfg.propagation.stepping._stepper import Leg, Node, Piece, Polynomial, Stepper, choose, exact_step
 from jaxfg.propagation.stepping._waves import Waves
 from jaxfg.series import Looped, dot, horner, lagrange_start, zonal
@@ -28,125 +29,151 @@ _SWEEPS_BEFORE, _SWEEPS_AFTER = 2, 4
 
 class _Memory(NamedTuple):
     control: Control
-    after: Array
-    """Which breaks are behind."""
-    pull: Array
+    sides: Array
+    """On which side of each jump of a force the step lies."""
+    accelerations: Array
     """`(nodes, 3)`: the whole acceleration in the last attempt."""
-    small: Array
+    perturbations: Array
     """`(nodes, 3)`: the share of it that is not the body's, if the next attempt refines that one."""
     latest: Array
     """`(3,)`: the forces other than the field, at the end of the last step."""
 
 
-class _Curve(NamedTuple):
+class _CollocatedStep(NamedTuple):
     r: Array
     v: Array
     span: Array
-    pull: Array
-    kick: Array
-    """The correction of the velocity at the end."""
+    accelerations: Array
+    energy_correction: Array
+    """The change of the velocity at the end that balances the energy."""
     verdict: Array
 
 
 class PerturbedSteps(Stepper):
     def __init__(self, model: Perturbed, tol: Array) -> None:
-        self.live, self.is_forward = model._prepared(), model._has_forward_mode()
-        self.model = frozen(self.live)  # A step is found with no derivative, and then given one.
-        self.rule = collocation(model._nodes(), tol.dtype)
-        self.tol, self.spectrum = lax.stop_gradient(tol), model._spectrum()
-        self.degree, self.valid = model._nodes() + 1, (tol > 0) & (tol < 1)
+        self.differentiable_model, self.is_forward = model._prepared(), model._has_forward_mode()
+        self.model = frozen(
+            self.differentiable_model
+        )  # A step is found with no derivative, and then given one.
+        self.profile = self.model._profile()
+        self.rule = collocation(self.profile.nodes, tol.dtype)
+        self.tol, self.spectrum = lax.stop_gradient(tol), model._profile().spectrum()
+        self.degree, self.valid = self.profile.nodes + 1, (tol > 0) & (tol < 1)
 
     def start(self, state: Array, direction: Array) -> Node:
         node, zeros = super().start(state, direction), jnp.zeros((len(self.rule.nodes), 3), state.dtype)
         control = _control.first(self._rate(node))
         return node._replace(
-            memory=_Memory(control, breaks_behind(self.model, direction), zeros, zeros, zeros[0])
+            memory=_Memory(control, initial_sides(self.model, direction), zeros, zeros, zeros[0])
         )
 
-    def blank(self, node: Node) -> _Curve:
-        return _Curve(node.r, node.v, node.t, node.memory.pull, node.v, node.t)
+    def placeholder(self, node: Node) -> _CollocatedStep:
+        return _CollocatedStep(node.r, node.v, node.t, node.memory.accelerations, node.v, node.t)
 
-    def accepted(self, curve: _Curve) -> Array:
+    def accepted(self, curve: _CollocatedStep) -> Array:
         return curve.verdict == _control.ACCEPTED
 
-    def counted(self, curve: _Curve) -> Array:
+    def counted(self, curve: _CollocatedStep) -> Array:
         return curve.verdict != _control.REFINE
 
-    def polynomial(self, curve: _Curve) -> Polynomial:
+    def polynomial(self, curve: _CollocatedStep) -> Polynomial:
         unit = jnp.where(curve.span == 0, 1, curve.span)
         rate = 1 / unit
         # XLA never repeats a division. Without one, it would find the terms again for each power.
-        powers = apply(self.rule.integrated, apply(self.rule.terms, curve.pull) / (rate * rate))
-        # The kick enters as x^3 - x^2, which changes nothing at the ends but the last velocity.
-        low = jnp.stack([curve.r, curve.v * unit, -curve.kick * unit, curve.kick * unit])
+        powers = apply(self.rule.integrated, apply(self.rule.terms, curve.accelerations) / (rate * rate))
+        # The energy correction enters as x^3 - x^2, which changes nothing at the ends but the last velocity.
+        low = jnp.stack(
+            [curve.r, curve.v * unit, -curve.energy_correction * unit, curve.energy_correction * unit]
+        )
         return Polynomial(powers + jnp.pad(low, ((0, len(powers) - len(low)), (0, 0))), rate)
 
     def step(self, node: Node, leg: Leg) -> Piece:
         curve, memory = self._attempt(lax.stop_gradient(node), leg)
-        curve, end = self.retrace(self.bare(node), curve, leg)
+        curve, end = self.replay(self.checkpoint(node), curve, leg)
         is_accepted = self.accepted(curve)
-        onward = choose(is_accepted, end, self.bare(node))
-        return Piece(curve, onward._replace(memory=memory._replace(after=onward.memory)))
+        onward = choose(is_accepted, end, self.checkpoint(node))
+        return Piece(curve, onward._replace(memory=memory._replace(sides=onward.memory)))
 
-    def bare(self, node: Node) -> Node:
-        return node._replace(memory=node.memory.after)
+    def checkpoint(self, node: Node) -> Node:
+        return node._replace(memory=node.memory.sides)
 
-    def hint(self, curve: _Curve) -> _Curve:
+    def replay_data(self, curve: _CollocatedStep) -> _CollocatedStep:
         return curve
 
-    def retrace(self, node: Node, hint: _Curve, leg: Leg) -> Piece:
-        found, after = lax.stop_gradient((hint, node.memory))
-        cut = cut_at_break(self.live, node.t, found.span, leg.direction, after)
-        arc = Arc(node.t, node.r, node.v, cut.h, after)
-        pull = implied(found.pull, self.live, arc, self.is_forward)
-        r, v = arc.end(self.rule, pull)
-        times, states = arc.times(self.rule), arc.states(self.rule, pull)
-        for shifts in self.live._shifts_of_jumps(times, states.at[-1, 3:].add(found.kick), pull, after):
+    def replay(self, node: Node, replay_data: _CollocatedStep, leg: Leg) -> Piece:
+        found, sides = lax.stop_gradient((replay_data, node.memory))
+        cut = cut_at_jump(self.differentiable_model, node.t, found.span, leg.direction, sides)
+        interval = Interval(node.t, node.r, node.v, cut.h, sides)
+        accelerations = with_implicit_derivative(
+            found.accelerations, self.differentiable_model, interval, self.is_forward
+        )
+        r, v = interval.end(self.rule, accelerations)
+        times, states = interval.times(self.rule), interval.states(self.rule, accelerations)
+        for shifts in self.differentiable_model._shifts_of_jumps(
+            times, states.at[-1, 3:].add(found.energy_correction), accelerations, sides
+        ):
             r, v = r + apply(times[-1] - times[:-1], shifts), v + jnp.sum(shifts, axis=0)
-        curve = found._replace(r=node.r, v=node.v, span=arc.span, pull=pull)
-        return Piece(curve, Node(node.t + arc.span, r, v + found.kick, lax.stop_gradient(cut.after)))
+        curve = found._replace(r=node.r, v=node.v, span=interval.span, accelerations=accelerations)
+        return Piece(
+            curve, Node(node.t + interval.span, r, v + found.energy_correction, lax.stop_gradient(cut.sides))
+        )
 
-    def _attempt(self, node: Node, leg: Leg) -> tuple[_Curve, _Memory]:
+    def _attempt(self, node: Node, leg: Leg) -> tuple[_CollocatedStep, _Memory]:
         memory, model, rule, rate = node.memory, self.model, self.rule, self._rate(node)
         refining = memory.control.samplings > 0
         planned, span = self._plan(node, leg, rate)
-        arc = Arc(node.t, node.r, node.v, span, memory.after)
-        around = model._surroundings(arc.times(rule))
+        interval = Interval(node.t, node.r, node.v, span, memory.sides)
+        environment = model._environment(interval.times(rule))
 
         # The path along which to sample: under gravity, a rough field, and a guess at the rest.
         guess = self._series(node, span)
-        small = jnp.where(refining, memory.small, _carried_along(memory.latest, node, guess))
-        pull = jnp.where(refining, memory.pull, self._gravity(guess) + small)
-        if model._has_field():
-            r = arc.positions(rule, self._sweeps(arc, pull, small, 1))
-            small = jnp.where(refining, small, small + jax.vmap(model._rough_field)(around, r))
-            pull = self._gravity(r) + small
-        pull = self._sweeps(arc, pull, small, _SWEEPS_BEFORE)
-        r, v = arc.positions(rule, pull), arc.velocities(rule, pull)
+        perturbations = jnp.where(refining, memory.perturbations, _carried_along(memory.latest, node, guess))
+        accelerations = jnp.where(refining, memory.accelerations, self._gravity(guess) + perturbations)
+        if rough_field := self.profile.rough_field:
+            r = interval.positions(rule, self._sweeps(interval, accelerations, perturbations, 1))
+            perturbations = jnp.where(
+                refining, perturbations, perturbations + jax.vmap(rough_field)(environment, r)
+            )
+            accelerations = self._gravity(r) + perturbations
+        accelerations = self._sweeps(interval, accelerations, perturbations, _SWEEPS_BEFORE)
+        r, v = interval.positions(rule, accelerations), interval.velocities(rule, accelerations)
 
-        field, others = model._pulls(around, jnp.hstack([r, v]), memory.after)
-        small = field + others
-        almost = self._sweeps(arc, self._gravity(r) + small, small, _SWEEPS_AFTER - 1)
-        path = arc.positions(rule, almost)
+        field, others = model._accelerations(environment, jnp.hstack([r, v]), memory.sides)
+        perturbations = field + others
+        almost = self._sweeps(interval, self._gravity(r) + perturbations, perturbations, _SWEEPS_AFTER - 1)
+        path = interval.positions(rule, almost)
         gravity = self._gravity(path)
-        pull = gravity + small
-        r_end, v_end = arc.end(rule, pull)
+        accelerations = gravity + perturbations
+        r_end, v_end = interval.end(rule, accelerations)
 
         # The work along the sampled path, and then across to the true end. For a force with a
         # potential that is exact, however far the two paths are apart.
-        work = span * jnp.sum(rule.velocity[-1] * dot(small.T, v.T)) + dot(small[-1], r_end - r[-1])
-        kick = self._kick(node, r_end, v_end, work)
+        work = span * jnp.sum(rule.velocity[-1] * dot(perturbations.T, v.T)) + dot(
+            perturbations[-1], r_end - r[-1]
+        )
+        energy_correction = self._energy_correction(node, r_end, v_end, work)
 
-        moved, radius2 = path - r, dot(node.r, node.r)
+        path_change, radius2 = path - r, dot(node.r, node.r)
         speed2 = dot(node.v, node.v) * jnp.sqrt(radius2) / model.body.mu
         waves = self.spectrum.along(r, v, abs(span)) if self.spectrum else Waves()
         evidence = Evidence(
-            node.t, span, planned, radius2, rate, speed2, gravity, field, others, moved, pull - almost, waves
+            node.t,
+            span,
+            planned,
+            radius2,
+            rate,
+            speed2,
+            gravity,
+            field,
+            others,
+            path_change,
+            accelerations - almost,
+            waves,
         )
-        verdict, control = _control.judge(memory.control, evidence, rule, self.tol, model._has_field())
+        verdict, control = _control.judge(memory.control, evidence, rule, self.tol, bool(rough_field))
         latest = jnp.where(verdict == _control.ACCEPTED, others[-1], memory.latest)
-        curve = _Curve(node.r, node.v, span, pull, kick, verdict)
-        return curve, _Memory(control, memory.after, pull, small, latest)
+        curve = _CollocatedStep(node.r, node.v, span, accelerations, energy_correction, verdict)
+        return curve, _Memory(control, memory.sides, accelerations, perturbations, latest)
 
     def _rate(self, node: Node) -> Array:
         """The inverse of the time in which the position changes by about its own length."""
@@ -156,15 +183,15 @@ class PerturbedSteps(Stepper):
 
     def _plan(self, node: Node, leg: Leg, rate: Array) -> tuple[Array, Array]:
         """The length that error control proposes, and the step as the edges ahead cut it."""
-        control, after = node.memory.control, node.memory.after
+        control, sides = node.memory.control, node.memory.sides
         planned = jnp.minimum(_control.proposal(control), LONGEST / rate)
-        planned = jnp.minimum(planned, self.model._longest_step(rate))
+        planned = jnp.minimum(planned, self.profile.longest_step(rate))
         # The leg's last step ends with it, since a step is more exact at its end than within.
         remaining = abs(leg.end - node.t) * (1 + 4 * jnp.finfo(rate.dtype).eps)
         h = leg.direction * jnp.minimum(planned, remaining)
-        if self.model._has_switches():
-            h *= self._share_before_switch(node, h)
-        return planned, cut_at_break(self.model, node.t, exact_step(node.t, h), leg.direction, after).h
+        if self.profile.switches:
+            h *= self._share_before_switch(self.profile.switches, node, h)
+        return planned, cut_at_jump(self.model, node.t, exact_step(node.t, h), leg.direction, sides).h
 
     def _series(self, node: Node, span: Array) -> Array:
         """The positions at the nodes by the two-body f and g series, and the zonals' first term."""
@@ -176,13 +203,13 @@ class PerturbedSteps(Stepper):
     def _gravity(self, positions: Array) -> Array:
         return self.model.body._gravity(positions)
 
-    def _sweeps(self, arc: Arc, pull: Array, small: Array, count: int) -> Array:
+    def _sweeps(self, interval: Interval, accelerations: Array, perturbations: Array, count: int) -> Array:
         """Picard's iteration on the body's gravity, with the other forces held."""
         for _ in range(count):
-            pull = self._gravity(arc.positions(self.rule, pull)) + small
-        return pull
+            accelerations = self._gravity(interval.positions(self.rule, accelerations)) + perturbations
+        return accelerations
 
-    def _kick(self, node: Node, r: Array, v: Array, work: Array) -> Array:
+    def _energy_correction(self, node: Node, r: Array, v: Array, work: Array) -> Array:
         """The change of `v` that balances the energy, whose error would grow along the track for ever after."""
         body, arithmetic = self.model.body, Looped(1, work.dtype)
         field = zonal.Field(body.mu, body.radius, body.zonals)
@@ -190,12 +217,12 @@ class PerturbedSteps(Stepper):
         after, _ = zonal.energy(arithmetic, field, r, v)
         return v * ((before + work - after) / jnp.maximum(dot(v, v), 0.01 * scale))
 
-    def _share_before_switch(self, node: Node, h: Array) -> Array:
+    def _share_before_switch(self, switches: Callable[..., Array], node: Node, h: Array) -> Array:
         """The share of the step `h` that lies before the first change of sign of a switch."""
         rule, model = self.rule, self.model
-        arc = Arc(node.t, node.r, node.v, h, node.memory.after)
-        r = arc.positions(rule, self._gravity(self._series(node, h)))
-        values = jax.vmap(model._switches)(model._surroundings(arc.times(rule)), r)
+        interval = Interval(node.t, node.r, node.v, h, node.memory.sides)
+        r = interval.positions(rule, self._gravity(self._series(node, h)))
+        values = jax.vmap(switches)(model._environment(interval.times(rule)), r)
         signs = apply(rule.to_grid, values) > 0
         beyond = jnp.min(jnp.where(signs != signs[0], rule.grid[:, None], jnp.inf), axis=0)
         high = jnp.minimum(beyond, 1)

@@ -11,8 +11,8 @@ from jaxfg.propagation.stepping._model import (
     Model,
     Perturbed,
     body_of,
-    breaks_behind,
-    cut_at_break,
+    cut_at_jump,
+    initial_sides,
     perturbation,
 )
 from jaxfg.propagation.stepping._stepper import (
@@ -28,7 +28,7 @@ from jaxfg.propagation.stepping._stepper import (
 
 
 class _PointwiseSteps(Stepper):
-    """A fixed step. The memory is which breaks are behind, the acceleration, and a history."""
+    """A fixed step. The memory is the sides of the forces' jumps, the acceleration, and a history."""
 
     degree = 5
     cheap = True
@@ -37,18 +37,18 @@ class _PointwiseSteps(Stepper):
         self.model, self.length = model._prepared() if isinstance(model, Perturbed) else model, step
         self.valid = (step > 0) & jnp.isfinite(step)
 
-    def slope(self, t: Array, y: Array, after: Array) -> Array:
+    def right_hand_side(self, t: Array, y: Array, sides: Array) -> Array:
         """The time derivative of the state `y`."""
         model, a = self.model, body_of(self.model).acceleration(t, y)
         if isinstance(model, Perturbed):
-            a += perturbation(model, t, y, after)
+            a += perturbation(model, t, y, sides)
         return jnp.concatenate([y[3:], a])
 
-    def runge_kutta(self, t: Array, y: Array, k1: Array, h: Array, after: Array) -> Array:
+    def runge_kutta(self, t: Array, y: Array, k1: Array, h: Array, sides: Array) -> Array:
         """The change in `y` over one classical fourth-order step."""
 
         def stage(k: Array, fraction: Array) -> tuple[Array, Array]:
-            k = self.slope(t + fraction * h, y + fraction * h * k, after)
+            k = self.right_hand_side(t + fraction * h, y + fraction * h * k, sides)
             return k, k
 
         k2, k3, k4 = lax.scan(stage, k1, jnp.array([0.5, 0.5, 1.0], h.dtype))[1]
@@ -59,31 +59,31 @@ class _PointwiseSteps(Stepper):
         """The history before the first step."""
 
     @abc.abstractmethod
-    def change(self, t: Array, y: Array, f: Array, h: Array, after: Array, history: Any, cut: Array) -> Any:
-        """The change in `y`, whose slope is `f`, and the new history. `cut` says the step is short."""
+    def change(self, t: Array, y: Array, f: Array, h: Array, sides: Array, history: Any, cut: Array) -> Any:
+        """The change in `y`, whose time derivative is `f`, and the new history. `cut` says the step is short."""
 
     def start(self, state: Array, direction: Array) -> Node:
-        node, after = super().start(state, direction), breaks_behind(self.model, direction)
-        return node._replace(memory=(after, self.slope(node.t, state, after), self.history(state)))
+        node, sides = super().start(state, direction), initial_sides(self.model, direction)
+        return node._replace(memory=(sides, self.right_hand_side(node.t, state, sides), self.history(state)))
 
-    def blank(self, node: Node) -> Polynomial:
+    def placeholder(self, node: Node) -> Polynomial:
         return Polynomial(jnp.zeros((self.degree + 1, 3), node.t.dtype), node.t)
 
     def step(self, node: Node, leg: Leg) -> Piece:
-        (after, f, history), direction = node.memory, leg.direction
+        (sides, f, history), direction = node.memory, leg.direction
         whole = exact_step(node.t, direction * self.length)
-        cut = cut_at_break(self.model, node.t, whole, direction, after)
-        # A break may lie no time ahead, and a polynomial needs some length to be built on.
+        cut = cut_at_jump(self.model, node.t, whole, direction, sides)
+        # A jump may lie no time ahead, and a polynomial needs some length to be built on.
         shortened = direction * lax.stop_gradient(jnp.maximum(abs(cut.h), 1e-3 * abs(whole)))
-        y, h = jnp.concatenate([node.r, node.v]), jnp.where(cut.at_break, shortened, whole)
-        change, history = self.change(node.t, y, f, h, after, history, cut.at_break)
-        f_end = self.slope(node.t + h, y + change, after)
+        y, h = jnp.concatenate([node.r, node.v]), jnp.where(cut.at_jump, shortened, whole)
+        change, history = self.change(node.t, y, f, h, sides, history, cut.at_jump)
+        f_end = self.right_hand_side(node.t + h, y + change, sides)
         curve = Polynomial(_hermite(y, change, f, f_end, h), 1 / h)
-        end = Node(node.t + h, node.r + change[:3], node.v + change[3:], (cut.after, f_end, history))
-        if len(after):
+        end = Node(node.t + h, node.r + change[:3], node.v + change[3:], (cut.sides, f_end, history))
+        if len(sides):
             short = finish(node, curve, cut.h).end
-            restart = self.slope(short.t, jnp.concatenate([short.r, short.v]), cut.after)
-            end = choose(cut.at_break, short._replace(memory=(cut.after, restart, history)), end)
+            restart = self.right_hand_side(short.t, jnp.concatenate([short.r, short.v]), cut.sides)
+            end = choose(cut.at_jump, short._replace(memory=(cut.sides, restart, history)), end)
         return Piece(curve, end)
 
 
@@ -98,24 +98,24 @@ class RungeKuttaSteps(_PointwiseSteps):
     def history(self, state: Array) -> Any:
         return ()
 
-    def change(self, t: Array, y: Array, f: Array, h: Array, after: Array, history: Any, cut: Array) -> Any:
-        return self.runge_kutta(t, y, f, h, after), ()
+    def change(self, t: Array, y: Array, f: Array, h: Array, sides: Array, history: Any, cut: Array) -> Any:
+        return self.runge_kutta(t, y, f, h, sides), ()
 
 
 class AdamsSteps(_PointwiseSteps):
-    """The history is the last three slopes, and how many of them are real."""
+    """The history is the last three time derivatives, and how many of them are real."""
 
     def history(self, state: Array) -> Any:
         return jnp.zeros((3, 6), state.dtype), jnp.zeros((), state.dtype)
 
-    def change(self, t: Array, y: Array, f: Array, h: Array, after: Array, history: Any, cut: Array) -> Any:
+    def change(self, t: Array, y: Array, f: Array, h: Array, sides: Array, history: Any, cut: Array) -> Any:
         (f1, f2, f3), known = history
         predicted = y + h / 24 * (55 * f - 59 * f1 + 37 * f2 - 9 * f3)
-        corrected = h / 24 * (9 * self.slope(t + h, predicted, after) + 19 * f - 5 * f1 + f2)
+        corrected = h / 24 * (9 * self.right_hand_side(t + h, predicted, sides) + 19 * f - 5 * f1 + f2)
         starting = cut | (known < 3)
         change = lax.cond(
             _backend.current().any_member(starting),
-            lambda: jnp.where(starting, self.runge_kutta(t, y, f, h, after), corrected),
+            lambda: jnp.where(starting, self.runge_kutta(t, y, f, h, sides), corrected),
             lambda: corrected,
         )
         return change, (jnp.stack([f, f1, f2]), jnp.where(cut, 0, jnp.minimum(known + 1, 3)))

@@ -1,14 +1,15 @@
 """States at requested times, which may come in any order and on both sides of zero."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxfg import _backend
-from jaxfg.propagation.stepping._driver import March, initial_status, merge
+from jaxfg.propagation.stepping._driver import Integration, Outputs, Recorder, initial_status, merge
 from jaxfg.propagation.stepping._model import Model, surfaces_of, usable
 from jaxfg.propagation.stepping._status import Outcome, Status
 from jaxfg.propagation.stepping._stepper import Leg, Method, Piece, Stepper, choose
@@ -16,7 +17,7 @@ from jaxfg.propagation.stepping._zeros import Until
 
 
 class Problem(NamedTuple):
-    """One member's inputs."""
+    """One member's inputs. `floor` is the radius below which it stops with `IMPACT`."""
 
     state: Array  # (6,)
     times: Array  # (T,)
@@ -27,7 +28,13 @@ class Problem(NamedTuple):
 
 
 class Schedule:
-    """The times in the order that they are reached: backward from zero, then forward from zero."""
+    """The times in the order that they are reached: backward from zero, then forward from zero.
+
+    Attributes:
+        times: The sorted times, with room for a `window` past the end.
+        order: The caller's index of each sorted time; `rank` is the inverse.
+        window: How many times are evaluated together.
+    """
 
     def __init__(self, times: Array) -> None:
         self.count = count = len(times)
@@ -37,16 +44,16 @@ class Schedule:
         # Zero goes with the backward leg when there is no other reason to go forward.
         self.is_back = back = (fixed < 0) | ((jnp.max(fixed) <= 0) & (jnp.min(fixed) < 0))
         self.backward = jnp.sum(back, dtype=jnp.int32)
-        self.order = self.rank = places = jnp.arange(count, dtype=jnp.int32)
+        self.order = self.rank = indices = jnp.arange(count, dtype=jnp.int32)
         if count > 1:
 
             def sort() -> tuple[Array, Array]:
-                order = lax.sort((~back, abs(fixed), places), num_keys=2)[2]
-                return order, places.at[order].set(places, unique_indices=True)
+                order = lax.sort((~back, abs(fixed), indices), num_keys=2)[2]
+                return order, indices.at[order].set(indices, unique_indices=True)
 
             shuffled = jnp.any(back) | jnp.any(fixed[1:] < fixed[:-1])
             self.order, self.rank = lax.cond(
-                _backend.current().any_member(shuffled), sort, lambda: (places, places)
+                _backend.current().any_member(shuffled), sort, lambda: (indices, indices)
             )
         self.times = self.padded(times)
 
@@ -56,7 +63,7 @@ class Schedule:
         return jnp.pad(rows, [(0, self.window + 1)] + [(0, 0)] * (rows.ndim - 1))
 
     def leg(self, number: Array) -> tuple[Leg, Array, Array]:
-        """A leg, and the range of places that it covers."""
+        """A leg, and the range of indices in the schedule that it covers."""
         back = (number == 0) if self.legs == 2 else (self.backward > 0)
         first = jnp.where(back, 0, self.backward)
         last = jnp.where(back, self.backward, self.count)
@@ -64,11 +71,11 @@ class Schedule:
         return Leg(direction, lax.stop_gradient(self.times[last - 1]), first < last), first, last
 
 
-class _Samples(NamedTuple):
-    """The sink whose store is the rows of states, and the place of the next one.
+class _Sampler(NamedTuple):
+    """The `Recorder` of the states at a schedule's times, up to the index `last`.
 
-    Each member writes a whole window at its own place. What it writes past the end of the step is
-    overwritten later, or lies beyond the `Reach` of a member that failed.
+    Each member writes a whole window of rows at its own cursor. What it writes past the end of the step is
+    overwritten later, or lies beyond the `Coverage` of a member that failed.
     """
 
     schedule: Schedule
@@ -77,89 +84,103 @@ class _Samples(NamedTuple):
     last: Array
 
     @property
-    def sees_every_step(self) -> bool:
+    def needs_every_step(self) -> bool:
         return self.schedule.count > 1
 
-    def _is_due(self, times: Array, places: Array, piece: Piece) -> Array:
-        return (self.direction * times <= self.direction * piece.end.t) & (places < self.last)
+    def _is_due(self, times: Array, indices: Array, piece: Piece) -> Array:
+        """Whether these times of the schedule come no later than the end of the step."""
+        return (self.direction * times <= self.direction * piece.end.t) & (indices < self.last)
 
-    def _window(self, store: Any, t: Array, piece: Piece, use: Array) -> tuple[Any, Array]:
-        (rows, cursor), width = store, self.schedule.window
+    def _window(self, outputs: Outputs, t: Array, piece: Piece, use: Array) -> tuple[Outputs, Array]:
+        """Record one window of times, and tell whether that was all of this step's."""
+        (rows, cursor), width = outputs, self.schedule.window
         times = lax.dynamic_slice_in_dim(self.schedule.times, cursor, width + 1, allow_negative_indices=False)
         due = use & self._is_due(times, cursor + np.arange(width + 1, dtype=cursor.dtype), piece)
         values = self.stepper.states(piece.curve, times[:width] - t)
         rows = lax.dynamic_update_slice_in_dim(rows, values, cursor, 0, allow_negative_indices=False)
         count = jnp.sum(due, dtype=cursor.dtype)
-        return (rows, cursor + jnp.minimum(count, width)), count <= width
+        return Outputs(rows, cursor + jnp.minimum(count, width)), count <= width
 
-    def _only(self, store: Any, t: Array, piece: Piece, due: Array) -> Any:
-        rows, cursor = store
+    def _only_time(self, outputs: Outputs, t: Array, piece: Piece, due: Array) -> Outputs:
         values = self.stepper.states(piece.curve, self.schedule.times[:1] - t)
-        return jnp.where(due, values, rows), cursor + due.astype(cursor.dtype)
-
-    def take(self, store: Any, t: Array, piece: Piece, use: Array, patient: bool) -> tuple[Any, Array]:
-        any_member = _backend.current().any_member
-        if self.schedule.count == 1:
-            due = use & self._is_due(self.schedule.times[0], store[1], piece)
-            fill = functools.partial(self._only, store, t, piece, due)
-            return fill() if self.stepper.cheap else lax.cond(any_member(due), fill, lambda: store), due
-        if not patient:
-            return self._window(store, t, piece, use)
-        following = lax.dynamic_index_in_dim(
-            self.schedule.times, store[1], 0, False, allow_negative_indices=False
+        return Outputs(
+            jnp.where(due, values, outputs.rows), outputs.cursor + due.astype(outputs.cursor.dtype)
         )
-        start = store, ~(use & self._is_due(following, store[1], piece))
-        return lax.while_loop(lambda c: any_member(~c[1]), lambda c: self._window(c[0], t, piece, use), start)
+
+    def record(
+        self, outputs: Outputs, t: Array, piece: Piece, use: Array, drain: bool
+    ) -> tuple[Outputs, Array]:
+        any_member, times = _backend.current().any_member, self.schedule.times
+        if self.schedule.count == 1:
+            due = use & self._is_due(times[0], outputs.cursor, piece)
+            fill = functools.partial(self._only_time, outputs, t, piece, due)
+            return fill() if self.stepper.cheap else lax.cond(any_member(due), fill, lambda: outputs), due
+        if not drain:
+            return self._window(outputs, t, piece, use)
+
+        def is_any_left(carry: tuple[Outputs, Array]) -> Array:
+            return any_member(~carry[1])
+
+        following = lax.dynamic_index_in_dim(times, outputs.cursor, 0, False, allow_negative_indices=False)
+        is_recorded = ~(use & self._is_due(following, outputs.cursor, piece))
+        return lax.while_loop(
+            is_any_left, lambda carry: self._window(carry[0], t, piece, use), (outputs, is_recorded)
+        )
 
 
-class Reach(NamedTuple):
+class Coverage(NamedTuple):
     """How many seconds before and after time zero were covered. Negative if not even time zero was."""
 
     backward: Array
     forward: Array
 
 
-def run_legs(
-    problem: Problem, stepper: Stepper, schedule: Schedule, max_steps: int, prepare: Any, store: Any
-) -> tuple[Any, Outcome, Reach]:
-    """March backward and then forward. `prepare(store, leg, first, last)` gives a sink and its store.
+# From the outputs so far, a leg and its range of a schedule's indices, to the leg's recorder and its first outputs.
+Preparation = Callable[[Outputs, Leg, Array, Array], tuple[Recorder, Outputs]]
 
-    A store is a pair, whose second part counts what the sink has taken.
-    """
+
+def run_legs(
+    problem: Problem,
+    stepper: Stepper,
+    schedule: Schedule,
+    max_steps: int,
+    prepare: Preparation,
+    outputs: Outputs,
+) -> tuple[Outputs, Outcome, Coverage]:
+    """Integrate backward from time zero, and then forward."""
     valid = stepper.valid & jnp.all(jnp.isfinite(problem.times)) & usable(problem.model, problem.times)
     surfaces = surfaces_of(problem.model, problem.floor)
     status = initial_status(problem.state, surfaces, valid)
 
-    def run(number: Array, carry: Any) -> Any:
-        store, before, reach = carry
+    def run_leg(number: Array, carry: tuple[Outputs, Outcome, Coverage]) -> tuple[Outputs, Outcome, Coverage]:
+        outputs, before, coverage = carry
         leg, first, last = schedule.leg(number)
         leg = leg._replace(wanted=leg.wanted & (status == Status.OK))
-        sink, empty = prepare(store, leg, first, last)
-        march = March(stepper, leg, surfaces, max_steps, sink, problem.until)
-        store, outcome = march.run(problem.state, empty)
-        covered = jnp.where(store[1] > empty[1], abs(outcome.t_stop), -1)
-        reach = choose(leg.direction < 0, reach._replace(backward=covered), reach._replace(forward=covered))
-        return store, merge(before, outcome, leg.wanted), reach
+        recorder, at_start = prepare(outputs, leg, first, last)
+        integration = Integration(stepper, leg, surfaces, max_steps, recorder, problem.until)
+        outputs, outcome = integration.run(problem.state, at_start)
+        covered = jnp.where(outputs.cursor > at_start.cursor, abs(outcome.t_stop), -1)
+        coverage = choose(
+            leg.direction < 0, coverage._replace(backward=covered), coverage._replace(forward=covered)
+        )
+        return outputs, merge(before, outcome, leg.wanted), coverage
 
     zero = jnp.zeros((), problem.state.dtype)
-    start = (
-        store,
-        Outcome(status, jnp.int32(0), zero, problem.until and problem.until.side),
-        Reach(zero - 1, zero - 1),
-    )
-    return run(jnp.int32(0), start) if schedule.count == 1 else lax.fori_loop(0, 2, run, start)
+    outcome = Outcome(status, jnp.int32(0), zero, problem.until and problem.until.side)
+    start = outputs, outcome, Coverage(zero - 1, zero - 1)
+    return run_leg(jnp.int32(0), start) if schedule.count == 1 else lax.fori_loop(0, 2, run_leg, start)
 
 
 def sample(problem: Problem, stepper: Stepper, max_steps: int) -> tuple[Array, Outcome]:
-    """`(T, stepper.width)` rows of states at the problem's times."""
+    """`(T, stepper.width)` rows of states at the problem's times. Those that were not reached are NaN."""
     schedule = Schedule(problem.times)
 
-    def prepare(store: Any, leg: Leg, first: Array, last: Array) -> Any:
-        return _Samples(schedule, stepper, leg.direction, last), (store[0], first)
+    def prepare(outputs: Outputs, leg: Leg, first: Array, last: Array) -> tuple[Recorder, Outputs]:
+        return _Sampler(schedule, stepper, leg.direction, last), Outputs(outputs.rows, first)
 
     room = schedule.count + schedule.window if schedule.count > 1 else 1
-    empty = jnp.zeros((room, stepper.width), problem.state.dtype), jnp.int32(0)
-    (rows, _), outcome, reach = run_legs(problem, stepper, schedule, max_steps, prepare, empty)
+    empty = Outputs(jnp.zeros((room, stepper.width), problem.state.dtype), jnp.int32(0))
+    (rows, _), outcome, coverage = run_legs(problem, stepper, schedule, max_steps, prepare, empty)
     rows = rows.at[schedule.rank].get(mode="promise_in_bounds") if schedule.count > 1 else rows
-    is_covered = abs(problem.times) <= jnp.where(schedule.is_back, reach.backward, reach.forward)
+    is_covered = abs(problem.times) <= jnp.where(schedule.is_back, coverage.backward, coverage.forward)
     return jnp.where(is_covered[:, None], rows, jnp.nan), outcome

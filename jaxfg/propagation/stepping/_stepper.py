@@ -12,7 +12,7 @@ from jaxfg.series import Arithmetic, horner
 
 
 class Leg(NamedTuple):
-    """A run from time 0 to `end`, in a `direction` that is 1 or -1."""
+    """A run from time 0 to `end`, in a `direction` that is 1 or -1. A leg without any times is not `wanted`."""
 
     direction: Array
     end: Array
@@ -61,19 +61,21 @@ class Stepper(abc.ABC):
         """One step from `node` along `leg`."""
 
     @abc.abstractmethod
-    def blank(self, node: Node) -> Any:
-        """A placeholder with the structure of a curve."""
+    def placeholder(self, node: Node) -> Any:
+        """Any value with the shapes of a curve, to start a loop with."""
 
-    def bare(self, node: Node) -> Node:
-        """The node without what `retrace` does not need."""
+    # Reverse mode keeps a checkpoint and replay data for each step, and later replays the step to differentiate it.
+
+    def checkpoint(self, node: Node) -> Node:
+        """The part of a node that `replay` needs."""
         return node
 
-    def hint(self, curve: Any) -> Any:
-        """What saves `retrace` from finding the step again."""
+    def replay_data(self, curve: Any) -> Any:
+        """What to keep of a step, so that `replay` need not solve for it again."""
         return ()
 
-    def retrace(self, node: Node, hint: Any, leg: Leg) -> Piece:
-        """A step that was taken before, for its derivative. It goes from one `bare` node to another."""
+    def replay(self, node: Node, replay_data: Any, leg: Leg) -> Piece:
+        """A step that was taken before, from one `checkpoint` to the next, in a form that can be differentiated."""
         return self.step(node, leg)
 
     def accepted(self, curve: Any) -> Array | bool:
@@ -84,8 +86,8 @@ class Stepper(abc.ABC):
         """Whether the attempt counts as a step. One that only improves on the last does not."""
         return True
 
-    def outline(self, curve: Any) -> Any:
-        """The curve without what only `states` needs."""
+    def orbit_only(self, curve: Any) -> Any:
+        """The curve without any partial derivatives, which the search for impacts and events does not need."""
         return curve
 
     def polynomial(self, curve: Any) -> Polynomial:
@@ -106,7 +108,7 @@ class SeriesStepper(Stepper):
         t, r, v, _ = super().start(state, direction)
         return Node(t, self.arithmetic.vector(r), self.arithmetic.vector(v))
 
-    def blank(self, node: Node) -> Polynomial:
+    def placeholder(self, node: Node) -> Polynomial:
         return Polynomial(self.arithmetic.vectors(*([node.t] * (self.degree + 1),) * 3), node.t)
 
 
@@ -132,17 +134,17 @@ def exact_step(t: Array, h: Array) -> Array:
 
 def finish(node: Node, curve: Polynomial, h: Array, memory: Any = ()) -> Piece:
     """The piece that follows a polynomial for `h` seconds."""
-    r, slope = horner(curve.coefficients, h * curve.rate)
-    return Piece(curve, Node(node.t + h, r, slope * curve.rate, memory))
+    r, derivative = horner(curve.coefficients, h * curve.rate)
+    return Piece(curve, Node(node.t + h, r, derivative * curve.rate, memory))
 
 
 def states_at(curve: Polynomial, elapsed: Array) -> Array:
     """`(M, 6)` states at `(M,)` times."""
     coefficients, rate = curve
-    r, slope = horner(
+    r, derivative = horner(
         coefficients if isinstance(coefficients, list) else coefficients[:, :, None], elapsed * rate
     )
-    return jnp.stack([*r, *(slope * rate)], axis=-1)
+    return jnp.stack([*r, *(derivative * rate)], axis=-1)
 
 
 def choose(flag: Array, then: Any, otherwise: Any) -> Any:

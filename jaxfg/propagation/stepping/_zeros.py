@@ -29,15 +29,15 @@ def level(function: Any, t: Array, state: Array) -> Array:
 
 def noise_of(function: Any, t: Array, state: Array) -> Array:
     """How much the errors of a state can change the function's value."""
-    slopes = jax.jacfwd(level, 2)(function, t, state).reshape(2, 3)
+    derivatives = jax.jacfwd(level, 2)(function, t, state).reshape(2, 3)
     lengths = jnp.linalg.norm(state.reshape(2, 3), axis=1)
     share = max(_STATE_NOISE, 4 * float(jnp.finfo(state.dtype).eps))
-    return jnp.nan_to_num(share * jnp.sum(lengths * jnp.linalg.norm(slopes, axis=1)), posinf=0)
+    return jnp.nan_to_num(share * jnp.sum(lengths * jnp.linalg.norm(derivatives, axis=1)), posinf=0)
 
 
-def is_wrap(side: Array, slope_before: Array, slope_after: Array) -> Array:
+def is_wrap(side: Array, rate_before: Array, rate_after: Array) -> Array:
     """Whether a function that leaves `side` of zero was heading away from zero, and then heads back."""
-    return (side * slope_before > 0) & (side * slope_after > 0)
+    return (side * rate_before > 0) & (side * rate_after > 0)
 
 
 class Finding(NamedTuple):
@@ -100,14 +100,14 @@ class Until(NamedTuple):
             return self._values(start + elapsed, *on_curve(curve, elapsed))
 
         def look(carry: Any) -> Any:
-            is_looking, meets, low, side, turns = carry
-            found, place = first_meeting(lambda *at: -side * self._values(*at), curve, start, low, high)
-            around = jnp.stack([place - nudge, place + nudge])
-            slopes = jax.jvp(along, (around,), (jnp.sign(high) * jnp.ones_like(around),))[1]
-            at_burn = (start == 0) & (abs(place) < abs(nudge))
-            wraps = found & is_wrap(side, *slopes) & ~at_burn & (turns < _MOST_WRAPS)
-            now = wraps, found & ~wraps, *choose(wraps, (around[1], -side), (place, side))
-            return *choose(is_looking, now, (is_looking, meets, low, side)), turns + 1
+            is_looking, meets, low, side, wraps_so_far = carry
+            found, crossing = first_meeting(lambda *at: -side * self._values(*at), curve, start, low, high)
+            around = jnp.stack([crossing - nudge, crossing + nudge])
+            derivatives = jax.jvp(along, (around,), (jnp.sign(high) * jnp.ones_like(around),))[1]
+            at_burn = (start == 0) & (abs(crossing) < abs(nudge))
+            wraps = found & is_wrap(side, *derivatives) & ~at_burn & (wraps_so_far < _MOST_WRAPS)
+            now = wraps, found & ~wraps, *choose(wraps, (around[1], -side), (crossing, side))
+            return *choose(is_looking, now, (is_looking, meets, low, side)), wraps_so_far + 1
 
         first = suspect, jnp.array(False), low, side, jnp.int32(0)
         return lax.while_loop(lambda carry: _backend.current().any_member(carry[0]), look, first)[1:4]

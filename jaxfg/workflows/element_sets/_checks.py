@@ -29,7 +29,9 @@ def _spikes(times: np.ndarray, misses: np.ndarray) -> np.ndarray:
     return np.linalg.norm(departures, axis=1) / np.sqrt(1 + np.sum(weights**2, axis=1))
 
 
-def _bad_run(times: np.ndarray, misses: np.ndarray, worst: int, size: float, noise: float) -> np.ndarray | None:
+def _bad_run(
+    times: np.ndarray, misses: np.ndarray, worst: int, size: float, noise: float
+) -> np.ndarray | None:
     """The fewest samples near `worst` without which the rest are smooth. No removal smooths the kink of a burn."""
     near = np.arange(max(worst - 8, 0), min(worst + 9, len(times)))
     for length in range(1, _LONGEST_RUN + 1):

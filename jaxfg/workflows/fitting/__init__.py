@@ -1,7 +1,7 @@
 """Orbit determination from files of ephemerides or tracking data."""
 
 from jaxfg.workflows.fitting._files import fit_files
-from jaxfg.workflows.fitting._fitted import Curve, Fitted
+from jaxfg.workflows.fitting._fitted import Fitted, ResidualSeries
 from jaxfg.workflows.fitting._options import SIGMAS
 
-__all__ = ["SIGMAS", "Curve", "Fitted", "fit_files"]
+__all__ = ["SIGMAS", "Fitted", "ResidualSeries", "fit_files"]

@@ -9,33 +9,33 @@ import numpy as np
 from jax import Array
 from tqdm import tqdm
 
-from jaxfg._backend import lenient
-from jaxfg._cache import kept
+from jaxfg._cache import cached_jit
 from jaxfg._padding import room_for_members, room_for_times
+from jaxfg._promotion import standard_promotion
 from jaxfg.estimation import Fit, Measurements, fit, position
 from jaxfg.forces import ForceModel, sunlight
 from jaxfg.frames import Epoch, orbit_axes
 from jaxfg.io import Ephemeris
 from jaxfg.propagation import Model
 from jaxfg.solvers import Verdict
-from jaxfg.workflows.fitting._fitted import Curve, Fitted
+from jaxfg.workflows.fitting._fitted import Fitted, ResidualSeries
 from jaxfg.workflows.fitting._options import Options
 from jaxfg.workflows.fitting._padding import unpadded
-from jaxfg.workflows.fitting._setup import Plan, Setup, setup
+from jaxfg.workflows.fitting._setup import Regime, Setup, setup
 
 _SIGMA = 1e-4  # km. It stands for the model's errors, which exceed those of a precise orbit.
 _SUSPECT_M = 10.0  # No smooth model of ours misses a precise orbit by this much, in RMS.
 _PANELS = ("Radial (m)", "Along-track (m)", "Cross-track (m)")
 
 
-class _Arc(NamedTuple):
+class _Positions(NamedTuple):
     id: str
     times: np.ndarray  # From its first sample.
     states: np.ndarray  # (V, T, 6), for each way of turning the Earth that is tried.
     notes: list[str]
 
 
-def _arc(name: str, parts: list[Ephemeris], options: Options) -> tuple[Epoch, _Arc]:
+def _arc(name: str, parts: list[Ephemeris], options: Options) -> tuple[Epoch, _Positions]:
     """The files' samples of one satellite in GCRF, in time order, up to any second OEM segment."""
     epoch, notes = min(part.epoch + part.times.min() for part in parts), []
     times = np.concatenate([part.times + (part.epoch - epoch) for part in parts]).round(9)
@@ -53,22 +53,22 @@ def _arc(name: str, parts: list[Ephemeris], options: Options) -> tuple[Epoch, _A
         else [bool(choice.subdaily)]
     )
     states = [np.concatenate([part.states(subdaily=way) for part in parts])[order] for way in ways]
-    return epoch, _Arc(name, times[order], np.array(states), notes)
+    return epoch, _Positions(name, times[order], np.array(states), notes)
 
 
 def fit_ephemerides(satellites: dict[str, list[Ephemeris]], options: Options) -> Iterator[Fitted]:
-    batches: dict[tuple[Epoch, Plan, int], list[_Arc]] = collections.defaultdict(list)
+    batches: dict[tuple[Epoch, Regime, int], list[_Positions]] = collections.defaultdict(list)
     for name, parts in satellites.items():
         epoch, arc = _arc(name, parts, options)
         if np.sum(arc.times < options.arc) < 2 or not np.isfinite(arc.states[0, 0]).all():
             yield Fitted(name, epoch, Verdict.DEGENERATE, notes=[*arc.notes, "fewer than two samples to fit"])
         else:
-            batches[epoch, Plan.of(arc.states[0, 0]), len(arc.states)].append(arc)
-    for (epoch, plan, _), arcs in tqdm(batches.items(), unit="batch", leave=False, disable=None):
-        yield from _batch(arcs, epoch, setup(options.model, plan, epoch, (0.0, options.span)), options.arc)
+            batches[epoch, Regime.of(arc.states[0, 0]), len(arc.states)].append(arc)
+    for (epoch, regime, _), arcs in tqdm(batches.items(), unit="batch", leave=False, disable=None):
+        yield from _batch(arcs, epoch, setup(options.model, regime, epoch, (0.0, options.span)), options.arc)
 
 
-def _batch(arcs: list[_Arc], epoch: Epoch, chosen: Setup, length: float) -> Iterator[Fitted]:
+def _batch(arcs: list[_Positions], epoch: Epoch, chosen: Setup, length: float) -> Iterator[Fitted]:
     longest = room_for_times(max(len(arc.times) for arc in arcs))
     times = np.array([np.pad(arc.times, (0, longest - len(arc.times))) for arc in arcs])
     values = np.stack(
@@ -94,7 +94,7 @@ def _batch(arcs: list[_Arc], epoch: Epoch, chosen: Setup, length: float) -> Iter
         return jax.tree.map(lambda x: x[None], one(model, *(x[0] for x in inputs)))
 
     chosen.check_span(times.max())
-    program = kept(
+    program = cached_jit(
         jax.vmap(one, (None, 0, 0, 0, 0)) if len(arcs) > 1 else alone, f"positions {count} {chosen.priors}"
     )
     guesses = np.array([arc.states[0, 0] for arc in arcs])
@@ -125,19 +125,19 @@ def _batch(arcs: list[_Arc], epoch: Epoch, chosen: Setup, length: float) -> Iter
 
 
 @jax.jit
-@lenient
+@standard_promotion
 def _in_shadow(model: ForceModel, times: jax.Array, states: jax.Array) -> jax.Array:
-    return jax.vmap(lambda t, y: sunlight(model._surroundings(t[None]).sun[0], model.body.radius, y[:3]) < 1)(
+    return jax.vmap(lambda t, y: sunlight(model._environment(t[None]).sun[0], model.body.radius, y[:3]) < 1)(
         times, states
     )
 
 
-def _judge(report: Fitted, arc: _Arc, path: np.ndarray, length: float) -> None:
+def _judge(report: Fitted, arc: _Positions, path: np.ndarray, length: float) -> None:
     """Add the errors against the files, and what might explain them."""
     misses = 1000 * np.einsum("tij,tj->ti", orbit_axes(path), (arc.states - path)[:, :3])
     sizes, fitted = np.linalg.norm(misses, axis=1), arc.times < length
     report.curves = [
-        Curve(panel, "", arc.times, values) for panel, values in zip(_PANELS, misses.T, strict=True)
+        ResidualSeries(panel, "", arc.times, values) for panel, values in zip(_PANELS, misses.T, strict=True)
     ]
     report.fit_rms_m = float(np.sqrt(np.mean(sizes[fitted] ** 2)))
     if np.isnan(sizes).any():

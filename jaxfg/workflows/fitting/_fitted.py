@@ -15,7 +15,7 @@ from jaxfg.solvers import Verdict
 from jaxfg.workflows.fitting._setup import Setup
 
 
-class Curve(NamedTuple):
+class ResidualSeries(NamedTuple):
     """Residuals of one kind against time."""
 
     panel: str
@@ -55,7 +55,7 @@ class Fitted:
     predict_max_m: float | None = None
     predicted_s: float = 0.0
     eclipses: bool | None = None
-    curves: list[Curve] = dataclasses.field(default_factory=list)
+    curves: list[ResidualSeries] = dataclasses.field(default_factory=list)
     residual_rms: dict[str, float] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
 
@@ -82,7 +82,7 @@ class Fitted:
 
     def columns(self) -> dict[str, np.ndarray]:
         """A row for each residual, for `pandas.DataFrame`."""
-        curves = self.curves or [Curve("", "", np.zeros(0), np.zeros(0))]
+        curves = self.curves or [ResidualSeries("", "", np.zeros(0), np.zeros(0))]
         rows = [[np.broadcast_to(part, curve.times.shape) for part in curve] for curve in curves]
         return dict(
             zip(

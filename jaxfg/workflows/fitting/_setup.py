@@ -23,15 +23,15 @@ _AREAS: dict[type, str] = {
 _DEGREES = (700, 120), (1000, 100), (2000, 70), (4000, 30), (10000, 20), (np.inf, 12)
 
 
-class Plan(NamedTuple):
-    """Satellites with one plan can be fitted as one batch."""
+class Regime(NamedTuple):
+    """Satellites in one regime can be fitted as one batch."""
 
     degree: int
     drag: bool
     high: bool
 
     @classmethod
-    def of(cls, state: np.ndarray) -> "Plan":
+    def of(cls, state: np.ndarray) -> "Regime":
         r, v = np.reshape(state, (2, 3))
         momentum = np.cross(r, v)
         e = np.linalg.norm(np.cross(v, momentum) / egm2008.MU - r / np.linalg.norm(r))
@@ -71,27 +71,27 @@ class Setup(NamedTuple):
 def _empirical(axes: str, *sigmas: tuple[float, float, float]) -> tuple[Any, dict[str, float]]:
     """The terms that have a sigma, which is in nm/s^2, and their priors."""
     names = [f"{axis}_{term}_km_s2" for term in ("constant", "cosine", "sine") for axis in axes]
-    (places,) = np.nonzero(np.ravel(sigmas))
-    priors = {names[i]: float(np.ravel(sigmas)[i]) * _NANO for i in places}
-    zeros: Any = np.zeros(len(places))
-    return forces.ChosenEmpirical(zeros, tuple(places.tolist()), axes), priors
+    (indices,) = np.nonzero(np.ravel(sigmas))
+    priors = {names[i]: float(np.ravel(sigmas)[i]) * _NANO for i in indices}
+    zeros: Any = np.zeros(len(indices))
+    return forces.ChosenEmpirical(zeros, tuple(indices.tolist()), axes), priors
 
 
-def setup(choice: ModelChoice, plan: Plan, epoch: Epoch, span: tuple[float, float]) -> Setup:
+def setup(choice: ModelChoice, regime: Regime, epoch: Epoch, span: tuple[float, float]) -> Setup:
     """The model, and loose priors that only matter where the data say little."""
     if (body := choice._body()) is not None:
         return Setup(body, f"{choice.kind}, state only", {})
     degree, is_full = (
-        choice._degree(min(plan.degree, 70) if choice.kind == "full" else plan.degree),
+        choice._degree(min(regime.degree, 70) if choice.kind == "full" else regime.degree),
         choice.kind == "full",
     )
-    drag = (choice.drag or _AREA) if plan.drag or is_full else None
+    drag = (choice.drag or _AREA) if regime.drag or is_full else None
     model = choice._earth(epoch, degree, span, drag=drag, radiation=choice.radiation or _AREA)
     model = replaced(
-        model, forces=tuple(force for force in model.forces if plan.drag or type(force) is not forces.Drag)
+        model, forces=tuple(force for force in model.forces if regime.drag or type(force) is not forces.Drag)
     )
     priors = {_AREAS[type(force)]: 5 * _AREA for force in model.forces if type(force) in _AREAS}
-    if plan.high:  # Sunlight on panels is the largest unknown, and it is steady in the Sun's axes.
+    if regime.high:  # Sunlight on panels is the largest unknown, and it is steady in the Sun's axes.
         empirical, more = _empirical("DYB", (0, 1, 1), (0, 0, 1), (0, 0, 1))
     else:
         empirical, more = _empirical("RTN", (0, 1, 0), (0, 1, 3), (0, 1, 3))
@@ -100,5 +100,5 @@ def setup(choice: ModelChoice, plan: Plan, epoch: Epoch, span: tuple[float, floa
         if is_full
         else ("all tides, relativity", "solar radiation pressure, albedo and infrared")
     )
-    parts = f"{degree}x{degree} gravity, Sun, Moon, {tides}, {'drag, ' * plan.drag}{light}, empirical accelerations"
+    parts = f"{degree}x{degree} gravity, Sun, Moon, {tides}, {'drag, ' * regime.drag}{light}, empirical accelerations"
     return Setup(model.plus(empirical), parts, priors | more)

@@ -9,16 +9,16 @@ import erfa
 import jax
 import numpy as np
 
-from jaxfg._cache import kept
+from jaxfg._cache import cached_jit
 from jaxfg.estimation import Fit, Measurements, Station, fit, gauss
 from jaxfg.frames import Epoch, transform
 from jaxfg.io import Path, Track, name_key, read_orbits, states_near
 from jaxfg.propagation import Model, propagate
 from jaxfg.solvers import Verdict
-from jaxfg.workflows.fitting._fitted import Curve, Fitted
+from jaxfg.workflows.fitting._fitted import Fitted, ResidualSeries
 from jaxfg.workflows.fitting._options import Options
 from jaxfg.workflows.fitting._padding import padded_set, unpadded
-from jaxfg.workflows.fitting._setup import Plan, setup
+from jaxfg.workflows.fitting._setup import Regime, setup
 from jaxfg.workflows.orbits import labels_of, matching
 
 _CHECKED_TIMES = 481  # At which the sigma of the prediction is found.
@@ -92,8 +92,8 @@ def fit_tracking(name: str, tracks: list[Track], options: Options) -> Fitted:
     report, panel = _fitted(name, tracks, options), _PANELS["range_rate"][0][0]
     if report.residual_rms.get(panel, 0) < 2000 * options.sigmas["range_rate"]:
         return report
-    bare = [dataclasses.replace(track, troposphere=track.kind != "range_rate") for track in tracks]
-    other = _fitted(name, bare, options)
+    uncorrected = [dataclasses.replace(track, troposphere=track.kind != "range_rate") for track in tracks]
+    other = _fitted(name, uncorrected, options)
     if other.residual_rms.get(panel, math.inf) > report.residual_rms[panel] / 2:
         return report
     other.notes.append(
@@ -123,7 +123,7 @@ def _fitted(name: str, tracks: list[Track], options: Options) -> Fitted:
     if not np.isfinite(guess).all():
         raise ValueError(f"{options.initial}: this orbit does not reach {epoch.isoformat()} UTC")
 
-    chosen = setup(options.model, Plan.of(guess), epoch, (0.0, options.span))
+    chosen = setup(options.model, Regime.of(guess), epoch, (0.0, options.span))
     prior = chosen.prior(options.biases * sum(one.values.shape[1] for one in sets))
     times = np.linspace(0, options.span, _CHECKED_TIMES)
 
@@ -140,7 +140,9 @@ def _fitted(name: str, tracks: list[Track], options: Options) -> Fitted:
         )
 
     chosen.check_span(options.span)
-    result = kept(fitted, f"tracking {chosen.priors}")(guess, [*map(padded_set, sets)], chosen.model, times)
+    result = cached_jit(fitted, f"tracking {chosen.priors}")(
+        guess, [*map(padded_set, sets)], chosen.model, times
+    )
     result = unpadded(jax.device_get(result), [len(one.times) for one in sets])
     report = Fitted(name, epoch, Verdict(int(result.status)), iterations=int(result.iterations))
     if left := total - sum(one.values.size for one in sets):
@@ -165,7 +167,7 @@ def _fitted(name: str, tracks: list[Track], options: Options) -> Fitted:
             rows = np.asarray(used[:, k])
             if rows.any():
                 report.curves.append(
-                    Curve(
+                    ResidualSeries(
                         panel,
                         track.station,
                         np.asarray(one.times)[rows],

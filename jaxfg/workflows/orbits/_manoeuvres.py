@@ -42,20 +42,23 @@ def as_burns(
 ) -> Burns | None:
     """The burns within `span` of the object that has `state`. `from_gcrf` turns a vector to the model's frame."""
     within = [one for one in impulses(manoeuvres) if span[0] <= one.start <= span[1]]
-    kicks = []
+    burns = []
     for direction in 1, -1:
-        now, flown = 0.0, state
+        now, current = 0.0, state
         for when, duration, delta_v, axes in [
             one for one in within[::direction] if (one.start >= 0) == (direction > 0)
         ]:
-            kick = from_gcrf @ delta_v
-            now, flown = when, np.asarray(propagate(flown, when - now, shifted(model, np.array(now))).states)
-            if not np.isfinite(flown).all():
+            impulse = from_gcrf @ delta_v
+            now, current = (
+                when,
+                np.asarray(propagate(current, when - now, shifted(model, np.array(now))).states),
+            )
+            if not np.isfinite(current).all():
                 break
             # The axes are those before an impulse, and those in the middle of a slice.
             share = (0.5 if duration else 0.0) - (direction < 0)
             for _ in range(0 if axes == "GCRF" else 20):
-                kick = delta_v @ _axes(axes, flown + share * np.pad(kick, (3, 0)))
-            flown = flown + direction * np.pad(kick, (3, 0))
-            kicks.append((when, kick))
-    return Burns(*map(np.array, zip(*kicks, strict=True))) if kicks else None
+                impulse = delta_v @ _axes(axes, current + share * np.pad(impulse, (3, 0)))
+            current = current + direction * np.pad(impulse, (3, 0))
+            burns.append((when, impulse))
+    return Burns(*map(np.array, zip(*burns, strict=True))) if burns else None

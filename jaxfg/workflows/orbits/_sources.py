@@ -61,7 +61,9 @@ class OrbitSource(abc.ABC):
             return states
         rates = np.zeros_like(rotations)
         if frame == "ITRF":
-            after, before = (np.asarray(self._rotations(times + side * _RATE_STEP, frame)) for side in (1, -1))
+            after, before = (
+                np.asarray(self._rotations(times + side * _RATE_STEP, frame)) for side in (1, -1)
+            )
             rates = (after - before) / (2 * _RATE_STEP)
         matrices = np.block([[rotations, 0 * rotations], [rates, rotations]])
         return (states.swapaxes(0, 1) @ matrices.mT).swapaxes(0, 1)

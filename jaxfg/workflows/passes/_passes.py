@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from jaxfg import _checks, _hints, _tables
-from jaxfg.frames import DAY, Epoch, Station, checked_epoch, iso_times, place_and_axes, sun_and_moon
+from jaxfg.frames import DAY, Epoch, Station, checked_epoch, iso_times, position_and_axes, sun_and_moon
 from jaxfg.io import Ephemeris, Path, States, read_orbits
 from jaxfg.workflows._progress import progress
 from jaxfg.workflows.orbits import J2, ModelChoice, OrbitSource, default_start, source_of, with_defaults
-from jaxfg.workflows.passes._sightings import LONGEST_GAP, Lookout, Sightings, Sky
+from jaxfg.workflows.passes._sky_tracks import LONGEST_GAP, Observer, PassColumns, SkyTracks
 
 _DUSK = math.radians(-6)  # The Sun's elevation at the end of civil twilight.
 _LONGEST, _MOST_OBJECT_DAYS = 366 * DAY, 500_000
@@ -66,9 +66,9 @@ class Passes:
         )
 
 
-def _lookout(station: Station, mask: float, epoch: Epoch, times: np.ndarray) -> Lookout:
+def _observer(station: Station, mask: float, epoch: Epoch, times: np.ndarray) -> Observer:
     """At these times, and just inside each dusk and dawn."""
-    place, axes = place_and_axes(station.tree_flatten()[0])
+    position, axes = position_and_axes(station.tree_flatten()[0])
 
     def darkness(sun: np.ndarray) -> np.ndarray:
         return math.sin(_DUSK) - sun @ axes[2] / np.linalg.norm(sun, axis=1)
@@ -80,37 +80,37 @@ def _lookout(station: Station, mask: float, epoch: Epoch, times: np.ndarray) -> 
     )
     times = np.union1d(times, twilights[(times[i] < twilights) & (twilights < times[i + 1])])
     sun = sun_and_moon(epoch, times)[0]
-    return Lookout(place, axes, mask, times, sun, darkness(sun) > 0)
+    return Observer(position, axes, mask, times, sun, darkness(sun) > 0)
 
 
 def _skies(
-    source: OrbitSource, duration: float, lookout_at: Callable[[np.ndarray], Lookout]
-) -> Iterator[tuple[np.ndarray, Sky]]:
+    source: OrbitSource, duration: float, observer_at: Callable[[np.ndarray], Observer]
+) -> Iterator[tuple[np.ndarray, SkyTracks]]:
     """The indices of a few objects at a time, and how they are seen."""
     even = np.linspace(0, duration, math.ceil(duration / LONGEST_GAP) + 1)
 
-    def lookout_around(breaks: np.ndarray) -> Lookout:
+    def observer_around(breaks: np.ndarray) -> Observer:
         """A sample on each side of a burn, a failure or a segment's end keeps it out of the polynomials."""
         sides = breaks.clip(0, duration)[..., None] + [-1e-3, 1e-3]
-        return lookout_at(np.union1d(even, sides.clip(0, duration)))
+        return observer_at(np.union1d(even, sides.clip(0, duration)))
 
-    lookout, count = lookout_around(source.breaks), len(source.labels)
-    size = source.batch_size(len(lookout.times))
+    observer, count = observer_around(source.breaks), len(source.labels)
+    size = source.batch_size(len(observer.times))
     with progress(count, count <= size or size == 1) as bar:
         for first in range(0, count, size):
             rows = np.arange(first, min(first + size, count))
-            states = source.states(lookout.times, "ITRF", rows)
+            states = source.states(observer.times, "ITRF", rows)
             ends = np.array([source.failures.get(i, np.inf) for i in rows.tolist()])
             fails = (ends > 0) & (ends < duration)
-            yield rows[~fails], Sky(lookout, states[~fails] if fails.any() else states)
+            yield rows[~fails], SkyTracks(observer, states[~fails] if fails.any() else states)
             # An object that fails is sampled again, up to its last moment.
             for row, end in zip(rows[fails, None], ends[fails], strict=True):
-                own = lookout_around(np.append(source.breaks, end))
-                yield row, Sky(own, source.states(own.times, "ITRF", row))
+                own = observer_around(np.append(source.breaks, end))
+                yield row, SkyTracks(own, source.states(own.times, "ITRF", row))
             bar.update(len(rows))
 
 
-def _tracks(sky: Sky, found: Sightings, count: int) -> list[np.ndarray | None]:
+def _tracks(sky: SkyTracks, found: PassColumns, count: int) -> list[np.ndarray | None]:
     tracks: list[np.ndarray | None] = [None] * len(found.member)
     for i in np.argsort(found.first, kind="stable")[:count]:
         times = np.linspace(found.first[i] + 1e-6, found.last[i], _TRACK_POINTS)
@@ -156,12 +156,12 @@ def find_passes(
         )
 
     objects, parts, paths = source_of(orbits, epoch, duration, model, "a pass"), [], []
-    for rows, sky in _skies(objects, duration, lambda times: _lookout(station, mask, epoch, times)):
+    for rows, sky in _skies(objects, duration, lambda times: _observer(station, mask, epoch, times)):
         if len(rows):
             found = sky.passes()
             parts.append(found._replace(member=rows[found.member]))
             paths += _tracks(sky, found, tracks)
-    columns = Sightings(*map(np.concatenate, zip(*parts, strict=True)))
+    columns = PassColumns(*map(np.concatenate, zip(*parts, strict=True)))
     order = np.lexsort((columns.member, columns.first))
     ids, names = np.array([label[:2] for label in objects.labels], object)[columns.member[order]].T
     kept = [path for i in order[:tracks] if (path := paths[i]) is not None]

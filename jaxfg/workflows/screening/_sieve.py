@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from jaxfg._backend import lenient
+from jaxfg._promotion import standard_promotion
 from jaxfg.series import dot
 
 _TILE, _TILE_PAIRS = 64, 256
@@ -24,7 +24,7 @@ _TO_TERMS = np.linalg.inv(chebyshev.chebvander(_DOUBLE, len(_DOUBLE) - 1)).astyp
 
 
 @jax.jit
-@lenient
+@standard_promotion
 def _may_meet(first: jax.Array, second: jax.Array) -> jax.Array:
     """`(K, T, T)` flags for `(9, K, T)` tiles: a segment's middle and half, its margin, and its range of radii."""
     a, b = [row[:, :, None] for row in first], [row[:, None] for row in second]

@@ -30,8 +30,8 @@ def test_small_calls_share_a_program_and_agree_with_the_full_one(caplog):
 
 
 def test_a_long_loop_of_small_calls_reaches_the_full_program(monkeypatch):
-    hasty, original = [], _direct._in_haste
-    monkeypatch.setattr(_direct, "_in_haste", lambda *args: hasty.append(1) or original(*args))
+    hasty, original = [], _direct._with_fast_compilation
+    monkeypatch.setattr(_direct, "_with_fast_compilation", lambda *args: hasty.append(1) or original(*args))
     ends = [jaxfg.propagate(CIRCLE, DAY, max_steps=999).states for _ in range(1000)]
     assert 100 < len(hasty) < 900
     assert miss(ends[0], ends[-1]) < 0.01 * MM

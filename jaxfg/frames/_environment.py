@@ -11,7 +11,7 @@ from jaxfg import _checks
 from jaxfg.frames import _iers
 from jaxfg.frames._epoch import Epoch
 from jaxfg.frames._orientation import host_rotation, orientation_table, to_itrf
-from jaxfg.frames._planets import Source, places
+from jaxfg.frames._planets import Source, body_positions
 from jaxfg.frames._table import Dated, Table
 
 # km^3/s^2, from JPL's DE430.
@@ -19,7 +19,7 @@ SUN_MU = 132712440041.9394
 MOON_MU = 4902.800066
 
 
-class Surroundings(NamedTuple):
+class Environment(NamedTuple):
     """What the forces need at one time. Positions are geocentric, in km, in GCRF."""
 
     t: Array
@@ -29,11 +29,11 @@ class Surroundings(NamedTuple):
 
 
 def _bodies(epoch: Epoch, span: tuple[float, float], ephemeris: Source) -> Table:
-    return Table.of(lambda times: places(("Sun", "Moon"), epoch, times, ephemeris), *span)
+    return Table.of(lambda times: body_positions(("Sun", "Moon"), epoch, times, ephemeris), *span)
 
 
-class Sky(Dated):
-    """The tables behind `Surroundings`."""
+class EnvironmentTables(Dated):
+    """The tables behind `Environment`."""
 
     orientation: Table
     bodies: Table
@@ -45,10 +45,12 @@ class Sky(Dated):
             _bodies(epoch, span, ephemeris),
         )
 
-    def __call__(self, times: Array) -> Surroundings:
+    def __call__(self, times: Array) -> Environment:
         """The surroundings at `(M,)` times that span at most `SPACING`, along a leading axis."""
-        turn = jax.vmap(to_itrf)(self.orientation.at(times), times)
-        return Surroundings(times, turn, self.bodies.at(times, slice(3)), self.bodies.at(times, slice(3, 6)))
+        rotation = jax.vmap(to_itrf)(self.orientation.at(times), times)
+        return Environment(
+            times, rotation, self.bodies.at(times, slice(3)), self.bodies.at(times, slice(3, 6))
+        )
 
     def check_times(self, times: np.ndarray) -> None:
         if not _checks.is_traced(self.origin):
@@ -56,9 +58,11 @@ class Sky(Dated):
 
 
 @functools.lru_cache(maxsize=8)
-def sky(epoch: Epoch, first: float, last: float, subdaily: bool = False, ephemeris: Source = None) -> Sky:
+def environment_tables(
+    epoch: Epoch, first: float, last: float, subdaily: bool = False, ephemeris: Source = None
+) -> EnvironmentTables:
     """The tables from `first` to `last` seconds after `epoch`."""
-    return Sky(epoch, (first, last), subdaily, ephemeris)
+    return EnvironmentTables(epoch, (first, last), subdaily, ephemeris)
 
 
 def sun_and_moon(epoch: Epoch, times: np.ndarray, rotation: np.ndarray | None = None) -> np.ndarray:

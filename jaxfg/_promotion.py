@@ -9,7 +9,7 @@ import jax
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def lenient(function: F) -> F:
+def standard_promotion(function: F) -> F:
     """`function`, under NumPy's usual rules. Every entry point needs it, and every rule that JAX calls later."""
 
     @functools.wraps(function)

@@ -16,10 +16,10 @@ LONGEST_GAP = 450.0  # s. The polynomials are then within metres of a low orbit.
 _HALVINGS = 9
 
 
-class Lookout(NamedTuple):
+class Observer(NamedTuple):
     """A site in ITRF, with east, north and up as the rows of `axes`, and at each of the `times` the Sun."""
 
-    place: np.ndarray
+    position: np.ndarray
     axes: np.ndarray
     mask: float
     times: np.ndarray
@@ -27,7 +27,7 @@ class Lookout(NamedTuple):
     is_dark: np.ndarray
 
 
-class Sightings(NamedTuple):
+class PassColumns(NamedTuple):
     """A row for each pass. `first` and `last` are its ends as far as they are known."""
 
     member: np.ndarray
@@ -86,18 +86,18 @@ def _root(function: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high: n
     return low + (high - low) * np.clip(before / np.where(before == after, 1, before - after), 0, 1)
 
 
-class Sky:
-    """`(N, T, 6)` ITRF states at a lookout's times, as seen from it. NaN marks where an orbit is not known."""
+class SkyTracks:
+    """`(N, T, 6)` ITRF states at a observer's times, as seen from it. NaN marks where an orbit is not known."""
 
-    def __init__(self, lookout: Lookout, states: np.ndarray) -> None:
-        self.lookout, self.states, self.gaps = lookout, states, np.diff(lookout.times)
-        turn = np.kron(np.eye(2), lookout.axes)
-        local = (turn @ states.reshape(-1, 6).T).reshape(6, *states.shape[:2])
-        self.line, self.velocity = local[:3] - (lookout.axes @ lookout.place)[:, None, None], local[3:]
+    def __init__(self, observer: Observer, states: np.ndarray) -> None:
+        self.observer, self.states, self.gaps = observer, states, np.diff(observer.times)
+        rotation = np.kron(np.eye(2), observer.axes)
+        local = (rotation @ states.reshape(-1, 6).T).reshape(6, *states.shape[:2])
+        self.line, self.velocity = local[:3] - (observer.axes @ observer.position)[:, None, None], local[3:]
 
     def _curves(self, member: np.ndarray, gap: np.ndarray) -> np.ndarray:
         """`(6, 3, K)`: the line of sight over these gaps, in powers of the share of the gap."""
-        h, axes = self.gaps[gap], self.lookout.axes
+        h, axes = self.gaps[gap], self.observer.axes
         known = [self.line[:, member, gap + end] for end in (0, 1)]
         known += [self.velocity[:, member, gap + end] * h for end in (0, 1)]
         known += [axes @ _acceleration(self.states[member, gap + end]).T * h**2 for end in (0, 1)]
@@ -105,37 +105,39 @@ class Sky:
 
     def directions(self, member: np.ndarray, times: np.ndarray) -> np.ndarray:
         """`(K, 2)` azimuths and elevations."""
-        gap = np.clip(np.searchsorted(self.lookout.times, times) - 1, 0, len(self.gaps) - 1)
-        line = _powers_at(self._curves(member, gap), (times - self.lookout.times[gap]) / self.gaps[gap])
+        gap = np.clip(np.searchsorted(self.observer.times, times) - 1, 0, len(self.gaps) - 1)
+        line = _powers_at(self._curves(member, gap), (times - self.observer.times[gap]) / self.gaps[gap])
         return np.column_stack([np.arctan2(line[0], line[1]) % (2 * np.pi), np.arcsin(_sine(line))])
 
     def _is_sunlit(self, line: np.ndarray, sun: np.ndarray) -> np.ndarray:
         """Whether the Sun's centre is in view past a spherical Earth."""
-        position = self.lookout.place[:, None] + self.lookout.axes.T @ line
+        position = self.observer.position[:, None] + self.observer.axes.T @ line
         toward = sun.T - position
         along = _dot(position, toward) / np.sqrt(_dot(toward, toward))
         return (along > 0) | (_dot(position, position) - along**2 > EQUATORIAL_RADIUS**2)
 
     def _moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The member, the time, the line of sight and the kind of each rise (1), set (-1) and peak (0)."""
-        limit, times = np.sin(self.lookout.mask), self.lookout.times
+        limit, times = np.sin(self.observer.mask), self.observer.times
         clearance = self.line[2] - limit * np.sqrt(_dot(self.line, self.line))  # km
         is_up, climbs = clearance > 0, _climb(self.line, self.velocity) > 0
         speed = np.sqrt(_dot(self.velocity, self.velocity))
         reach = 1.2 * (1 + abs(limit)) * np.maximum(speed[:, 1:], speed[:, :-1]) * self.gaps
         is_near = clearance[:, 1:] + clearance[:, :-1] + reach > 0
-        turns = climbs[:, 1:] != climbs[:, :-1]
-        member, gap = np.nonzero(is_near & (turns | (is_up[:, 1:] != is_up[:, :-1])))
+        culminates = climbs[:, 1:] != climbs[:, :-1]
+        member, gap = np.nonzero(is_near & (culminates | (is_up[:, 1:] != is_up[:, :-1])))
 
         # Each gap is split where the elevation turns, so that each part has at most one crossing.
-        curves, turning = self._curves(member, gap), np.flatnonzero(turns[member, gap])
-        bent, split = curves[..., turning], np.ones(len(gap))
-        slopes = bent[1:] * np.arange(1, 6)[:, None, None]
-        split[turning] = _root(
-            lambda x: _climb(_powers_at(bent, x), _powers_at(slopes, x)), 0 * split[turning], split[turning]
+        curves, culminating = self._curves(member, gap), np.flatnonzero(culminates[member, gap])
+        culminating_curves, split = curves[..., culminating], np.ones(len(gap))
+        derivatives = culminating_curves[1:] * np.arange(1, 6)[:, None, None]
+        split[culminating] = _root(
+            lambda x: _climb(_powers_at(culminating_curves, x), _powers_at(derivatives, x)),
+            0 * split[culminating],
+            split[culminating],
         )
         at_split = is_up[member, gap + 1]
-        at_split[turning] = _sine(_powers_at(bent, split[turning])) > limit
+        at_split[culminating] = _sine(_powers_at(culminating_curves, split[culminating])) > limit
         early, late = (
             np.flatnonzero(is_up[member, gap] != at_split),
             np.flatnonzero(at_split != is_up[member, gap + 1]),
@@ -145,18 +147,18 @@ class Sky:
         ends = np.concatenate([0 * early, split[late]]), np.concatenate([split[early], 0 * late + 1])
         shares = _root(lambda x: _sine(_powers_at(crossed, x)) - limit, *ends)
 
-        peaks = turning[(at_split & climbs[member, gap])[turning]]
+        peaks = culminating[(at_split & climbs[member, gap])[culminating]]
         rows, shares = np.concatenate([crossing, peaks]), np.concatenate([shares, split[peaks]])
         kinds = np.concatenate([np.where(at_split[early], 1, -1), np.where(at_split[late], -1, 1), 0 * peaks])
         when = times[gap[rows]] + shares * self.gaps[gap[rows]]
         return member[rows], when, _powers_at(curves[..., rows], shares), kinds
 
-    def passes(self) -> Sightings:
-        lookout = self.lookout
+    def passes(self) -> PassColumns:
+        observer = self.observer
         # Every sample above the mask joins the moments. One at the edge of what is known opens or closes a pass.
         is_known = np.pad(np.isfinite(self.line[0]), ((0, 0), (1, 1)))
-        owner, sample = np.nonzero(self.line[2] > np.sin(lookout.mask) * np.sqrt(_dot(self.line, self.line)))
-        sampled = owner, lookout.times[sample], self.line[:, owner, sample], 0 * owner
+        owner, sample = np.nonzero(self.line[2] > np.sin(observer.mask) * np.sqrt(_dot(self.line, self.line)))
+        sampled = owner, observer.times[sample], self.line[:, owner, sample], 0 * owner
         member, when, line, kind = (
             np.concatenate(pair, axis=-1) for pair in zip(self._moments(), sampled, strict=True)
         )
@@ -170,10 +172,10 @@ class Sky:
         first, last = np.flatnonzero(opens | (kind > 0)), np.flatnonzero(closes | (kind < 0))
         number, sine = np.cumsum(opens | (kind > 0)) - 1, _sine(line)
         highest = np.lexsort((-sine, number))[first]
-        sun = np.column_stack([np.interp(when, lookout.times, column) for column in lookout.sun.T])
-        is_seen = (np.interp(when, lookout.times, lookout.is_dark) == 1) & self._is_sunlit(line, sun)
+        sun = np.column_stack([np.interp(when, observer.times, column) for column in observer.sun.T])
+        is_seen = (np.interp(when, observer.times, observer.is_dark) == 1) & self._is_sunlit(line, sun)
         azimuth, is_real = np.arctan2(line[0], line[1]) % (2 * np.pi), np.where(opens | closes, np.nan, 1)
-        return Sightings(
+        return PassColumns(
             member[first],
             when[first],
             when[last],

@@ -1,0 +1,9 @@
+"""Which workarounds the installed JAX gains from, as `experiments.speed.probes` measures. See docs/backend.md."""
+
+import jax
+
+# From 0.12 on XLA compiles loops into one function by itself. Asking it to can abort the process, and gains nothing.
+ONE_FUNCTION = jax.__version_info__ < (0, 12)
+KERNELS_APART = not ONE_FUNCTION
+OPERANDS = SHARED_DIVISORS = jax.__version_info__ >= (0, 11)
+BARRIER_STOPS_FUSION = jax.__version_info__ >= (0, 12)

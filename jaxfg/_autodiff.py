@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
-def value_and_jacobian(function: Callable[[Array], Any], x: Array) -> tuple[Any, Any]:
+def value_and_jacobian(function: Callable[[Any], Any], x: Any) -> tuple[Any, Any]:
     """`function(x)` and its Jacobian, from one forward-mode pass. The axes of `x` come last in the Jacobian."""
     jacobian, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
     return value, jacobian

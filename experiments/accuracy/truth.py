@@ -44,7 +44,7 @@ def by_dop853(model, state, end, jumps=(), longest=None):
     orbit = jaxfg.to_elements(state)
     most = longest or float(0.07 * (orbit.p / (1 + orbit.e)) ** 1.5 / 631 / (1 + orbit.e))
     stops = [*jumps, end]
-    if model._has_switches():
+    if model._profile().switches:
         edges = [lambda t, y, k=k: evaluate(t, y)[6 + k] for k in (0, 1)]
         stops += [t for times in integrate(0.0, end, state, 1e-10, edges).t_events for t in times]
     start, state = 0.0, np.asarray(state)

@@ -14,8 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 import satkit_data
 from astropy_iers_data import IERS_A_FILE
+from scipy import linalg
 
 import jaxfg
+from experiments.constellation import POSITION_SIGMA, RANGE_SIGMA
 
 LENGTH = float(jaxfg.earth().radius)
 TIME = (LENGTH**3 / float(jaxfg.earth().mu)) ** 0.5
@@ -128,18 +130,103 @@ def heyoka_settings(system, states, times, first_order=13, job=None):
             yield f"order {order}", functools.partial(*([job] if job else []), run, states, times)
 
 
-def gauss_newton(seen, sigma, run, guesses, times):
-    """Fits to `(N, T, 3)` positions. Each member iterates until its step is under 0.01 sigma."""
+def is_converged(decrement, nonlinearity, shrinkage):
+    """jaxfg's own rule: the step is under 0.01 sigma, or by how the last one went, it will leave less than that."""
+    return (decrement < 0.01**2) | (5 * nonlinearity * shrinkage**2 < 0.01)
+
+
+def largest_moves(rows, steps):
+    """How far `(N, 6)` steps move each orbit at most, over its radius."""
+    moves = np.einsum("ntic,nc->nti", rows[..., 6:24].reshape(*rows.shape[:2], 3, 6), steps)
+    return np.sqrt(np.max(np.sum(moves**2, axis=2) / np.sum(rows[..., :3] ** 2, axis=2), axis=1))
+
+
+def with_linear_energy(states, steps):
+    """`states + steps` with the energy that the steps have to first order, as jaxfg advances them."""
+    (r, v), (dr, dv), mu = np.hsplit(states, 2), np.hsplit(steps, 2), LENGTH**3 / TIME**2
+    radius, later = np.linalg.norm(r, axis=1), np.linalg.norm(r + dr, axis=1)
+    excess = np.sum(dv**2, 1) / 2 + mu / radius - mu / later - mu * np.sum(r * dr, 1) / radius**3
+    return np.hstack([r + dr, (v + dv) * np.sqrt(1 - 2 * excess / np.sum((v + dv) ** 2, 1))[:, None]])
+
+
+def positions_of(rows):
+    """The expected values and their partials by the initial state."""
+    return rows[..., :3].reshape(len(rows), -1), rows[..., 6:24].reshape(len(rows), -1, 6)
+
+
+def ranges_of(sites, rows):
+    lines = rows[..., :3] - sites
+    ranges = np.linalg.norm(lines, axis=2)
+    return ranges, np.einsum(
+        "nti,ntic->ntc", lines / ranges[..., None], rows[..., 6:24].reshape(*lines.shape, 6)
+    )
+
+
+def gauss_newton(model, seen, sigma, run, guesses, times):
+    """Separate fits, each of which iterates until it has converged."""
     states, going = guesses.copy(), np.arange(len(guesses))
+    foreseen, last_moves = np.inf, np.full(len(guesses), 1e-30)
     while len(going):
         rows = run(states[going], times)
-        partials = rows[..., 6:24].reshape(len(going), -1, 6) / sigma
-        residuals = (seen[going] - rows[..., :3]).reshape(len(going), -1, 1) / sigma
+        expected, partials = model(rows)
+        partials, residuals = (
+            partials / sigma,
+            (seen[going].reshape(expected.shape) - expected)[..., None] / sigma,
+        )
         gradient = partials.mT @ residuals
         steps = np.linalg.solve(partials.mT @ partials, gradient)
-        states[going] += steps[..., 0]
-        going = going[np.sum(steps * gradient, axis=(1, 2)) > 0.01**2]
+        states[going], moves = (
+            with_linear_energy(states[going], steps[..., 0]),
+            largest_moves(rows, steps[..., 0]),
+        )
+        nonlinearity = np.linalg.norm(residuals - foreseen, axis=(1, 2))
+        goes_on = ~is_converged(np.sum(steps * gradient, axis=(1, 2)), nonlinearity, moves / last_moves)
+        going, last_moves, foreseen = going[goes_on], moves[goes_on], (residuals - partials @ steps)[goes_on]
     return states
+
+
+def joint_gauss_newton(scenario, ranges, positions, run, guesses, times):
+    """The states and their whole covariance. Blocks of 12 by 12 are added into the normal matrix."""
+    states, size, (first, second) = guesses.copy(), guesses.size, scenario.links.T
+    columns = np.arange(size).reshape(-1, 6)
+    columns = columns[scenario.links].reshape(-1, 12), columns[scenario.anchors]
+    foreseen, last_moves = np.inf, 1e-30
+    while True:
+        rows = run(states, times)
+        partials, lines = (
+            rows[..., 6:24].reshape(*rows.shape[:2], 3, 6),
+            rows[first, :, :3] - rows[second, :, :3],
+        )
+        expected = np.sqrt(np.einsum("lti,lti->lt", lines, lines))
+        lines /= RANGE_SIGMA * expected[..., None]
+        ends = [
+            np.einsum("lti,ltic->ltc", sign * lines, partials[end])
+            for sign, end in ((1, first), (-1, second))
+        ]
+        blocks = (
+            np.concatenate(ends, axis=2),
+            partials[scenario.anchors].reshape(len(positions), -1, 6) / POSITION_SIGMA,
+        )
+        misses = (positions - rows[scenario.anchors, :, :3]).reshape(len(positions), -1)
+        residuals = (ranges - expected) / RANGE_SIGMA, misses / POSITION_SIGMA
+
+        normal, gradient = np.zeros((size, size), order="F"), np.zeros(size)
+        for block, own, misses in zip(blocks, columns, residuals, strict=True):
+            np.add.at(normal, (own[:, :, None], own[:, None]), block.mT @ block)
+            np.add.at(gradient, own, (misses[:, None] @ block)[:, 0])
+        factor = linalg.cho_factor(normal, overwrite_a=True, check_finite=False)
+        step = linalg.cho_solve(factor, gradient, check_finite=False)
+        states, moves = (
+            with_linear_energy(states, step.reshape(-1, 6)),
+            largest_moves(rows, step.reshape(-1, 6)),
+        )
+
+        flat = np.concatenate([own.ravel() for own in residuals])
+        if is_converged(step @ gradient, np.linalg.norm(flat - foreseen), np.max(moves / last_moves)):
+            upper = np.triu(linalg.lapack.dpotri(factor[0], overwrite_c=True)[0])
+            return states, upper + np.triu(upper, 1).T
+        changes = [(block @ step[own, None]).ravel() for block, own in zip(blocks, columns, strict=True)]
+        foreseen, last_moves = flat - np.concatenate(changes), moves
 
 
 def satkit_run(epoch, states, degree, full):

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import equinox as eqx
+import erfa
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 
 import jaxfg
 from experiments.accuracy.truth import by_dop853
+from experiments.constellation import Scenario
 from experiments.orbits import DAY, TIMES, ScaledDrag, data, low_orbits, noisy_positions, thrust_and_drag
 from experiments.speed import peers
 
@@ -22,6 +24,9 @@ EPOCH = jaxfg.Epoch.parse("2024-01-01")
 MM, CM, SIGMA = 1e-6, 1e-5, 0.01
 WEIGHTS = np.linspace(1, 2, 6) / peers.UNITS  # A gradient is that of this sum of the end state.
 CANONICAL = np.outer(1 / peers.UNITS, peers.UNITS)
+# W15's three sites take turns, and rotate with the Earth.
+_LATITUDES, _LONGITUDES = np.radians([[40, -30, 10], [0, 130, 250]])[:, np.arange(len(TIMES)) % 3]
+SITES = 6378.137 * erfa.s2c(_LONGITUDES + 7.292115e-5 * TIMES, _LATITUDES)
 
 
 @dataclasses.dataclass
@@ -165,27 +170,68 @@ def one_fit(guess, seen, times):
     return jaxfg.estimation.fit(guess, measured)
 
 
-def fits(count=256):
-    """The error is the distance from the true minimum, in its own sigmas."""
+def range_from(state, site):
+    return jnp.linalg.norm(state[:3] - site)
+
+
+def one_range_fit(guess, seen, times):
+    return jaxfg.estimation.fit(guess, jaxfg.estimation.Measurements(range_from, times, seen, SIGMA, SITES))
+
+
+def fits(name, count=256):
+    """W14 or W15. The error is the distance from the true minimum, in its own sigmas."""
     guesses, seen = noisy_positions(count, SIGMA)
-    system, solve = (
-        peers.zonal_system(jaxfg.earth(), True),
-        functools.partial(peers.gauss_newton, seen, SIGMA),
-    )
+    model, one = peers.positions_of, one_fit
+    if name == "W15":
+        model, one = functools.partial(peers.ranges_of, SITES), one_range_fit
+        exact_ranges = np.linalg.norm(
+            jaxfg.propagate(low_orbits(count), TIMES).states[..., :3] - SITES, axis=2
+        )
+        seen = np.random.default_rng(2).normal(exact_ranges, SIGMA)
+    system = peers.zonal_system(jaxfg.earth(), True)
+    solve = functools.partial(peers.gauss_newton, model, seen, SIGMA)
     exact = peers.heyoka_one_by_one(system, 1e-16, compact_mode=True)
-    truth = remembered("W14", guesses, lambda: solve(exact, guesses, TIMES))
-    partials = remembered("W14-partials", guesses, lambda: exact(truth, TIMES)[..., 6:24])
+    truth = remembered(name, guesses, lambda: solve(exact, solve(exact, guesses, TIMES), TIMES))
+    partials = remembered(f"{name}-jacobian", guesses, lambda: model(exact(truth, TIMES))[1])
 
     def error(states):
-        moved = np.einsum("nrc,nc->nr", partials.reshape(count, -1, 6), states - truth)
-        return np.linalg.norm(moved / SIGMA, axis=1).max()
+        return np.linalg.norm(np.einsum("nrc,nc->nr", partials, states - truth) / SIGMA, axis=1).max()
 
     def ours(guesses, seen, times):
-        result = jax.vmap(one_fit, (0, 0, None))(guesses, seen, times)
+        result = jax.vmap(one, (0, 0, None))(guesses, seen, times)
         return jnp.where(result.converged[:, None] & (result.sigma > 0), result.state, jnp.nan)
 
     rivals = {"heyoka": peers.heyoka_settings(system, guesses, TIMES, 10, solve)}
     return Workload(ours, (guesses, seen, TIMES), count, error, 0.01, rivals, relative=True)
+
+
+def constellation(count, planes):
+    """W16. The error is the largest of any unknown in its own sigma, or of any entry of the correlation matrix."""
+    scenario = Scenario.of(count, planes, np.arange(0, DAY + 1, 300.0))
+    guesses, observed = scenario.guesses(1), scenario.observed(0)
+    system = peers.zonal_system(jaxfg.earth(), True)
+    solve = functools.partial(peers.joint_gauss_newton, scenario, *observed)
+
+    def reference():
+        exact = peers.heyoka_batches(system, 1e-16)
+        states, covariance = solve(exact, solve(exact, guesses, scenario.times)[0], scenario.times)
+        return np.vstack([states.ravel(), np.diag(covariance), covariance[:6]])
+
+    truth, variances, *first_rows = remembered("W16", guesses, reference)
+
+    def error(result):
+        (states, covariance), sigmas = jax.device_get(result), np.sqrt(variances)
+        of_covariance = np.vstack(
+            [np.diag(covariance) / variances - 1, (covariance[:6] - first_rows) / sigmas / sigmas[:6, None]]
+        )
+        return max(abs((states.ravel() - truth) / sigmas).max(), abs(of_covariance).max())
+
+    def ours(guesses, ranges, positions):
+        result = jaxfg.estimation.fit(guesses, scenario.measurements(ranges, positions))
+        return result.state, result.covariance
+
+    rivals = {"heyoka": peers.heyoka_settings(system, guesses, scenario.times, 10, solve)}
+    return Workload(ours, (guesses, *observed), count, error, 0.01, rivals, relative=True)
 
 
 class Neural(eqx.Module):
@@ -254,5 +300,8 @@ WORKLOADS = {
     "W11": lambda: against_satkit("W11", low_orbits(64), jaxfg.full_earth(EPOCH, 20), 20, True),
     "W12": lambda: zonal("W12", low_orbits(1024), TIMES),
     "W13": gradient_by_force,
-    "W14": fits,
+    "W14": lambda: fits("W14"),
+    "W15": lambda: fits("W15"),
+    "W16-60": lambda: constellation(60, 6),
+    "W16-600": lambda: constellation(600, 24),
 }

@@ -198,8 +198,8 @@ def _search(problem: _Problem, is_spatial: bool) -> _Outcome:
         is_first = now.side == 0
         is_still = jnp.linalg.norm(following - now.burn) < _CONVERGED * length
         is_found = is_still & (abs(excess + _MARGIN) < _MARGIN / 2)
-        # The probability steps a little where its method changes, and an answer may lie on that step.
-        is_found |= (now.iterations > _MOST_ITERATIONS / 2) & (excess <= 0) & (excess > -0.1)
+        # The probability is all but a step at the edge of a thin uncertainty, and where its method changes.
+        is_found |= (now.iterations > _MOST_ITERATIONS / 4) & (excess <= 0) & is_still
         is_found = jnp.where(is_first, excess <= 0, is_found)
         is_best = is_found & ~(length >= jnp.linalg.norm(now.best.burn))
         best = choose(is_best, outcome._replace(burn=now.burn), now.best)

@@ -1,8 +1,11 @@
 """Measurements, batch least squares, the Kalman filter, initial orbit determination and transfers."""
 
+from jaxfg.estimation._crosslinks import CrosslinkRange, CrosslinkRangeRate
 from jaxfg.estimation._filter import Filtered, kalman_filter
 from jaxfg.estimation._first_orbits import FirstOrbit, gauss, gibbs, herrick_gibbs
 from jaxfg.estimation._fit import fit
+from jaxfg.estimation._grouped import Grouped, GroupedEstimate
+from jaxfg.estimation._likelihood import log_likelihood
 from jaxfg.estimation._measurements import Measurements, position, position_velocity
 from jaxfg.estimation._result import Fit, Prediction
 from jaxfg.estimation._tracking import AtTransmission, AzEl, CountedDoppler, RaDec, Range, RangeRate
@@ -11,7 +14,8 @@ from jaxfg.solvers import Verdict
 from jaxfg.transfers import Transfer, lambert, rendezvous, target
 
 __all__ = [
-    "AtTransmission", "AzEl", "CountedDoppler", "Filtered", "FirstOrbit", "Fit", "Measurements", "Prediction",
-    "RaDec", "Range", "RangeRate", "Site", "Station", "Transfer", "Verdict", "fit", "gauss", "gibbs",
-    "herrick_gibbs", "kalman_filter", "lambert", "position", "position_velocity", "rendezvous", "target",
+    "AtTransmission", "AzEl", "CountedDoppler", "CrosslinkRange", "CrosslinkRangeRate", "Filtered", "FirstOrbit", "Fit",
+    "Grouped", "GroupedEstimate", "Measurements", "Prediction", "RaDec", "Range", "RangeRate", "Site", "Station",
+    "Transfer", "Verdict", "fit", "gauss", "gibbs", "herrick_gibbs", "kalman_filter", "lambert", "log_likelihood",
+    "position", "position_velocity", "rendezvous", "target",
 ]  # fmt: skip

@@ -1,7 +1,7 @@
 """The extended Kalman filter and its smoother, in square-root form.
 
-The error of an estimate is `root @ noise`, with independent noise of unit size. Each step only turns
-that noise, by a QR decomposition, and the smoother turns it back. No covariance is subtracted or inverted.
+The error of an estimate is `root @ noise`, with independent noise of unit size. Each step only rotates
+that noise, by a QR decomposition, and the smoother rotates it back. No covariance is subtracted or inverted.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -16,34 +16,41 @@ from jax.typing import ArrayLike
 
 from jaxfg import _checks, _hints, _pytrees
 from jaxfg._autodiff import value_and_jacobian
-from jaxfg._config import working_dtype
 from jaxfg._promotion import standard_promotion
-from jaxfg.estimation._measurements import Measurements, checked_sets
-from jaxfg.estimation._prediction import Noise, updated
-from jaxfg.estimation._unknowns import Scene, Unknowns, chosen_leaves, covariance_root
-from jaxfg.propagation import EARTH, EXACT, Method, Model, body_of, checked_model, propagate, shifted
+from jaxfg.estimation._measurements import Measurements, weights_of
+from jaxfg.estimation._priors import covariance_root
+from jaxfg.estimation._problem import Problem, checked_problem, orbits_of
+from jaxfg.estimation._time_update import Dynamics, Noise
+from jaxfg.estimation._unknowns import Unknowns, unknowns_of
+from jaxfg.propagation import EARTH, EXACT, Method, Model
 from jaxfg.solvers import Verdict, first_of, not_finite
 
+_MOST_REJECTIONS = 10  # In a row, for each orbit.
+_MOST_NUMBERS = 2e8  # In the covariances. With what the smoother needs, they then take 8 GB.
 
-class _Link(NamedTuple):
-    """One step. The noise before it is `offset + turn @ (the noise after it) + slack @ (noise of its own)`."""
+
+class _Step(NamedTuple):
+    """What the smoother needs of one step, after which the covariance is `root @ root.T`.
+
+    The unit noise before it is `offset + rotation @ (the noise after it) + slack @ (noise of its own)`.
+    """
 
     root: Array
     offset: Array
-    turn: Array
+    rotation: Array
     slack: Array
 
 
 class Filtered(eqx.Module):
-    """A filter's or a smoother's estimate of `N` numbers at each of `M` measurements, in time order.
+    """A filter's or a smoother's estimate of `n` numbers at each of `M` measurements, in time order.
 
     Attributes:
         times: `(M,)`.
-        states: `(M, 6)`, NaN from a failure on.
-        covariances: `(M, N, N)`.
+        states: `(M, 6)`, or `(M, N, 6)` for several satellites. NaN from a failure on.
+        covariances: `(M, n, n)`.
         innovations: `(M,)` normalised squared innovations. Their mean should be a measurement's dimension.
         status: A `Verdict`.
-        estimates: `(M, N)`: the state, the chosen parameters and the fitted biases.
+        estimates: `(M, n)`: the states, the shared parameters, each orbit's own, the biases, and `Grouped` unknowns.
         rejected: `(M,)` flags of the outliers.
     """
 
@@ -52,14 +59,14 @@ class Filtered(eqx.Module):
     covariances: Array
     innovations: Array
     status: Array
-    _predictions: _Link
+    _predictions: _Step
     estimates: Any = None
     rejected: Any = None
 
     @_pytrees.method
     @standard_promotion
     def smoothed(self) -> tuple[Array, Array]:
-        """The estimates `(M, N)` and covariances `(M, N, N)` given all the measurements, later ones too."""
+        """The estimates `(M, n)` and covariances `(M, n, n)` given all the measurements, later ones too."""
         function: Any = _smooth
         for _ in self.status.shape:
             function = jax.vmap(function)
@@ -68,11 +75,11 @@ class Filtered(eqx.Module):
 
 @jax.jit
 def _smooth(run: Filtered) -> tuple[Array, Array]:
-    def back(later: tuple[Array, Array], row: tuple[Array, _Link]) -> Any:
-        (mean, spread), (estimate, link) = later, row
-        root = link.root @ spread
-        earlier = jnp.linalg.qr(jnp.hstack([link.turn @ spread, link.slack]).T)[1].T
-        return (link.offset + link.turn @ mean, earlier), (estimate + link.root @ mean, root @ root.T)
+    def back(later: tuple[Array, Array], row: tuple[Array, _Step]) -> Any:
+        (mean, noise_root), (estimate, step) = later, row
+        root = step.root @ noise_root
+        earlier = jnp.linalg.qr(jnp.hstack([step.rotation @ noise_root, step.slack]).T)[1].T
+        return (step.offset + step.rotation @ mean, earlier), (estimate + step.root @ mean, root @ root.T)
 
     size = run.estimates.shape[1]
     smoothed = lax.scan(
@@ -100,105 +107,151 @@ def kalman_filter(
     parameters: Callable[[Any], Any] | None = None,
     parameter_noise: ArrayLike = 0.0,
     reject: ArrayLike = np.inf,
+    own_parameters: Callable[[Any], Any] | None = None,
+    time_constant: ArrayLike = np.inf,
 ) -> Filtered:
     """Run an extended Kalman filter over the measurements in time order. For many filters, use `jax.vmap`.
 
     Args:
-        state: `(6,)` at time zero.
-        covariance: `(N, N)`: of the state, the chosen parameters and the fitted biases, as in `Fit`.
+        state: `(6,)` at time zero, or `(N, 6)` for several satellites.
+        covariance: `(n, n)`, in the order of `Filtered.estimates`. It may leave out the `Grouped` unknowns, if they
+            have finite sigmas of their own.
         measurements: One set or several. The biases of those with `fit_bias` are estimated.
         model: As in `propagate`; so is `method`.
         process_noise: The spectral density of a white acceleration, in km^2/s^3: one for every axis, or
             three for the radial, along-track and cross-track axes. It is integrated along the orbit.
         max_rms: From an innovation of more sigmas than this on, the status is `POOR_FIT`.
-        parameters: Picks the model's leaves to estimate, as in `fit`.
-        parameter_noise: `(N - 6,)`, the variance that each parameter and bias gains in a second.
+        parameters: Picks the model's leaves to estimate, as in `fit`; so does `own_parameters`.
+        parameter_noise: For each unknown after the states, the variance that it gains in a second.
         reject: A measurement whose innovation has more sigmas than this is passed over. If over a
-            third are, or ten in a row, the status is `POOR_FIT`.
+            third are, or ten in a row for each satellite, the status is `POOR_FIT`.
+        time_constant: For each unknown after the states, the seconds in which it returns to its first guess by a
+            factor e, as a Gauss-Markov process. Its steady variance is `parameter_noise * time_constant / 2`.
     """
-    dtype, (model, fingerprint) = working_dtype(), checked_model(model)
-    sets, fingerprints = checked_sets(measurements)
-    state = _checks.vector("state", state, 6)
-    _hints.check_state(state, body_of(model).mu, body_of(model).radius)
-    model, indices = chosen_leaves(model, parameters)
-    scene, unknowns = Scene(state.astype(dtype), model, sets), Unknowns(indices)
-    size = unknowns.size(scene)
-    if (matrix := _checks.numbers_of("covariance", covariance)).shape != (size, size):
+    problem, fingerprint = checked_problem(state, measurements, model, None, None, method)
+    problem, unknowns = unknowns_of(problem, parameters, own_parameters)
+    rows = sum(len(one.times) for one in problem.sets)
+    if rows * unknowns.size**2 > _MOST_NUMBERS:
+        raise ValueError(
+            f"The covariances of {unknowns.size:,} unknowns at {rows:,} measurements are over the limit of "
+            f"{_MOST_NUMBERS:.0e} numbers. Filter in parts, each from the end of the last, or use fit."
+        )
+    noise = _checked_noise(process_noise, parameter_noise, time_constant, unknowns.size - problem.state.size)
+    tuning = _Tuning(noise, _checks.numbers_of("reject", reject), _checks.numbers_of("max_rms", max_rms))
+    return _filter(problem, _initial_root(covariance, problem, unknowns), tuning, unknowns, fingerprint)
+
+
+def _initial_root(covariance: ArrayLike, problem: Problem, unknowns: Unknowns) -> Array:
+    matrix, size = _checks.numbers_of("covariance", covariance).astype(float), unknowns.size
+    if matrix.shape not in ((size, size), (unknowns.reported,) * 2):
         raise ValueError(
             f"This filter estimates {size} numbers, so covariance must have shape {size, size}, not {matrix.shape}."
         )
-    walks = _checks.numbers_of("parameter_noise", parameter_noise)
-    if walks.shape not in ((), (size - 6,)) or np.any(_hints.known(walks < 0)):
-        raise ValueError(f"parameter_noise must be one number or {size - 6}, and not negative.")
-    density = _checks.numbers_of("process_noise", process_noise)
-    if density.shape not in ((), (3,)) or np.any(_hints.known(~((density >= 0) & (density < np.inf)))):
-        raise ValueError("process_noise must be one number or three, finite and not negative.")
-    is_quiet = all(np.all(_hints.known(x) == 0) for x in (density, walks))
-    tuning = _Tuning(
-        None if is_quiet else Noise(density, walks),
-        _checks.numbers_of("reject", reject),
-        _checks.numbers_of("max_rms", max_rms),
+    root = covariance_root("covariance", matrix, may_be_singular=True)
+    if len(root) == size:
+        return root
+    grouped = [problem.grouped()[part.name] for part in unknowns.having("grouped")]
+    for unknown in grouped:
+        if np.any(_hints.known(unknown.sigma) == np.inf):
+            raise ValueError(
+                f"A filter needs a finite sigma for {unknown.name!r}, or its rows in covariance."
+            )
+    return jax.scipy.linalg.block_diag(
+        root, jnp.diag(jnp.concatenate([jnp.ravel(one.sigma) for one in grouped]))
     )
-    root = covariance_root("covariance", matrix.astype(dtype), may_be_singular=True)
-    return _filter(scene, root, tuning, method, unknowns, (fingerprint, fingerprints))
 
 
-def _row_residual(scene: Scene, unknowns: Unknowns, number: int) -> Callable[[Array, Array], Array]:
-    """The residual of one row of one set, padded to the widest set's length."""
-    width = max(one.values.shape[1] for one in scene.sets)
+def _checked_noise(
+    process_noise: ArrayLike, parameter_noise: ArrayLike, time_constant: ArrayLike, size: int
+) -> Noise | None:
+    """None if the unknowns gather no noise. `size` is the number of those after the states."""
+    densities = _checks.numbers_of("parameter_noise", parameter_noise)
+    if densities.shape not in ((), (size,)) or np.any(_hints.known(densities < 0)):
+        raise ValueError(f"parameter_noise must be one number or {size}, and not negative.")
+    seconds = _checks.numbers_of("time_constant", time_constant)
+    if seconds.shape not in ((), (size,)) or np.any(_hints.known(~(seconds > 0))):
+        raise ValueError(f"time_constant must be one number or {size}, and positive.")
+    acceleration = _checks.numbers_of("process_noise", process_noise)
+    is_valid = (acceleration >= 0) & (acceleration < np.inf)
+    if acceleration.shape not in ((), (3,)) or np.any(_hints.known(~is_valid)):
+        raise ValueError("process_noise must be one number or three, finite and not negative.")
+    rates = None if np.all(_hints.known(seconds) == np.inf) else weights_of(seconds) + np.zeros(size)
+    if rates is None and all(np.all(_hints.known(x) == 0) for x in (acceleration, densities)):
+        return None
+    return Noise(acceleration, densities + np.zeros(size), rates)
+
+
+def _row_residual(problem: Problem, unknowns: Unknowns, number: int) -> Callable[[Array, Array], Array]:
+    """The residual of one row of one set in units of sigma, padded to the widest set's length."""
+    width = max(one.values.shape[1] for one in problem.sets)
 
     def residual(index: Array, x: Array) -> Array:
-        one = unknowns.put(x, scene).sets[number]
+        now = unknowns.put(x, problem)
+        one = now.sets[number]
         if not len(one.times):
             return jnp.zeros(width)
-        columns = {name: getattr(one, name) for name in ("times", "values", "sigma", "context")}
-        row = _pytrees.replaced(one, **jax.tree.map(lambda column: jnp.asarray(column)[index][None], columns))
-        return jnp.pad(row._weighted(x[None, :6])[0], (0, width - one.values.shape[1]))
+        columns = orbits_of(one), one.values, one.sigma, one._context_rows()
+        orbits, values, sigma, context = jax.tree.map(lambda column: jnp.asarray(column)[index], columns)
+        states = now.state.reshape(-1, 6)[orbits] if problem.count > 1 else jnp.tile(now.state, len(orbits))
+        differences = one._wrapped(
+            values - one._expected(states.reshape(one._state_shape), context) - one.bias
+        )
+        return jnp.pad(
+            jnp.where(sigma == jnp.inf, 0, differences) * weights_of(sigma), (0, width - len(values))
+        )
 
     return residual
 
 
+class _Running(NamedTuple):
+    """The estimate `x` at time `t`, the root of its covariance, the rejections in a row, and whether it diverged."""
+
+    t: Array
+    x: Array
+    root: Array
+    rejections: Array
+    is_lost: Array
+
+
 @eqx.filter_jit
 def _filter(
-    scene: Scene, root: Array, tuning: _Tuning, method: Method, unknowns: Unknowns, fingerprint: Hashable
+    problem: Problem, root: Array, tuning: _Tuning, unknowns: Unknowns, fingerprint: Hashable
 ) -> Filtered:
-    size, sets = len(root), scene.sets
-    branches = [_row_residual(scene, unknowns, number) for number in range(len(sets))]
+    size, sets, dynamics = len(root), problem.sets, Dynamics(problem, unknowns, tuning.noise)
+    branches = [_row_residual(problem, unknowns, number) for number in range(len(sets))]
 
-    def motion(x: Array, t: Array, elapsed: Array) -> Array:
-        state, model, *_ = unknowns.put(x, scene)
-        states = propagate(state, elapsed, shifted(model, t), method=method).states
-        return jnp.hstack([states, jnp.tile(x[6:], (len(elapsed), 1))])
+    def advance(now: _Running, row: tuple[Array, Array, Array]) -> tuple[_Running, Any]:
+        t, number, index = row
 
-    def advance(carry: Any, row: Any) -> Any:
-        (before, x, root, misses, is_lost), (t, number, index) = carry, row
+        # The time update. `mixing` rotates the old noise and the new into `size` numbers.
+        _, x, matrix, added = dynamics.updated(now.x, now.t, t)
+        added_root = added if tuning.noise is None else covariance_root("noise", added, may_be_singular=True)
+        mixing, triangle = jnp.linalg.qr(jnp.hstack([matrix @ now.root, added_root]).T)
 
-        _, x, matrix, added = updated(motion, tuning.noise, body_of(scene.model).mu, x, before, t)
-        gained = added if tuning.noise is None else covariance_root("noise", added, may_be_singular=True)
-        mixing, triangle = jnp.linalg.qr(jnp.hstack([matrix @ root, gained]).T)
-
-        residual, slope = value_and_jacobian(lambda x: lax.switch(number, branches, index, x), x)
-        seen = -slope @ triangle.T
-        upper, narrowing = jnp.split(jnp.linalg.qr(jnp.vstack([seen, jnp.eye(size)]))[0], [len(seen)])
+        # The measurement update, as the mean and the root of the covariance that it gives that noise.
+        residual, jacobian = value_and_jacobian(lambda x: lax.switch(number, branches, index, x), x)
+        observed = -jacobian @ triangle.T
+        upper, narrowing = jnp.split(jnp.linalg.qr(jnp.vstack([observed, jnp.eye(size)]))[0], [len(observed)])
         mean = narrowing @ (residual @ upper)
-        innovation = mean @ mean + jnp.sum((residual - seen @ mean) ** 2)
+        innovation = mean @ mean + jnp.sum((residual - observed @ mean) ** 2)
         is_outlier = innovation > tuning.reject**2
         mean, narrowing = jnp.where(is_outlier, 0, mean), jnp.where(is_outlier, jnp.eye(size), narrowing)
-        misses = jnp.where(is_outlier, misses + 1, 0)
-        is_lost |= (~is_outlier & (innovation > tuning.max_rms**2)) | (misses >= 10)
 
+        rejections = jnp.where(is_outlier, now.rejections + 1, 0)
+        is_lost = now.is_lost | (~is_outlier & (innovation > tuning.max_rms**2))
+        is_lost |= rejections >= _MOST_REJECTIONS * problem.count
         x, root = (jnp.where(is_lost, jnp.nan, a) for a in (x + triangle.T @ mean, triangle.T @ narrowing))
         slack = jnp.eye(size, 2 * size) - mixing[:size] @ mixing.T
-        link = _Link(root, mixing[:size] @ mean, mixing[:size] @ narrowing, slack)
-        return (t, x, root, misses, is_lost), (x, innovation, is_outlier, link)
+        step = _Step(root, mixing[:size] @ mean, mixing[:size] @ narrowing, slack)
+        return _Running(t, x, root, rejections, is_lost), (x, innovation, is_outlier, step)
 
     times = jnp.concatenate([one.times for one in sets])
     numbers = np.concatenate([np.full(len(one.times), i) for i, one in enumerate(sets)])
     indices = np.concatenate([np.arange(len(one.times)) for one in sets])
-    rows = tuple(jnp.asarray(column)[jnp.argsort(times)] for column in (times, numbers, indices))
-    start = jnp.zeros(()), unknowns.of(scene), root, jnp.int32(0), jnp.array(False)
-    (*_, is_lost), (estimates, innovations, rejected, links) = lax.scan(advance, start, rows)
-    is_lost |= 3 * jnp.sum(rejected) > len(times)
+    rows: Any = tuple(jnp.asarray(column)[jnp.argsort(times)] for column in (times, numbers, indices))
+    start = _Running(jnp.zeros(()), unknowns.of(problem), root, jnp.int32(0), jnp.array(False))
+    end, (estimates, innovations, rejected, steps) = lax.scan(advance, start, rows)
+    is_lost = end.is_lost | (3 * jnp.sum(rejected) > len(times))
     status = first_of((is_lost, Verdict.POOR_FIT), (not_finite(estimates), Verdict.INVALID))
-    covariances = links.root @ links.root.mT
-    return Filtered(rows[0], estimates[:, :6], covariances, innovations, status, links, estimates, rejected)
+    states, covariances = unknowns.parts[0].of(estimates), steps.root @ steps.root.mT
+    return Filtered(rows[0], states, covariances, innovations, status, steps, estimates, rejected)

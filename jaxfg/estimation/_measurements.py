@@ -12,8 +12,10 @@ from jax.typing import ArrayLike
 
 from jaxfg import _checks, _pytrees
 from jaxfg._closures import Closure, convert_closure, inspected
+from jaxfg._indices import Indices
 from jaxfg._promotion import standard_promotion
 from jaxfg._pytrees import as_pytree, replaced
+from jaxfg.estimation._grouped import grouped_in, with_grouped_as
 
 
 def position(state: Array, context: Any = None) -> Array:
@@ -31,14 +33,17 @@ class Measurements(eqx.Module):
 
     Args:
         model: A function or module `model(state, context)` that gives the `(K,)` expected numbers.
-        times: `(M,)` seconds from the estimated state, in any order, with repeats or zero.
+        times: `(M,)` seconds from time zero, in any order, with repeats or zero.
         values: `(M, K)`, or `(M,)` if K is 1.
         sigma: Standard deviations that broadcast to `values`. Infinity marks a missing value.
-        context: A pytree with a leading `M` axis, such as a `Site`. The model gets one row of it.
+        context: A pytree with a leading `M` axis, such as a `Site`. The model gets one row of it. It may hold
+            `Grouped` unknowns.
         bias: `(K,)`, added to the model.
         fit_bias: Whether a fit or a filter estimates the bias.
         periodic: The indices of the numbers that are angles, whose residuals wrap at 2 pi. The
             default is the model's own attribute `periodic`, if it has one.
+        orbits: In a joint estimate, which orbit each row measures, as integers that are known before tracing. With
+            `(M,)` or one number the model gets that orbit's state, and with `(M, 2)` both as `(2, 6)`.
     """
 
     model: Any
@@ -49,6 +54,7 @@ class Measurements(eqx.Module):
     bias: Array
     fit_bias: bool = eqx.field(static=True)
     periodic: tuple[int, ...] = eqx.field(static=True)
+    orbits: Indices | None
 
     def __init__(
         self,
@@ -61,6 +67,7 @@ class Measurements(eqx.Module):
         bias: ArrayLike = 0.0,
         fit_bias: bool = False,
         periodic: int | Sequence[int] | None = None,
+        orbits: ArrayLike | None = None,
     ) -> None:
         if isinstance(model, type) or not callable(model):
             raise TypeError(f"model must be a function or an instance, such as Range(), not {model!r}.")
@@ -73,7 +80,9 @@ class Measurements(eqx.Module):
             )
         if not _checks.is_traced(sigma) and not np.all(np.asarray(sigma) > 0):
             raise ValueError("sigma must be positive. Use infinity to leave a value out.")
-        if any(np.shape(leaf)[:1] != self.times.shape for leaf in jax.tree.leaves(context)):
+        self.orbits = None if orbits is None else _checked_orbits(orbits, len(self.times))
+        columns = jax.tree.leaves(with_grouped_as(context, (one.groups.array for one in grouped_in(context))))
+        if any(np.shape(column)[:1] != self.times.shape for column in columns):
             raise ValueError(f"Every array of context needs one row for each of the {len(self.times)} times.")
         shape = len(values), values.shape[1] if values.ndim == 2 else 1
         own = getattr(model, "periodic", getattr(getattr(model, "func", None), "periodic", ()))
@@ -89,35 +98,52 @@ class Measurements(eqx.Module):
     @_pytrees.method
     @standard_promotion
     def predict(self, states: ArrayLike) -> Array:
-        """The `(M, K)` expected values, given the `(M, 6)` states at `times`."""
-        expected = jax.vmap(lambda *row: jnp.atleast_1d(self.model(*row)))(jnp.asarray(states), self.context)
-        if expected.shape != self.values.shape:
-            raise ValueError(
-                f"The model gives {expected.shape[1:]} numbers a time, and the values have {self.values.shape[1:]}."
-            )
-        return expected + self.bias
+        """The `(M, K)` expected values, given the `(M, 6)` states at `times`, or for links the `(M, 2, 6)`."""
+        return jax.vmap(self._expected)(jnp.asarray(states), self._context_rows()) + self.bias
 
     @_pytrees.method
     @standard_promotion
     def residuals(self, states: ArrayLike) -> Array:
         """`values - predict(states)`, with angles wrapped."""
-        difference = self.values - self.predict(states)
-        wraps = np.isin(np.arange(difference.shape[1]), self.periodic)
-        return difference - jnp.where(wraps, 2 * jnp.pi * jnp.round(difference / (2 * jnp.pi)), 0)
+        return self._wrapped(self.values - self.predict(states))
+
+    @property
+    def _state_shape(self) -> tuple[int, ...]:
+        """That of the model's first argument."""
+        return (6,) if self.orbits is None else (*self.orbits.array.shape[1:], 6)
+
+    def _context_rows(self) -> Any:
+        """The context with each `Grouped` unknown as a column of its guesses."""
+        return with_grouped_as(self.context, (one._rows() for one in grouped_in(self.context)))
+
+    def _expected(self, state: Array, context: Any) -> Array:
+        """The model's `(K,)` numbers for one row, without the bias."""
+        expected = jnp.atleast_1d(self.model(state, context))
+        if expected.shape != self.values.shape[1:]:
+            raise ValueError(
+                f"The model gives {expected.shape} numbers a time, and the values have {self.values.shape[1:]}."
+            )
+        return expected
+
+    def _wrapped(self, differences: Array) -> Array:
+        if not self.periodic:
+            return differences
+        wraps = np.isin(np.arange(self.values.shape[1]), self.periodic)
+        return differences - jnp.where(wraps, 2 * jnp.pi * jnp.round(differences / (2 * jnp.pi)), 0)
 
     def _weighted(self, states: ArrayLike) -> Array:
         """The residuals in units of sigma, with zero for a missing value and NaN for a bad sigma."""
-        missing = self.sigma == jnp.inf
-        weights = jnp.where(self.sigma > 0, 1 / self.sigma, jnp.nan)
-        return jnp.where(missing, 0, self.residuals(states)) * weights
+        return jnp.where(self.sigma == jnp.inf, 0, self.residuals(states)) * weights_of(self.sigma)
 
     def _closure_converted(self) -> tuple["Measurements", Hashable]:
         """The set, safe to pass through `jit`, and a fingerprint of what a model of the user's computes now."""
         if getattr(getattr(self.model, "func", self.model), "__module__", "").startswith("jaxfg."):
             return self, None
-        leaves, tree = jax.tree.flatten(self.context)
+        leaves, tree = jax.tree.flatten(
+            with_grouped_as(self.context, (one.guesses for one in grouped_in(self.context)))
+        )
         rows = [jax.ShapeDtypeStruct(np.shape(leaf)[1:], jnp.result_type(leaf)) for leaf in leaves]
-        state = jax.ShapeDtypeStruct((6,), jnp.result_type(float))
+        state = jax.ShapeDtypeStruct(self._state_shape, jnp.result_type(float))
         found = inspected(self.model, state, jax.tree.unflatten(tree, rows))
         if not found.captures:
             return self, found.fingerprint
@@ -125,6 +151,21 @@ class Measurements(eqx.Module):
             lambda y, *row: jnp.asarray(self.model(y, jax.tree.unflatten(tree, row))), state, *rows
         )
         return replaced(self, model=jax.tree_util.Partial(_on_leaves, Closure(*flat))), found.fingerprint
+
+
+def weights_of(sigma: Array) -> Array:
+    """1 / sigma, and NaN for a sigma that is not positive."""
+    return jnp.where(sigma > 0, 1 / sigma, jnp.nan)
+
+
+def _checked_orbits(orbits: ArrayLike, count: int) -> Indices:
+    array = Indices.checked("orbits", orbits).array
+    array = array if array.ndim else np.full(count, array)
+    if array.shape not in ((count,), (count, 2)):
+        raise ValueError(
+            f"With {count} times, orbits needs shape ({count},) or ({count}, 2), not {array.shape}."
+        )
+    return Indices(array)
 
 
 def _on_leaves(model: Closure, state: Array, context: Any) -> Array:

@@ -12,11 +12,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfg import _checks, _pytrees, _tables
-from jaxfg._autodiff import value_and_jacobian
 from jaxfg._promotion import standard_promotion
-from jaxfg.estimation._unknowns import Scene, Unknowns
-from jaxfg.propagation import EXACT, Burns, Method, Perturbed, checked_model, propagate
+from jaxfg.estimation._grouped import GroupedEstimate
+from jaxfg.estimation._orbits import states_and_partials
+from jaxfg.estimation._problem import Problem
+from jaxfg.estimation._unknowns import Unknowns, value_in, with_leaves
+from jaxfg.propagation import EXACT, Burns, Method, Perturbed, checked_model
 from jaxfg.solvers import Verdict
+
+_INVOLVED = 1e-3  # The share of a free combination from which an unknown is named.
 
 
 class Prediction(NamedTuple):
@@ -26,22 +30,24 @@ class Prediction(NamedTuple):
     covariances: Array
 
 
-def predicted(states: Array, spread: Array) -> Prediction:
-    """From states, and roots of their covariances."""
-    return Prediction(states, jnp.where(jnp.isnan(states)[..., None], jnp.nan, spread @ spread.mT))
+def predicted(states: Array, partials: Array, roots: Array, shape: tuple[int, ...]) -> Prediction:
+    """From `(N, T, 6)` states, their partials, and roots of the covariance of each orbit's unknowns."""
+    mapped = partials @ roots[:, None]
+    covariances = jnp.where(jnp.isnan(states)[..., None], jnp.nan, mapped @ mapped.mT)
+    return Prediction(states.reshape(*shape, 6), covariances.reshape(*shape, 6, 6))
 
 
 class Fit(eqx.Module):
-    """An estimate of `N` numbers: the state, the chosen parameters, the fitted biases and the fitted burns.
+    """An estimate of `n` numbers: the states, the shared parameters, each orbit's own, the biases and the burns.
 
     Every real number in it can be differentiated.
 
     Attributes:
-        state: `(6,)` at time zero. Like the other estimates, NaN unless `status` is `OK`.
-        model: The model, with the fitted parameters in it.
+        state: `(6,)` or `(N, 6)`, at time zero or at `starts`. Like the other estimates, NaN unless `status` is `OK`.
+        model: The model, with the fitted parameters in it. Those that are each orbit's own have a leading axis `N`.
         biases: The `(K,)` bias of each set of measurements.
-        estimate: `(N,)`.
-        covariance: `(N, N)`, from the sigmas, the prior and the considered parameters as given.
+        estimate: `(n,)`. `names` says what its parts are.
+        covariance: `(n, n)`, from the sigmas, the prior and the considered parameters as given.
         residuals: The `(M, K)` measured less expected values of each set, at the last iterate.
         used: For each set, `(M, K)` flags of the values that are neither missing nor rejected.
         rms: The root mean square of the used residuals in units of sigma, near 1 for a right model.
@@ -50,9 +56,11 @@ class Fit(eqx.Module):
         rejected: For each set, `(M, K)` flags of the outliers.
         times: The `(M,)` times of each set.
         burns: Those that were given, with the fitted `delta_v` if they were fitted.
-        weak: Whether the data hardly determine the orbit: the sigma of its position or of its
+        weak: Whether the data hardly determine an orbit: the sigma of its position or of its
             velocity is over a thousandth of that vector's length.
         prediction: At the times that `fit` was given as `predict`, if any.
+        starts: `(N,)`, the times of the states, if they were given.
+        grouped: By name, the `estimate` and the `sigma` of each `Grouped` unknown.
     """
 
     state: Array
@@ -70,10 +78,14 @@ class Fit(eqx.Module):
     burns: Burns | None = None
     weak: Any = False
     prediction: Any = None
+    starts: Array | None = None
+    grouped: dict[str, GroupedEstimate] = eqx.field(default_factory=dict)
     _method: Method = EXACT
-    # All that is uncertain and moves the orbit.
-    _moving: Unknowns = eqx.field(static=True, default=Unknowns())
-    _spread: Any = None  # A root of their covariance.
+    _unknowns: Unknowns = eqx.field(static=True, default_factory=Unknowns)
+    _roots: Any = None  # For each orbit, a square root of the covariance of all that moves it.
+    _weakest: Any = (
+        None  # The least determined combination, in the unknowns' units and scaled by their effects.
+    )
 
     @property
     def converged(self) -> Array:
@@ -82,24 +94,46 @@ class Fit(eqx.Module):
 
     @property
     def sigma(self) -> Array:
-        """`(N,)`, the standard deviations of `estimate`."""
+        """`(n,)`, the standard deviations of `estimate`."""
         return jnp.sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
+
+    @property
+    def names(self) -> dict[str, slice]:
+        """Where each unknown is in `estimate`, `sigma` and `covariance`, by a name that `prior` takes too."""
+        parts = (part for part in self._unknowns.parts if part.role != "grouped")
+        return {part.name: slice(part.start, part.start + part.size) for part in parts}
+
+    def free_combination(self) -> dict[str, np.ndarray]:
+        """The change of the unknowns that the data determine least: in a `DEGENERATE` fit, one that they cannot see.
+
+        It has the unknowns that take part, by name and in their own shapes and units. Its length means nothing.
+        """
+        self._check_single()
+        direction, scaled = np.asarray(self._weakest)
+        parts = [part for part in self._unknowns.parts if np.sum(part.of(scaled) ** 2) > _INVOLVED**2]
+        return {part.name: part.of(direction) for part in parts}
 
     @_pytrees.method
     @standard_promotion
     def predict(self, times: ArrayLike) -> Prediction:
-        """The states at a time or `(T,)` times, and covariances that include the parameters' and the burns' shares."""
+        """The states at a time or `(T,)` times, and covariances that include the parameters' and the burns' shares.
+
+        In a joint fit both have a leading axis `N`.
+        """
         times, fingerprint = _checks.numbers_of("times", times), None
         if not np.ndim(self.status):
-            fingerprint = checked_model(self.model)[1]
+            first = (0,) * (self.state.ndim - 1)
+            own = {
+                part.index: value_in(self._problem(), part)[first] for part in self._unknowns.having("own")
+            }
+            fingerprint = checked_model(with_leaves(self.model, own))[1]
             if isinstance(self.model, Perturbed):
                 self.model._check_times(times)
         return _predict(self, times, fingerprint)
 
     def columns(self) -> dict[str, np.ndarray]:
         """A row for each measured value of one fit, for `pandas.DataFrame`. Residuals are in the values' units."""
-        if np.ndim(self.status):
-            raise ValueError("This holds a batch of fits. Take one with jax.tree.map(lambda x: x[i], fits).")
+        self._check_single()
         parts = []
         for i, (times, *values) in enumerate(
             zip(self.times, self.residuals, self.used, self.rejected, strict=True)
@@ -110,6 +144,17 @@ class Fit(eqx.Module):
             )
         names = "set", "row", "time_s", "component", "residual", "used", "rejected"
         return dict(zip(names, map(np.concatenate, zip(*parts, strict=True)), strict=True))
+
+    def _check_single(self) -> None:
+        if np.ndim(self.status):
+            raise ValueError("This holds a batch of fits. Take one with jax.tree.map(lambda x: x[i], fits).")
+
+    def _problem(self) -> Problem:
+        return Problem(self.state, self.starts, self.model, (), self.burns, self._method)
+
+    def _largest_sigmas(self) -> np.ndarray:
+        """Those of any orbit's position and of any orbit's velocity."""
+        return np.linalg.norm(np.reshape(self.sigma[: self.state.size], (-1, 2, 3)), axis=2).max(axis=0)
 
     def __repr__(self) -> str:
         if not _tables.is_readable(self.state, self.status, self.covariance, self.rms) or not np.size(
@@ -125,23 +170,32 @@ class Fit(eqx.Module):
             "RMS": f"{_tables.extent(self.rms)} sigma",
         }
         if not np.ndim(self.status):
-            sigma = np.asarray(self.sigma)
-            lines["state"] = _tables.state_text(self.state)
-            lines["sigma"] = "{:.3g} km, {:.3g} km/s".format(*np.linalg.norm(sigma[:6].reshape(2, 3), axis=1))
-            others = [f"{x:.6g} +- {s:.2g}" for x, s in zip(self.estimate[6:14], sigma[6:], strict=False)]
-            lines |= {"others": ", ".join(others) + ", ..." * (len(sigma) > 14)} if others else {}
+            lines |= self._estimate_lines()
         return _tables.summary("Fit", lines)
+
+    def _estimate_lines(self) -> dict[str, str]:
+        is_joint, first = self.state.ndim > 1, self.state.size
+        lines = {"states": f"{len(self.state):,}"} if is_joint else {"state": _tables.state_text(self.state)}
+        lines["sigma"] = "{:.3g} km, {:.3g} km/s".format(*self._largest_sigmas()) + " at most" * is_joint
+        pairs = zip(
+            np.asarray(self.estimate)[first : first + 8], np.asarray(self.sigma)[first:], strict=False
+        )
+        if others := [f"{value:.6g} +- {sigma:.2g}" for value, sigma in pairs]:
+            lines["others"] = ", ".join(others) + ", ..." * (len(self.estimate) > first + 8)
+        if self.grouped:
+            lines["grouped"] = ", ".join(
+                f"{len(one.estimate):,} of {name}" for name, one in self.grouped.items()
+            )
+        if self.status == Verdict.DEGENERATE and self._weakest is not None:
+            lines["free"] = f"a combination of {', '.join(self.free_combination())}; see free_combination()"
+        return lines
 
 
 @eqx.filter_jit
 def _predict(fit: Fit, times: Array, fingerprint: Hashable) -> Prediction:
     if fit.status.ndim:
         return jax.vmap(functools.partial(_predict, times=times, fingerprint=fingerprint))(fit)
-    scene = Scene(fit.state, fit.model, (), fit.burns)
-
-    def states_of(x: Array) -> Array:
-        state, model, _, burns = fit._moving.put(x, scene)
-        return propagate(state, times, model, method=fit._method, burns=burns).states
-
-    states, slopes = value_and_jacobian(states_of, fit._moving.of(scene))
-    return predicted(states, slopes @ fit._spread)
+    problem = fit._problem()
+    each = jnp.broadcast_to(times.reshape(-1), (problem.count, times.size))
+    states, partials = states_and_partials(problem, fit._unknowns, each)
+    return predicted(states, partials, fit._roots, (*fit.state.shape[:-1], *times.shape))

@@ -1,5 +1,7 @@
 """The numbers that a fit or a filter estimates, as one vector."""
 
+import math
+from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,55 +10,197 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxfg import _checks, _hints, _pytrees
-from jaxfg.estimation._measurements import Measurements
-from jaxfg.forces import ForceModel
-from jaxfg.propagation import Burns, Model
+from jaxfg.estimation._grouped import grouped_in, with_grouped_as
+from jaxfg.estimation._problem import Problem
+from jaxfg.forces import ForceModel, Piecewise
+from jaxfg.propagation import Model
+
+_FEW_GROUPED = 48  # Up to this many, grouped unknowns are treated like any other.
 
 
-class Scene(NamedTuple):
-    """All that the unknowns are part of."""
+class Part(NamedTuple):
+    """One array among the unknowns.
 
-    state: Array
-    model: Model
-    sets: tuple[Measurements, ...]
-    burns: Burns | None = None
+    Attributes:
+        role: "state", "shared", "own", "considered", "bias", "burns" or "grouped".
+        index: For a parameter, that of its leaf in the model; for a bias, that of its set.
+        start: Its first index in the vector.
+        force: For the values of a `Piecewise`, that force's index in the model.
+    """
+
+    name: str
+    role: str
+    shape: tuple[int, ...]
+    index: int = -1  # type: ignore[assignment]
+    start: int = 0
+    force: int | None = None
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def columns(self) -> np.ndarray:
+        return self.start + np.arange(self.size).reshape(self.shape)
+
+    def of(self, x: Any) -> Any:
+        """Its share of a vector over all the unknowns."""
+        return x[..., self.start : self.start + self.size].reshape(*x.shape[:-1], *self.shape)
 
 
 class Unknowns(NamedTuple):
-    """The state, then the model's leaves at `indices`, then the fitted biases, and then the burns if `burns`."""
+    """The states, the shared parameters, each orbit's own, the biases, the burns, and last the grouped unknowns.
 
-    indices: tuple[int, ...] = ()
-    burns: bool = False
+    Attributes:
+        considered: Parameters that have partials and an uncertainty, but are not in the vector.
+        eliminated: The name of the last grouped unknown, if the solver is to eliminate it group by group.
+    """
 
-    def _parts(self, scene: Scene) -> Any:
-        leaves = jax.tree.leaves(scene.model)
-        biases = [one.bias if one.fit_bias else None for one in scene.sets]
-        return (
-            scene.state,
-            [leaves[i] for i in self.indices],
-            biases,
-            scene.burns.delta_v if self.burns and scene.burns else None,
+    parts: tuple[Part, ...] = ()
+    considered: tuple[Part, ...] = ()
+    eliminated: str | None = None
+
+    def having(self, *roles: str) -> list[Part]:
+        return [part for part in self.parts if part.role in roles]
+
+    def grouped(self, name: str) -> Part:
+        return next(part for part in self.having("grouped") if part.name == name)
+
+    @property
+    def size(self) -> int:
+        return sum(part.size for part in self.parts)
+
+    @property
+    def reported(self) -> int:
+        """How many come before the grouped ones, and so are in `Fit.estimate`."""
+        return self.size - sum(part.size for part in self.having("grouped"))
+
+    @property
+    def dynamic(self) -> list[Part]:
+        """Those that move an orbit."""
+        return self.having("state", "shared", "own", "burns")
+
+    def orbit_columns(self) -> np.ndarray:
+        """`(N, D)`: for each orbit, the indices of the unknowns that move it."""
+        count = self.parts[0].size // 6
+        blocks = [
+            part.columns.reshape(count, -1)
+            if part.role in ("state", "own")
+            else np.tile(part.columns.ravel(), (count, 1))
+            for part in self.dynamic
+        ]
+        return np.hstack(blocks)
+
+    def of(self, problem: Problem) -> Array:
+        """Their values in `problem`."""
+        return jnp.concatenate([jnp.ravel(value_in(problem, part)) for part in self.parts])
+
+    def put(self, x: Array, problem: Problem) -> Problem:
+        """`problem` with these values."""
+        parameters = self.having("shared", "own")
+        model = with_leaves(problem.model, {part.index: part.of(x) for part in parameters})
+        biases = {part.index: part.of(x) for part in self.having("bias")}
+        sets = []
+        for number, one in enumerate(problem.sets):
+            grouped = [
+                _pytrees.replaced(g, guesses=self.grouped(g.name).of(x)) for g in grouped_in(one.context)
+            ]
+            context = with_grouped_as(one.context, grouped)
+            sets.append(_pytrees.replaced(one, bias=biases.get(number, one.bias), context=context))
+        burns = problem.burns
+        for part in self.having("burns"):
+            burns = _pytrees.replaced(burns, delta_v=part.of(x))
+        return problem._replace(state=self.parts[0].of(x), model=model, sets=tuple(sets), burns=burns)
+
+
+def value_in(problem: Problem, part: Part) -> Any:
+    if part.role == "state":
+        return problem.state
+    if part.role == "bias":
+        return problem.sets[part.index].bias
+    if part.role == "burns":
+        return problem.burns and problem.burns.delta_v
+    if part.role == "grouped":
+        return problem.grouped()[part.name].guesses
+    return jax.tree.leaves(problem.model)[part.index]
+
+
+def with_leaves(model: Model, values: dict[int, Any]) -> Model:
+    leaves, tree = jax.tree.flatten(model)
+    return jax.tree.unflatten(tree, _pytrees.with_values(leaves, values, values.values()))
+
+
+Chooser = Callable[[Any], Any] | None
+
+
+def unknowns_of(
+    problem: Problem,
+    parameters: Chooser,
+    own_parameters: Chooser,
+    consider: Chooser = None,
+    fit_burns: bool = False,
+) -> tuple[Problem, Unknowns]:
+    """What a user's arguments ask to estimate, and the problem with a copy of each own parameter for each orbit."""
+    model, shared = chosen_leaves(problem.model, parameters, "parameters")
+    model, own = chosen_leaves(model, own_parameters, "own_parameters")
+    model, considered = chosen_leaves(model, consider, "consider")
+    if set(considered) & {*shared, *own}:
+        raise ValueError("A parameter is either fitted or considered, not both.")
+    if set(shared) & set(own):
+        raise ValueError("A parameter is either shared or each orbit's own, not both.")
+    paths, leaves = zip(*jax.tree.leaves_with_path(model), strict=True)
+    piecewise = _piecewise_values(model)
+
+    def parameter(role: str, index: int) -> Part:
+        shape = (*problem.state.shape[:-1], *leaves[index].shape) if role == "own" else leaves[index].shape
+        return Part(
+            jax.tree_util.keystr(paths[index]).lstrip("."), role, shape, index, force=piecewise.get(index)
         )
 
-    def of(self, scene: Scene) -> Array:
-        return ravel_pytree(self._parts(scene))[0]
+    parts = [Part("state", "state", problem.state.shape)]
+    parts += [parameter("shared", index) for index in shared] + [parameter("own", index) for index in own]
+    parts += [
+        Part(f"biases[{i}]", "bias", one.bias.shape, i) for i, one in enumerate(problem.sets) if one.fit_bias
+    ]
+    if fit_burns and problem.burns:
+        parts.append(Part("burns", "burns", problem.burns.delta_v.shape))
+    eliminated = _to_eliminate(problem)
+    for name, unknown in sorted(problem.grouped().items(), key=lambda item: item[0] == eliminated):
+        parts.append(Part(name, "grouped", unknown.guesses.shape))
 
-    def size(self, scene: Scene) -> int:
-        return sum(map(np.size, jax.tree.leaves(self._parts(scene))))
+    copies = {part.index: leaves[part.index] + np.zeros(part.shape) for part in parts if part.role == "own"}
+    unknowns = Unknowns(
+        _in_a_row(parts), _in_a_row([parameter("considered", i) for i in considered]), eliminated
+    )
+    return problem._replace(model=with_leaves(model, copies)), unknowns
 
-    def put(self, x: Array, scene: Scene) -> Scene:
-        """`scene` with these values."""
-        state, values, biases, delta_v = ravel_pytree(self._parts(scene))[1](x)
-        leaves, tree = jax.tree.flatten(scene.model)
-        model = jax.tree.unflatten(tree, _pytrees.with_values(leaves, self.indices, values))
-        pairs = zip(scene.sets, biases, strict=True)
-        sets = tuple(one if bias is None else _pytrees.replaced(one, bias=bias) for one, bias in pairs)
-        return Scene(
-            state, model, sets, _pytrees.replaced(scene.burns, delta_v=delta_v) if self.burns else scene.burns
-        )
+
+def _in_a_row(parts: list[Part]) -> tuple[Part, ...]:
+    starts = np.cumsum([0, *(part.size for part in parts)]).tolist()
+    return tuple(part._replace(start=start) for part, start in zip(parts, starts, strict=False))
+
+
+def _piecewise_values(model: Model) -> dict[int, int]:
+    """By the index of its leaf `values`, the index of each `Piecewise` among the model's forces."""
+    if not isinstance(model, ForceModel):
+        return {}
+    leaves, tree = jax.tree.flatten(model)
+    numbered = jax.tree.unflatten(tree, range(len(leaves)))
+    return {force.values: i for i, force in enumerate(numbered.forces) if isinstance(force, Piecewise)}  # type: ignore[misc]
+
+
+def _to_eliminate(problem: Problem) -> str | None:
+    """The largest grouped unknown of which no row has two groups, as a link between two clocks would."""
+    sizes = {
+        name: unknown.guesses.size for name, unknown in problem.grouped().items() if len(unknown.guesses) > 1
+    }
+    for one in problem.sets:
+        for name, uses in Counter(unknown.name for unknown in grouped_in(one.context)).items():
+            if uses > 1:
+                sizes.pop(name, None)
+    return max((name for name in sizes if sizes[name] > _FEW_GROUPED), key=sizes.__getitem__, default=None)
 
 
 def chosen_leaves(
@@ -93,23 +237,3 @@ def chosen_leaves(
                 f"{name} picks {leaves[i]!r}, which is left as it is. Make it a float to estimate it."
             )
     return jax.tree.unflatten(tree, leaves), tuple(indices)
-
-
-def covariance_root(name: str, covariance: Any, may_be_singular: bool = False) -> Array:
-    """A lower triangular root. If it is no covariance that is an error, or NaN under a transformation."""
-    floor = 1e-13 * may_be_singular
-    is_known = (known := _hints.known(covariance)) is not None and bool(np.isfinite(known).all())
-    xp: Any = np if is_known else jnp
-    matrix: Any = known if is_known else jnp.asarray(covariance)
-    variances = xp.diag(matrix)
-    scale = xp.sqrt(xp.where(variances > 0, variances, 1))
-    correlation = matrix / scale / scale[:, None]
-    is_sound = xp.all(abs(correlation - correlation.T) < 1e-6) & xp.all(
-        variances >= 0 if floor else variances > 0
-    )
-    correlation = (correlation + correlation.T) / 2 + floor * xp.eye(len(matrix))
-    if is_known and not (is_sound and np.linalg.eigvalsh(correlation)[0] > 0):
-        raise ValueError(f"{name} is no covariance: it must be symmetric and positive definite.")
-    return xp.where(
-        is_sound, xp.where(variances > 0, scale, 0)[:, None] * xp.linalg.cholesky(correlation), np.nan
-    )

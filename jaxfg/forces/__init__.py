@@ -3,6 +3,7 @@
 from jaxfg.forces._bodies import Moon, Planets, SolidTides, Sun
 from jaxfg.forces._drag import Drag, harris_priester
 from jaxfg.forces._geopotential import Geopotential, GravityField
+from jaxfg.forces._piecewise import Piecewise
 from jaxfg.forces._radiation import EarthRadiation, RadiationPressure
 from jaxfg.forces._relativity import Relativity
 from jaxfg.forces._thermosphere import Thermosphere
@@ -12,8 +13,8 @@ from jaxfg.forces._variable import VariableField
 from jaxfg.forces._weather import SpaceWeather
 
 __all__ = [
-    "Drag", "EarthRadiation", "Empirical", "FiniteBurn", "Geopotential", "GravityField", "Moon", "Planets",
-    "RadiationPressure", "Relativity", "SolidTides", "SpaceWeather", "Sun", "Thermosphere", "Tides",
+    "Drag", "EarthRadiation", "Empirical", "FiniteBurn", "Geopotential", "GravityField", "Moon", "Piecewise",
+    "Planets", "RadiationPressure", "Relativity", "SolidTides", "SpaceWeather", "Sun", "Thermosphere", "Tides",
     "VariableField", "harris_priester",
 ]  # fmt: skip
 

@@ -18,15 +18,9 @@ from jaxfg._pytrees import as_pytree, frozen, is_fixed, replaced, with_tables_fr
 from jaxfg.bodies import Body, earth
 from jaxfg.forces._bodies import MOON_DISTANCES, MOON_RADIUS, Moon, SolidTides
 from jaxfg.forces._force import Force
-from jaxfg.forces._functions import (
-    converted_force,
-    sampled,
-    shifts_of_jumps,
-    switch_times_of,
-    switches_of,
-    warn_of_jumps,
-)
+from jaxfg.forces._functions import converted_force, sampled, shifts_of_jumps, switches_of, warn_of_jumps
 from jaxfg.forces._geopotential import Field, Geopotential
+from jaxfg.forces._piecewise import Piecewise, innermost, jump_times_of
 from jaxfg.forces._radiation import shadow_edges
 from jaxfg.forces._tides import Tides
 from jaxfg.frames import (
@@ -171,7 +165,9 @@ class ForceModel(Perturbed):
         return any(force._rotates_with_earth() for force in self._built_in())
 
     def _check_body(self, forces: Iterable[Any]) -> None:
-        earthly = [force for force in forces if isinstance(force, Force) and force._is_the_earths()]
+        earthly = [
+            force for force in map(innermost, forces) if isinstance(force, Force) and force._is_the_earths()
+        ]
         masses = [self.body.mu, *(force.mu for force in earthly if isinstance(force, Geopotential))]
         if earthly and not all(map(_hints.is_earth, masses)):
             names = ", ".join(type(force).__name__ for force in earthly)
@@ -181,7 +177,7 @@ class ForceModel(Perturbed):
             )
 
     def _built_in(self) -> list[Force]:
-        return [force for force in self.forces if isinstance(force, Force)]
+        return [force for force in map(innermost, self.forces) if isinstance(force, Force)]
 
     def _own_zero(self) -> Array:
         """Time zero in seconds from the epoch. It has a derivative only if `shifted` gave it one."""
@@ -208,9 +204,11 @@ class ForceModel(Perturbed):
 
     def _with_own_sides(self, sides: Array) -> Iterator[tuple[Any, Array]]:
         for force in self.forces:
-            count = len(_jump_times_of(force))
-            yield force, sides[:count]
-            sides = sides[count:]
+            count = sum(map(np.size, jump_times_of(force)))
+            own, sides = sides[:count], sides[count:]
+            while isinstance(force, Piecewise):
+                force, own = force._in_effect(own)
+            yield force, own
 
     def _shifts_of_jumps(
         self, times: Array, states: Array, accelerations: Array, sides: Array
@@ -223,6 +221,7 @@ class ForceModel(Perturbed):
 
     def _warn_of_jumps(self, has_tangent: Self, follows_switches: bool) -> None:
         for force, flags in zip(self.forces, has_tangent.forces, strict=True):
+            force, flags = innermost(force), innermost(flags)
             if not isinstance(force, Force):
                 own = [bool(flag) for flag in _pytrees.split(flags)[0]]
                 warn_of_jumps(force, own, bool(has_tangent._zero), follows_switches)
@@ -264,14 +263,16 @@ class ForceModel(Perturbed):
         return longest
 
     def _jump_times(self) -> Array:
-        times = [t for force in self.forces for t in _jump_times_of(force)]
-        return jnp.array(times, self._zero.dtype) - self._zero
+        times = [
+            jnp.ravel(jnp.asarray(t, self._zero.dtype)) for force in self.forces for t in jump_times_of(force)
+        ]
+        return jnp.concatenate([jnp.zeros(0, self._zero.dtype), *times]) - self._zero
 
     def _shadow_edges(self, environment: Environment, position: Array) -> Array:
         return jnp.stack(shadow_edges(environment.sun, self.body.radius, position))
 
     def _obstacle(self) -> Obstacle | None:
-        if not any(isinstance(force, Moon) for force in self.forces):
+        if not any(isinstance(force, Moon) for force in self._built_in()):
             return None
 
         def centre(times: Array) -> Array:
@@ -283,7 +284,9 @@ class ForceModel(Perturbed):
         reached = jnp.append(times, 0) + self._zero
         slack = 4 * jnp.finfo(reached.dtype).eps * jnp.max(abs(self._span))
         covered = jnp.all((self._span[0] - slack <= reached) & (reached <= self._span[1] + slack))
-        return covered & jnp.all(jnp.array([force._usable() for force in self._built_in()], bool))
+        return covered & jnp.all(
+            jnp.array([force._usable() for force in self.forces if isinstance(force, Force)], bool)
+        )
 
     def _check_times(self, times: Any) -> None:
         if not _checks.is_traced((times, self._span, self._zero)):
@@ -296,6 +299,7 @@ class ForceModel(Perturbed):
         self._check_guesses(times)
 
     def _check_guesses(self, times: Any) -> None:
+        """Warn if it is known now that the tables hold only predictions at `times`."""
         if not _checks.is_traced((times, self._zero)):
             for table in [self._tables] * self._rotates_with_earth() + _tables_of(self.forces):
                 table.check_times(np.asarray(times) + np.asarray(self._zero))
@@ -315,7 +319,8 @@ class ForceModel(Perturbed):
         return self._with(forces=tuple(force for force, _ in inspected)), fingerprint
 
     def _bookkeeping(self) -> Any:
-        return self._span, self._zero
+        """The leaves that are neither parameters nor in a table."""
+        return self._span, self._zero, [force.edges for force in self.forces if isinstance(force, Piecewise)]
 
     def _has_forward_mode(self) -> bool:
         return all(found.forward for _, found in self._inspected() if found)
@@ -326,7 +331,3 @@ class ForceModel(Perturbed):
 
 def _tables_of(forces: Any) -> list[Dated]:
     return [node for node in jax.tree.leaves(forces, is_leaf=is_fixed) if Dated in type(node).__mro__]
-
-
-def _jump_times_of(force: Any) -> list[Array]:
-    return force._jump_times() if isinstance(force, Force) else switch_times_of(force)

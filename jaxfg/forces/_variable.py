@@ -18,7 +18,7 @@ class Terms(NamedTuple):
 
     Attributes:
         kind: An index into `KINDS`.
-        harmonic: `(N, 2)`, the degree and the order.
+        place: `(N, 2)`, the degree and the order.
         values: `(N, 2)`, for C and for S.
         zero: The date from which the term counts its years.
         period: In years.
@@ -26,7 +26,7 @@ class Terms(NamedTuple):
     """
 
     kind: np.ndarray
-    harmonic: np.ndarray
+    place: np.ndarray
     values: np.ndarray
     zero: np.ndarray
     period: np.ndarray
@@ -35,13 +35,13 @@ class Terms(NamedTuple):
     def at(self, days: np.ndarray, degree: int) -> np.ndarray:
         """`(T, 2, degree + 1, degree + 1)`, their sums at `(T,)` dates."""
         is_near = (self.valid[:, 0] <= days.max()) & (days.min() < self.valid[:, 1])
-        terms = Terms(*(column[is_near & (self.harmonic[:, 0] <= degree)] for column in self))
+        terms = Terms(*(column[is_near & (self.place[:, 0] <= degree)] for column in self))
         years = (days[:, None] - terms.zero) / 365.25
         angles = 2 * np.pi * years / terms.period
         factors = np.choose(terms.kind, [np.ones_like(years), years, np.cos(angles), np.sin(angles)])
         factors *= (terms.valid[:, 0] <= days[:, None]) & (days[:, None] < terms.valid[:, 1])
         sums = np.zeros((degree + 1, degree + 1, len(days), 2))
-        np.add.at(sums, tuple(terms.harmonic.T), factors.T[..., None] * terms.values[:, None])
+        np.add.at(sums, tuple(terms.place.T), factors.T[..., None] * terms.values[:, None])
         return sums.transpose(2, 3, 0, 1)
 
 
@@ -60,7 +60,7 @@ class VariableField(GravityField):
 
     def at(self, epoch: Epoch) -> GravityField:
         """The field at one instant."""
-        degree = int(self.terms.harmonic.max())
+        degree = int(self.terms.place.max())
         coefficients = self.steady.copy()
         coefficients[:, : degree + 1, : degree + 1] += self._changes(
             checked_epoch(epoch), np.zeros(1), degree
@@ -86,5 +86,5 @@ def drifting_egm2008() -> VariableField:
         table = np.load(file)
         terms = Terms(*(table[name] for name in Terms._fields))
     steady = np.array(egm2008.coefficients())
-    steady[:, terms.harmonic[:, 0], terms.harmonic[:, 1]] = 0
+    steady[:, terms.place[:, 0], terms.place[:, 1]] = 0
     return VariableField.of(egm2008.MU, egm2008.RADIUS, steady, terms)

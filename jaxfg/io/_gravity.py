@@ -71,7 +71,7 @@ def _tide_system(steady: np.ndarray, terms: Terms | None, radius: float) -> str:
     """The system in which C20 agrees with EGM2008's. They differ by ten times what fields and decades do."""
     c20 = steady[0, 2:3, 0].sum()
     if terms is not None:
-        c20 += terms.values[(terms.kind == 0) & np.all(terms.harmonic == (2, 0), axis=1)][:1, 0].sum()
+        c20 += terms.values[(terms.kind == 0) & np.all(terms.place == (2, 0), axis=1)][:1, 0].sum()
     excess = egm2008.coefficients()[0][2, 0] - c20 * (radius / egm2008.RADIUS) ** 2
     is_near = {
         name: abs(excess - shift) < _TO_TIDE_FREE["zero_tide"] / 2 for name, shift in _TO_TIDE_FREE.items()
@@ -186,7 +186,7 @@ def _coefficients(
 def _check_unbroken(terms: Terms, last_line: int) -> None:
     """Every coefficient's intervals must cover all of the field's dates, or it would be zero in between."""
     constants, whole = terms.kind == 0, np.ptp(terms.valid)
-    indices, which = np.unique(terms.harmonic[constants], axis=0, return_inverse=True)
+    indices, which = np.unique(terms.place[constants], axis=0, return_inverse=True)
     covered = np.bincount(which.ravel(), np.diff(terms.valid[constants])[:, 0])
     for n, m in indices[(abs(covered - whole) > 1) & (indices[:, 0] > 1)][:1]:
         raise LineError(last_line, f"the intervals of degree {n}, order {m} leave a gap or overlap")

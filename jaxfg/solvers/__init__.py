@@ -1,9 +1,11 @@
 """Least squares, and the verdict on an estimate."""
 
+from jaxfg.solvers._jacobian import Block, Jacobian, LocalPart
 from jaxfg.solvers._least_squares import Estimate, Solver
-from jaxfg.solvers._linear import LOSSES, Rows
+from jaxfg.solvers._problem import LOSSES, Point, Rows
 from jaxfg.solvers._verdict import Verdict, first_of, if_ok, not_finite
 
 __all__ = [
-    "LOSSES", "Estimate", "Rows", "Solver", "Verdict", "first_of", "if_ok", "not_finite",
+    "LOSSES", "Block", "Estimate", "Jacobian", "LocalPart", "Point", "Rows", "Solver", "Verdict", "first_of", "if_ok",
+    "not_finite",
 ]  # fmt: skip

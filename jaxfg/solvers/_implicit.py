@@ -10,74 +10,79 @@ from jax import Array, lax
 from jaxfg import _pytrees
 from jaxfg._autodiff import implicit_root
 from jaxfg._promotion import standard_promotion
-from jaxfg.solvers._linear import Point
+from jaxfg.propagation import choose
+from jaxfg.solvers._linear import Covariance
+from jaxfg.solvers._problem import Anchor, Point
 
 
 class Minimum(NamedTuple):
     """What is kept of a solution.
 
     Attributes:
-        spread: A root of the covariance.
-        gain: From changes of the residuals to those of `x`, if it was asked for.
+        last_step: From the last point that was evaluated to `x`. The `residuals` include it, and `extra` does not.
+        sensitivity: `(unknowns, C)`, the partials of `x` by the considered parameters.
     """
 
     x: Array
     residuals: Array
-    extra: Array
-    extra_jacobian: Array
-    spread: Array
-    gain: Array | None
+    last_step: Array
+    extra: Any
+    covariance: Covariance
+    sensitivity: Array
 
-    @classmethod
-    def at(cls, point: Point, spread: Array, used_jacobian: Array | None) -> "Minimum":
-        gain = None if used_jacobian is None else -spread @ (used_jacobian @ spread).T
-        return cls(point.x, point.residuals, point.extra, point.extra_jacobian, spread, gain)
+
+def sensitivity_at(point: Point, used: Array, covariance: Covariance) -> Array:
+    """`Minimum.sensitivity`, for a point under the loss."""
+    if not point.considered.size:
+        return jnp.zeros((len(point.x), 0))
+    jacobian = point.jacobian.weighted(used)
+    considered = jnp.where(used[:, None], point.considered, 0)
+    return -jax.vmap(lambda column: covariance.times(jacobian.transposed_times(column)), 1, 1)(considered)
 
 
 def differentiable(
     evaluate: Callable[[Array, Any], Point],
-    shaped: Callable[[Point], Point],
+    under_loss: Callable[[Point], Point],
     data: Any,
     solved: Minimum,
     used: Array,
+    held: Array,
 ) -> Minimum:
     """`solved`, with its derivatives by `data`. Only taking one costs a further evaluation.
 
-    `shaped` applies the loss. If no row is `used`, nothing moves.
+    `held` has the weights that hold unknowns without data in place. If no row is `used`, nothing moves.
     """
     arrays, skeleton = _pytrees.split(data)
 
-    def followed(arrays: list[Array], solved: Minimum, used: Array) -> Minimum:
-        data, is_solved, identity = skeleton.fill(arrays), jnp.any(used), jnp.eye(len(solved.x))
+    def followed(arrays: list[Array], solved: Minimum, used: Array, held: Array) -> Minimum:
+        data, is_solved = skeleton.fill(arrays), jnp.any(used)
+        covariance = choose(is_solved, lax.stop_gradient(solved.covariance), solved.covariance.unit())
+        anchor = Anchor(jnp.where(is_solved, held, 1), jnp.zeros_like(held))
 
         def gradient(x: Array) -> Array:
-            point = shaped(evaluate(x, data))
-            slope = jnp.where(used, point.residuals, 0) @ jnp.where(used[:, None], point.jacobian, 0)
-            return jnp.where(is_solved, slope, x)
+            point = under_loss(evaluate(x, data))
+            of_rows = point.jacobian.weighted(used).transposed_times(jnp.where(used, point.residuals, 0))
+            return of_rows + anchor.weights**2 * (x - solved.x)
 
-        # In this basis the Hessian is near the identity, however weak the geometry.
-        basis = jnp.where(is_solved, lax.stop_gradient(solved.spread), identity)
-
-        def divide(linear: Callable[[Array], Array], y: Array) -> Array:
-            return basis @ jnp.linalg.solve(jax.vmap(linear)(basis.T) @ basis, y @ basis)
-
-        point = evaluate(implicit_root(gradient, solved.x, divide), data)
-        # The columns of `unit` are orthonormal. Saying so again gives the covariance its derivative.
-        jacobian = jnp.where(used[:, None], shaped(point).jacobian, 0)
-        unit = jacobian @ basis
-        root = jnp.linalg.inv(jnp.linalg.cholesky(jnp.where(is_solved, unit.T @ unit, identity))).T
-        return Minimum.at(point, basis @ root, None if solved.gain is None else jacobian)
+        point = evaluate(implicit_root(gradient, solved.x, covariance.solve_hessian), data)
+        shaped = under_loss(point)
+        covariance = covariance.differentiable(shaped.jacobian.weighted(used), anchor)
+        sensitivity = sensitivity_at(shaped, used, covariance)
+        return Minimum(
+            point.x, point.residuals, jnp.zeros_like(point.x), point.extra, covariance, sensitivity
+        )
 
     @jax.custom_jvp
-    def given(arrays: list[Array], solved: Minimum, used: Array) -> Minimum:
+    def given(arrays: list[Array], solved: Minimum, used: Array, held: Array) -> Minimum:
         return solved
 
     @standard_promotion
     def rule(primals: Any, tangents: Any) -> Any:
-        arrays, solved, used = primals
-        moved = _pytrees.nonzero_tangents(tangents[0])
-        slopes = _pytrees.jvp_along(lambda arrays: followed(arrays, solved, used), arrays, moved)[1]
-        return given(*primals), slopes
+        arrays, *others = primals
+        active = _pytrees.nonzero_tangents(tangents[0])
+        return given(*primals), _pytrees.jvp_along(lambda arrays: followed(arrays, *others), arrays, active)[
+            1
+        ]
 
     given.defjvp(rule, symbolic_zeros=True)
-    return given(arrays, solved, used)
+    return given(arrays, solved, used, held)

@@ -1,5 +1,6 @@
 """Transfers under any model: a two-body arc, corrected with the transition matrix."""
 
+import functools
 from collections.abc import Hashable
 from typing import Any
 
@@ -14,7 +15,7 @@ from jaxfg._config import working_dtype
 from jaxfg._promotion import standard_promotion
 from jaxfg.frames import unit
 from jaxfg.propagation import EARTH, EXACT, Burns, Method, Model, body_of, checked_model, propagate
-from jaxfg.solvers import Rows, Solver, Verdict, first_of, if_ok, not_finite
+from jaxfg.solvers import Point, Rows, Solver, Verdict, first_of, if_ok, not_finite
 from jaxfg.transfers._lambert import Transfer, lambert
 
 _CLOSE = 1e-6  # km: a transfer that misses by more has not converged.
@@ -86,19 +87,20 @@ def _correct(
         level = unit(jnp.cross(across, up))
         return x[0] * up + x[1] * (jnp.cos(x[2]) * level + jnp.sin(x[2]) * jnp.cross(up, level))
 
-    def miss(x: Array, data: Any) -> tuple[Array, Array, Array]:
+    def miss(data: Any, x: Array) -> Array:
         start, across, aim, time, model, method = data
         state = jnp.concatenate([start, velocity_of(x, start, across)])
         # On the way to the answer, an arc may pass underground.
         end = propagate(state, time, model, method=method, min_radius=0.0, max_steps=10**5).states
         # At half a turn every plane may do. The last row then keeps that of the guess, and is else too weak to matter.
-        return jnp.append((end[:3] - aim) / _CLOSE, x[2] * _PLANE_WEIGHT), jnp.zeros((1, 3)), jnp.zeros(0)
+        return jnp.append((end[:3] - aim) / _CLOSE, x[2] * _PLANE_WEIGHT)
 
     # A guess straight up or down has no plane of its own.
     spare = unit(jnp.cross(lax.stop_gradient(start), jnp.eye(3)[jnp.argmin(abs(start))]))
     across = jnp.where(jnp.any(across != 0), across, spare)
     first = jnp.array([guess @ unit(start), jnp.linalg.norm(jnp.cross(unit(start), guess)), 0])
-    solver = Solver(miss, Rows(jnp.ones(4, bool), np.full(4, -1), np.zeros(4, int)), 60)
+    rows = Rows(jnp.ones(4, bool), np.full(4, -1), np.zeros((4, 2), int))
+    solver = Solver(lambda x, data: Point.by_autodiff(functools.partial(miss, data), x), rows, 60)
     found = solver.solve(first, (start, across, aim, time, model, method))
     velocity = velocity_of(found.minimum.x, start, across)
     end = propagate(jnp.concatenate([start, velocity]), time, model, method=method).states

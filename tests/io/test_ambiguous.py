@@ -13,7 +13,7 @@ from sgp4.io import fix_checksum
 
 from jaxfg import Epoch, io, workflows
 from jaxfg.estimation import Station
-from jaxfg.frames import places
+from jaxfg.frames import body_positions
 from tests.io.test_quirks import FIXTURES, edited  # noqa: F401
 
 MORNING = Epoch.parse("2023-08-01T06:00:00")
@@ -123,6 +123,8 @@ def test_an_spk_file_with_two_segments_for_each_body(tmp_path):
         for name, values in late.daf.summaries():
             joined.add_array(name, values, late.daf.read_array(*values[-2:]))
     arguments = ["Sun", "Moon"], Epoch.parse("2023-03-01"), np.array([0, 150 * 86400.0])
-    assert_allclose(places(*arguments, tmp_path / "early"), places(*arguments, "DE440"), rtol=1e-12)
+    assert_allclose(
+        body_positions(*arguments, tmp_path / "early"), body_positions(*arguments, "DE440"), rtol=1e-12
+    )
     with pytest.raises(ValueError, match="does not cover 2000"):
-        places(["Sun"], Epoch.parse("2000-03-01"), np.zeros(1), tmp_path / "early")
+        body_positions(["Sun"], Epoch.parse("2000-03-01"), np.zeros(1), tmp_path / "early")

@@ -33,6 +33,7 @@ def test_every_released_package_imports(surface):
 
 def breaks(old, new):
     """The parameters of the signature `new` that would break a call written for `old`."""
+    old = [word for word in old if not word.startswith("_")]
     positional = [word for word in old if "POSITIONAL" in word]
     moved = [word for word, now in zip(positional, new, strict=False) if word != now]
     lost = [word for word in old if word not in new]

@@ -64,7 +64,7 @@ def bad_positions(samples: Samples, x: np.ndarray) -> np.ndarray:
     # Near perigee an eccentric orbit's own errors are as sharp as a bad position.
     gaps = np.gradient(times[rows])
     radians = gaps * np.sqrt(MU / np.linalg.norm(samples.positions[rows], axis=1) ** 3)
-    limits = max(8 * np.median(spikes), _LEAST_SPIKE) + np.median(distances) * np.minimum(2 * radians, 2) ** 3
+    limits = max(5 * np.median(spikes), _LEAST_SPIKE) + np.median(distances) * np.minimum(2 * radians, 2) ** 3
     largest_first = np.argsort(-spikes)
     for suspect in rows[largest_first[(spikes > limits)[largest_first]]][: 5 * most]:
         (near,) = np.nonzero(~is_bad[max(suspect - 24, 0) : suspect + 25])

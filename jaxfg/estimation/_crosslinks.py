@@ -1,0 +1,62 @@
+"""What one satellite measures of another. Each model maps `(2, 6)` states at the time of reception.
+
+The first satellite receives the signal. It comes from the second, or if `two_way`, from the first by way of the second.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxfg import _checks
+from jaxfg._promotion import standard_promotion
+from jaxfg.bodies import MU
+from jaxfg.frames import LIGHT
+
+
+class _Crosslink(eqx.Module):
+    two_way: bool = eqx.field(static=True)
+    mu: Array
+
+    def __init__(self, two_way: bool = False, mu: ArrayLike = MU) -> None:
+        self.two_way, self.mu = bool(two_way), _checks.scalar("mu", mu, positive=True)
+
+    def _range(self, states: Array, later: Array | float = 0.0) -> Array:
+        """That of a signal which is received a short time `later`."""
+        if jnp.shape(states) != (2, 6):
+            raise ValueError("A crosslink needs two states. Give its Measurements (M, 2) orbits.")
+        accelerations = -self.mu * states[:, :3] / jnp.linalg.norm(states[:, :3], axis=1, keepdims=True) ** 3
+
+        def position(satellite: int, t: Array | float) -> Array:
+            return states[satellite, :3] + t * (states[satellite, 3:] + t / 2 * accelerations[satellite])
+
+        def light_time(sender: int, arrival: Array | float) -> Array:
+            there, delay = position(1 - sender, arrival), jnp.zeros(())
+            for _ in range(3):  # Each iteration gains a factor of v / c.
+                delay = jnp.linalg.norm(position(sender, arrival - delay) - there) / LIGHT
+            return delay
+
+        back = light_time(1, later)
+        return LIGHT * ((back + light_time(0, later - back)) / 2 if self.two_way else back)
+
+
+class CrosslinkRange(_Crosslink):
+    """The distance in km between two satellites, with light time: the signal's path, or half of it if `two_way`.
+
+    `mu` is the central body's, for the satellites' motion during the light time.
+    """
+
+    @standard_promotion
+    def __call__(self, states: Array, context: Any = None) -> Array:
+        return self._range(jnp.asarray(states))[None]
+
+
+class CrosslinkRangeRate(_Crosslink):
+    """The rate in km/s at which `CrosslinkRange` grows with the time of reception."""
+
+    @standard_promotion
+    def __call__(self, states: Array, context: Any = None) -> Array:
+        return jax.jvp(lambda later: self._range(jnp.asarray(states), later), (0.0,), (1.0,))[1][None]

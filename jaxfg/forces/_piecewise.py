@@ -1,0 +1,127 @@
+"""A force with a parameter that takes its own value in each interval of time."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxfg import _checks, _hints, _pytrees
+from jaxfg._closures import Closure, Inspection, convert_closure
+from jaxfg.forces._force import Force
+from jaxfg.forces._functions import converted_force, switch_times_of
+from jaxfg.forces._geopotential import Geopotential
+
+
+class Piecewise(Force):
+    """A force whose chosen leaf is constant between each two `edges`, and has its own value in each such interval.
+
+    Before the first edge and after the last, the leaf keeps the value that it has in `force`. Steps end at the edges.
+
+    Args:
+        force: A built-in force, or an Equinox module of your own.
+        edges: `(K + 1,)` increasing seconds from the model's epoch.
+        where: Picks the leaf, as in `lambda drag: drag.area_to_mass`.
+        values: `(K, ...)`, the leaf in each interval. By default all are the leaf's own value.
+    """
+
+    force: Any
+    edges: Array
+    values: Array
+    _index: int = eqx.field(static=True)
+    # Added to all the values. A fit takes the derivative by it, from which that by each value follows.
+    _offset: Array | None
+
+    def __init__(
+        self, force: Any, edges: ArrayLike, where: Callable[[Any], Any], values: ArrayLike | None = None
+    ) -> None:
+        if isinstance(force, type) or not (isinstance(force, Force) or callable(force)):
+            raise TypeError(f"force must be an instance, such as forces.Drag(0.02), not {force!r}.")
+        if isinstance(force, Geopotential):
+            raise ValueError(
+                "A Geopotential cannot be piecewise. Give a field that changes to precise_earth."
+            )
+        leaves, tree = jax.tree.flatten(force)
+        marks = [object() for _ in leaves]
+        try:
+            self._index = marks.index(where(jax.tree.unflatten(tree, marks)))
+            leaf = leaves[self._index] = _checks.numbers_of("The leaf", leaves[self._index])
+        except (AttributeError, TypeError, ValueError):
+            raise ValueError(
+                "where must return one whole numeric leaf of the force, such as lambda f: f.area_to_mass. A plain "
+                "function has none: write it as an Equinox module."
+            ) from None
+        self.force, self.edges = jax.tree.unflatten(tree, leaves), _checks.numbers_of("edges", edges)
+        if self.edges.ndim != 1 or len(self.edges) < 2:
+            raise ValueError(f"edges needs two times or more, not shape {self.edges.shape}.")
+        if (known := _hints.known(self.edges)) is not None and not _are_in_order(known, np):
+            raise ValueError("edges must be finite and increasing.")
+        shape = len(self.edges) - 1, *leaf.shape
+        self.values = leaf + np.zeros(shape) if values is None else _checks.numbers_of("values", values)
+        if self.values.shape != shape:
+            raise ValueError(
+                f"With these edges and this leaf, values needs shape {shape}, not {self.values.shape}."
+            )
+        self._offset = None
+
+    def _with_leaf(self, value: Array) -> Any:
+        leaves, tree = jax.tree.flatten(self.force)
+        return jax.tree.unflatten(tree, _pytrees.with_values(leaves, [self._index], [value]))
+
+    def _in_effect(self, sides: Array) -> tuple[Any, Array]:
+        """The force as it is on these sides of the edges, and the sides of its own jumps."""
+        if len(self.values) != len(self.edges) - 1:
+            raise ValueError(
+                f"{len(self.edges)} edges need {len(self.edges) - 1} values, not {len(self.values)}."
+            )
+        passed = jnp.sum(sides[: len(self.edges)])
+        interval = jnp.clip(passed - 1, 0, len(self.values) - 1).astype(jnp.int32)
+        value = lax.dynamic_index_in_dim(
+            jnp.asarray(self.values), interval, 0, False, allow_negative_indices=False
+        )
+        if self._offset is not None:
+            value += self._offset
+        is_inside = (passed > 0.5) & (passed < len(self.edges) - 0.5)
+        force = self._with_leaf(jnp.where(is_inside, value, jax.tree.leaves(self.force)[self._index]))
+        return force._prepared() if isinstance(force, Force) else force, sides[len(self.edges) :]
+
+    def _jump_times(self) -> list[Array]:
+        return [self.edges, *jump_times_of(self.force)]
+
+    def _usable(self) -> Array:
+        return _are_in_order(self.edges, jnp) & (
+            self.force._usable() if isinstance(self.force, Force) else True
+        )
+
+    def _closure_converted(self) -> tuple[Self, Inspection | None]:
+        force, found = (
+            self.force._closure_converted() if isinstance(self.force, Force) else converted_force(self.force)
+        )
+        if not isinstance(force, Closure):
+            return _pytrees.replaced(self, force=force), found
+        # The leaf becomes the first of the closure's values, so that it can still be replaced.
+        leaf = jax.tree.leaves(self.force)[self._index]
+        shapes = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in ((), (6,), leaf.shape)]
+        program, captured = convert_closure(
+            lambda t, y, value: jnp.asarray(self._with_leaf(value)(t, y)), *shapes
+        )
+        force = _pytrees.replaced(force, program=program, values=[leaf, *captured])
+        return _pytrees.replaced(self, force=force, _index=0), found
+
+
+def _are_in_order(edges: Any, xp: Any) -> Any:
+    return xp.all(xp.isfinite(edges)) & xp.all(xp.diff(edges) > 0)
+
+
+def jump_times_of(force: Any) -> list[Array]:
+    """The times at which any force jumps, as numbers or vectors."""
+    return force._jump_times() if isinstance(force, Force) else switch_times_of(force)
+
+
+def innermost(force: Any) -> Any:
+    """The force within any `Piecewise`."""
+    return innermost(force.force) if isinstance(force, Piecewise) else force

@@ -1,0 +1,273 @@
+"""The linear problem of many unknowns, by the normal equations.
+
+Each block adds a small matrix to the normal matrix. The local unknowns are eliminated group by group (a Schur
+complement), so their cost is in proportion to their number, and the rest is one Cholesky factorisation.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from jaxfg._indices import at_run_time, take
+from jaxfg.solvers._jacobian import Block, Jacobian
+from jaxfg.solvers._problem import Anchor
+
+# These are eigenvalues of the normal matrix with a unit diagonal.
+_RIDGE = 2e-15  # Added to all, so that rounding seldom stops the factorisation.
+_SINGULAR = 2e-14  # A direction with less is free. The Jacobian's condition number is then about 1e7.
+_LARGEST_DIRECT_INVERSE = 500
+_MOST_CONJUGATE_STEPS = 50
+
+
+class _Elimination(NamedTuple):
+    """For `G` groups of `k` local unknowns: the `(G, k, k)` inverses of their own normal matrices, and `(G, k, n)`
+    `coupling`, by which a change of the global unknowns moves them the other way."""
+
+    inverses: Array
+    coupling: Array
+
+    def solve(self, solve_global: Callable[[Array], Array], y: Array) -> Array:
+        """The whole normal matrix's inverse times `y`, given that of the reduced one."""
+        size = self.coupling.shape[2]
+        own = y[size:].reshape(self.inverses.shape[:2])
+        common = solve_global(y[:size] - jnp.einsum("gkn,gk->n", self.coupling, own))
+        local = jnp.sum(self.inverses * own[:, None], axis=2) - self.coupling @ common
+        return jnp.concatenate([common, local.ravel()])
+
+
+class FullCovariance(NamedTuple):
+    """The covariance of the global unknowns, and what gives that of the local ones."""
+
+    common: Array
+    elimination: _Elimination
+
+    def matrix(self, size: int) -> Array:
+        """That of the first `size` unknowns."""
+        return self.common[:size, :size]
+
+    def _local_variances(self) -> Array:
+        inverses, coupling = self.elimination
+        return jnp.diagonal(inverses, axis1=1, axis2=2) + jnp.sum((coupling @ self.common) * coupling, axis=2)
+
+    def variances(self) -> Array:
+        return jnp.concatenate([jnp.diag(self.common), self._local_variances().ravel()])
+
+    def times(self, y: Array) -> Array:
+        return self.elimination.solve(lambda y: self.common @ y, y)
+
+    def _among(self, columns: np.ndarray) -> Array:
+        indices = at_run_time(columns)
+        return self.common[indices[:, :, None], indices[:, None]]
+
+    def roots_of(self, columns: np.ndarray) -> Array:
+        """`(B, W, W)` square roots of the covariances of `(B, W)` unknowns."""
+        blocks = self._among(columns)
+        return jnp.linalg.cholesky(blocks * (1 + _RIDGE * np.eye(columns.shape[1])))
+
+    def row_variances(self, jacobian: Jacobian) -> Array:
+        """The diagonal of J C J', but for the correlation of local with global unknowns."""
+        local_variances = self._local_variances()
+
+        def of_block(block: Block) -> Array:
+            variances = jnp.sum((block.values @ self._among(block.columns.array)) * block.values, axis=2)
+            if block.local:
+                variances += jnp.sum(
+                    block.local.values**2 * take(local_variances, block.local.groups.array), axis=2
+                )
+            return variances.ravel()
+
+        return jnp.maximum(jnp.concatenate([*map(of_block, jacobian.blocks)]), 0)
+
+    def unit(self) -> "FullCovariance":
+        inverses, coupling = self.elimination
+        unit_inverses = jnp.broadcast_to(jnp.eye(inverses.shape[1]), inverses.shape)
+        return FullCovariance(
+            jnp.eye(len(self.common)), _Elimination(unit_inverses, jnp.zeros_like(coupling))
+        )
+
+    def solve_hessian(self, hessian: Callable[[Array], Array], y: Array) -> Array:
+        """By conjugate gradients. The covariance is nearly the inverse of the cost's Hessian, so few steps do."""
+
+        def solve(hessian: Callable[[Array], Array], y: Array) -> Array:
+            def improve(now: _ConjugateGradients) -> _ConjugateGradients:
+                product = hessian(now.direction)
+                length = now.error / (now.direction @ product)
+                remainder = now.remainder - length * product
+                preconditioned = self.times(remainder)
+                error = remainder @ preconditioned
+                direction = preconditioned + error / now.error * now.direction
+                return _ConjugateGradients(
+                    now.x + length * now.direction, remainder, direction, error, now.steps + 1
+                )
+
+            direction = self.times(y)
+            start = _ConjugateGradients(jnp.zeros_like(y), y, direction, y @ direction, jnp.int32(0))
+            return lax.while_loop(
+                lambda now: (now.error > 1e-16 * start.error) & (now.steps < _MOST_CONJUGATE_STEPS),
+                improve,
+                start,
+            ).x
+
+        return lax.custom_linear_solve(hessian, y, solve, symmetric=True)
+
+    def differentiable(self, jacobian: Jacobian, anchor: Anchor) -> "FullCovariance":
+        """The same covariance, with its derivative by the Jacobian that it came from."""
+        normal, scales, elimination = _reduced_normal_matrix(jacobian, anchor)
+        return _covariance(_factor(normal, scales, _RIDGE), scales, elimination)
+
+
+class _ConjugateGradients(NamedTuple):
+    x: Array
+    remainder: Array
+    direction: Array
+    error: Array
+    steps: Array
+
+
+def _cross_terms(block: Block, total: Array) -> Array:
+    """`total`, `(G, k, n)`, plus the block's terms of the normal matrix between local and global unknowns."""
+    assert block.local is not None
+    # The rows of one group within one matrix are summed first, since they share their columns.
+    matrices = np.arange(len(block.values))[:, None] + 0 * block.local.groups.array
+    pairs = np.column_stack([matrices.ravel(), block.local.groups.array.ravel()])
+    pairs, pair_of_row = np.unique(pairs, axis=0, return_inverse=True)
+    products = block.local.values[..., None] * block.values[:, :, None]
+    sums = jax.ops.segment_sum(
+        products.reshape(-1, *products.shape[2:]), at_run_time(pair_of_row.ravel()), len(pairs)
+    )
+    groups, columns = at_run_time(pairs[:, 1]), at_run_time(block.columns.array)[at_run_time(pairs[:, 0])]
+    return total.at[groups[:, None], :, columns].add(sums.mT)
+
+
+def _reduced_normal_matrix(jacobian: Jacobian, anchor: Anchor | None) -> tuple[Array, Array, _Elimination]:
+    """The normal matrix of the global unknowns with the local ones eliminated, and the lengths of all columns."""
+    size, (groups, width) = jacobian.size, jacobian.local_shape
+    normal, own, cross = (
+        jnp.zeros((size, size)),
+        jnp.zeros((groups, width, width)),
+        jnp.zeros((groups, width, size)),
+    )
+    for block in jacobian.blocks:
+        columns = at_run_time(block.columns.array)
+        normal = normal.at[columns[:, :, None], columns[:, None]].add(block.values.mT @ block.values)
+        if block.local:
+            values = block.local.values
+            own = own.at[at_run_time(block.local.groups.array)].add(values[..., None] * values[..., None, :])
+            cross = _cross_terms(block, cross) if block.values.size else cross
+    if anchor is not None:
+        common, local = jacobian.split(anchor.weights**2)
+        normal, own = normal.at[jnp.diag_indices(size)].add(common), own + local[..., None] * np.eye(width)
+
+    squares = jnp.concatenate([jnp.diag(normal), jnp.diagonal(own, axis1=1, axis2=2).ravel()])
+    scales = jnp.sqrt(jnp.where(squares > 0, squares, 1))
+    if not groups:
+        return normal, scales, _Elimination(own, cross)
+    own += _RIDGE * jacobian.split(scales)[1][..., None] ** 2 * np.eye(width)
+    inverses = 1 / own if width == 1 else jnp.linalg.inv(own)
+    coupling = jnp.sum(inverses[..., None] * cross[:, None], axis=2)
+    return (
+        normal - cross.reshape(-1, size).T @ coupling.reshape(-1, size),
+        scales,
+        _Elimination(inverses, coupling),
+    )
+
+
+def _factor(normal: Array, scales: Array, ridge: Array | float) -> Array:
+    """Cholesky's, of the matrix with a unit diagonal before the elimination."""
+    inverse = 1 / scales[: len(normal)]
+    scaled = normal * inverse * inverse[:, None] + ridge * jnp.eye(len(normal))
+    return lax.linalg.cholesky(scaled, symmetrize_input=False)
+
+
+def _inverse(factor: Array) -> Array:
+    """That of `factor @ factor.T`. By halves it takes 0.4 of the work of two triangular solves."""
+    half = len(factor) // 2
+    if len(factor) <= _LARGEST_DIRECT_INVERSE:
+        root = solve_triangular(factor, jnp.eye(len(factor)), lower=True)
+        return root.T @ root
+    first, last = factor[:half, :half], _inverse(factor[half:, half:])
+    regression = lax.linalg.triangular_solve(first, factor[half:, :half], lower=True)
+    between = -last @ regression
+    return jnp.block([[_inverse(first) - regression.T @ between, between.T], [between, last]])
+
+
+def _covariance(factor: Array, scales: Array, elimination: _Elimination) -> FullCovariance:
+    inverse = 1 / scales[: len(factor)]
+    return FullCovariance(_inverse(factor) * inverse * inverse[:, None], elimination)
+
+
+class NormalEquations(NamedTuple):
+    """Factorised, and solved. The members are those of `Svd`.
+
+    Attributes:
+        ridge: What had to be added to the diagonal.
+    """
+
+    scales: Array
+    factor: Array
+    ridge: Array
+    elimination: _Elimination
+    full_step: Array
+    decrement: Array
+
+    @classmethod
+    def of(cls, jacobian: Jacobian, residuals: Array, anchor: Anchor | None) -> "NormalEquations":
+        jacobian, residuals = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), (jacobian, residuals))
+        normal, scales, elimination = _reduced_normal_matrix(jacobian, anchor)
+        gradient = jacobian.transposed_times(residuals)
+        if anchor is not None:
+            gradient += anchor.weights**2 * anchor.offsets
+
+        def has_failed(attempt: tuple[Array, Array]) -> Array:
+            return jnp.isnan(attempt[0][-1, -1]) & (attempt[1] < 1)
+
+        def again(attempt: tuple[Array, Array]) -> tuple[Array, Array]:
+            return _factor(normal, scales, 100 * attempt[1]), 100 * attempt[1]
+
+        factor, ridge = lax.while_loop(
+            has_failed, again, (_factor(normal, scales, _RIDGE), jnp.array(_RIDGE))
+        )
+        own = scales[: len(factor)]
+        step = -elimination.solve(lambda y: cho_solve((factor, True), y / own) / own, gradient)
+        return cls(scales, factor, ridge, elimination, step, -step @ gradient)
+
+    @classmethod
+    def anchored(cls, jacobian: Jacobian, residuals: Array, anchor: Anchor) -> tuple[Array, FullCovariance]:
+        solved = cls.of(jacobian, residuals, anchor)
+        return solved.full_step, solved.covariance()
+
+    @property
+    def least_damping(self) -> Array:
+        return jnp.ones(())
+
+    @property
+    def is_hopeless(self) -> Array:
+        """Whether the step runs along a free direction. Its Rayleigh quotient bounds the least eigenvalue."""
+        return (self.ridge > _RIDGE) | (
+            self.decrement < _SINGULAR * jnp.sum((self.scales * self.full_step) ** 2)
+        )
+
+    def step(self, damping: Array | float = 0.0) -> Array:
+        """Damping shortens it, and needs no new factorisation."""
+        return self.full_step / (1 + damping)
+
+    def covariance(self) -> FullCovariance:
+        return _covariance(self.factor, self.scales, self.elimination)
+
+    def weakest(self, covariance: FullCovariance) -> tuple[Array, Array]:
+        """By the power method, from the unknown that is known least."""
+
+        def improve(_: int, last: tuple[Array, Array]) -> tuple[Array, Array]:
+            direction = self.scales * covariance.times(self.scales * last[0])
+            length = jnp.linalg.norm(direction)
+            return direction / length, length
+
+        variances = covariance.variances() * self.scales**2
+        start = (jnp.arange(len(variances)) == jnp.argmax(variances)).astype(float)
+        direction, largest = lax.fori_loop(0, 2, improve, (start, jnp.zeros(())))
+        return direction / self.scales, self.is_hopeless | ~(largest < 1 / _SINGULAR)

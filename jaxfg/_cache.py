@@ -74,6 +74,10 @@ def cached_jit(function: Callable[..., T], name: str) -> Callable[..., T]:
 def _exported(entry: Path, function: Any, args: list[Any]) -> jax.export.Exported:
     with contextlib.suppress(Exception):  # An entry that is missing or bad is made again.
         return jax.export.deserialize(bytearray(zlib.decompress(entry.read_bytes())))
+    return _lowered_afresh(entry, function, args)
+
+
+def _lowered_afresh(entry: Path, function: Any, args: list[Any]) -> jax.export.Exported:
     exported = jax.export.export(function)(*args)
     # If an upgrade came between the imports, the code is of no one version.
     if _contents() == _LOADED:

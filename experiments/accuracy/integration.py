@@ -44,7 +44,7 @@ def seeded_orbits(count, seed=0):
 
 
 class Ripples(eqx.Module):
-    """A user's force with plane waves in space, on top of a smooth one."""
+    """A user's force with plane waves in space, on top of a smooth one. Its `abs` leaves it to collocation."""
 
     amplitude: jax.Array
     wave: jax.Array
@@ -54,7 +54,7 @@ class Ripples(eqx.Module):
         waves = (
             self.amplitude
             * jnp.sin(jnp.sum(self.wave * state[:3]))
-            * (7000 / jnp.linalg.norm(state[:3])) ** 4
+            * (7000 / abs(jnp.linalg.norm(state[:3]))) ** 4
         )
         return waves + self.smooth * thrust_and_drag(t, state, 0.01)
 

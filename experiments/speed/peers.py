@@ -60,6 +60,15 @@ def thrust_and_drag_system(variational=False):
     return hy.var_ode_sys(system, hy.var_args.vars | hy.var_args.params) if variational else system
 
 
+def formula_system(formula):
+    """J2 and one of `experiments.formulas`."""
+    system = zonal_system(jaxfg.earth())
+    state = [variable * unit for (variable, _), unit in zip(system, UNITS, strict=True)]
+    force = formula(hy, hy.time * TIME, state[:3], state[3:])
+    pairs = zip(system[3:], force, strict=True)
+    return system[:3] + [(speed, rate + part * (TIME**2 / LENGTH)) for (speed, rate), part in pairs]
+
+
 def _scales(width):
     """The units of a state, and of its derivatives by a state and by any pure number."""
     columns = np.append(1 / UNITS, 1.0)[: width // 6 - 1]

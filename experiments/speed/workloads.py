@@ -15,6 +15,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 import jaxfg
+from experiments import formulas
 from experiments.accuracy.truth import by_dop853
 from experiments.constellation import Scenario
 from experiments.orbits import DAY, TIMES, ScaledDrag, data, low_orbits, noisy_positions, thrust_and_drag
@@ -138,6 +139,14 @@ def users_function():
     return Workload(
         end_states, args, len(states), error, MM, {"heyoka": peers.heyoka_settings(system, states, times)}
     )
+
+
+def users_formula(formula):
+    states, times, system = low_orbits(256), np.array([DAY]), peers.formula_system(formula)
+    args = states, times, jaxfg.ForceModel(EPOCH, [formulas.AsForce(formula)])
+    error = distance_from(by_heyoka(formula.__name__, system, states, times))
+    rivals = {"heyoka": peers.heyoka_settings(system, states, times)}
+    return Workload(end_states, args, len(states), error, MM, rivals)
 
 
 def gradient_by_force():
@@ -295,6 +304,10 @@ WORKLOADS = {
     "W7": catalogue,
     "W8": field_of_degree_70,
     "W9": users_function,
+    "W9-third-body": lambda: users_formula(formulas.third_body),
+    "W9-steered": lambda: users_formula(formulas.steered_thrust),
+    "W9-relativity": lambda: users_formula(formulas.relativity),
+    "W9-power-law": lambda: users_formula(formulas.power_law_drag),
     "W10": lambda: neural(gradient=False),
     "W10-gradient": lambda: neural(gradient=True),
     "W11": lambda: against_satkit("W11", low_orbits(64), jaxfg.full_earth(EPOCH, 20), 20, True),

@@ -2,11 +2,24 @@
 
 from jaxfg._backend import _internals as internals
 from jaxfg._backend._choice import force_layout, layout_for
-from jaxfg._backend._cpu import QUICK_OPTIONS, XLA_FLAGS
+from jaxfg._backend._cpu import XLA_FLAGS
 from jaxfg._backend._layout import PLAIN, Workload, current, looped
 from jaxfg._backend._numerics import cos_sin, polynomial, rough_exp2, rough_log2, upper_angle
+from jaxfg._backend._sums import short_sums_written_out
 
 __all__ = [
-    "PLAIN", "QUICK_OPTIONS", "XLA_FLAGS", "Workload", "cos_sin", "current", "force_layout",
-    "internals", "layout_for", "looped", "polynomial", "rough_exp2", "rough_log2", "upper_angle",
+    "PLAIN",
+    "XLA_FLAGS",
+    "Workload",
+    "cos_sin",
+    "current",
+    "force_layout",
+    "internals",
+    "layout_for",
+    "looped",
+    "polynomial",
+    "rough_exp2",
+    "rough_log2",
+    "short_sums_written_out",
+    "upper_angle",
 ]  # fmt: skip

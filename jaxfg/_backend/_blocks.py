@@ -48,14 +48,31 @@ def cuts_by_inputs(block: Graph, most: int) -> list[int]:
     return [*cuts, len(block.equations)]
 
 
-def in_parts(block: Graph, cuts: list[int], emit: Callable[..., list[Array]], *args: Array) -> list[Array]:
-    """Evaluate by `emit(part, *inputs)`, on the parts between the `cuts`."""
+def narrowest_cut(block: Graph) -> list[int]:
+    """The ends of two parts, each a quarter of the block at least, between which the fewest values pass."""
+    count = len(block.equations)
+    made = {x.key: index for index, equation in enumerate(block.equations) for x in equation.outputs}
+    last_use = {x.key: index for index, equation in enumerate(block.equations) for x in equation.inputs}
+    changes = np.zeros(count + 1, int)
+    for key in made.keys() & last_use.keys():
+        changes[made[key] + 1] += 1
+        changes[last_use[key] + 1] -= 1
+    first = count // 4
+    return [0, first + int(np.argmin(np.cumsum(changes)[first : count - first])), count]
+
+
+def parts_of(block: Graph, cuts: list[int]) -> list[Graph]:
     needed, parts = {x.key for x in block.outputs}, []
     for start, stop in reversed(list(itertools.pairwise(cuts))):
         parts.append(block_of(block.equations[start:stop], needed))
         needed.update(x.key for x in parts[-1].inputs)
+    return parts[::-1]
+
+
+def in_parts(block: Graph, cuts: list[int], emit: Callable[..., list[Array]], *args: Array) -> list[Array]:
+    """Evaluate by `emit(part, *inputs)`, on the parts between the `cuts`."""
     values = {x.key: arg for x, arg in zip(block.inputs, args, strict=True)}
-    for part in reversed(parts):
+    for part in parts_of(block, cuts):
         results = emit(part, *(values[x.key] for x in part.inputs))
         values.update(zip((x.key for x in part.outputs), results, strict=True))
     return [values[x.key] for x in block.outputs]

@@ -1,7 +1,5 @@
 """Which layout serves which platform."""
 
-import dataclasses
-
 import jax
 
 from jaxfg._backend._cpu import Cpu
@@ -12,10 +10,9 @@ LAYOUTS = {"cpu": Cpu(), "gpu": Gpu(), "plain": PLAIN}
 _forced: list[str] = []
 
 
-def layout_for(platform: str, quick: bool = False) -> Layout:
-    """A `quick` layout compiles sooner and runs slower. The plain one serves any other platform."""
-    layout = LAYOUTS.get(_forced[-1] if _forced else platform, PLAIN)
-    return dataclasses.replace(layout, unroll_limit=0) if quick else layout
+def layout_for(platform: str) -> Layout:
+    """The plain one serves any other platform."""
+    return LAYOUTS.get(_forced[-1] if _forced else platform, PLAIN)
 
 
 def force_layout(name: str) -> None:

@@ -18,7 +18,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfg._backend import _internals, _lanes, _versions
-from jaxfg._backend._blocks import BlockWalker, as_written, cuts_by_inputs, even_cuts, in_parts
+from jaxfg._backend._blocks import (
+    BlockWalker,
+    as_written,
+    cuts_by_inputs,
+    even_cuts,
+    in_parts,
+    narrowest_cut,
+    parts_of,
+)
 from jaxfg._backend._cells import is_written_product, is_written_sum
 from jaxfg._backend._internals import Equation, Graph
 from jaxfg._backend._lanes import Lanes
@@ -30,11 +38,12 @@ T = TypeVar("T")
 
 # XLA prefers 256-bit vectors even where the CPU has 512.
 XLA_FLAGS = ("--xla_cpu_prefer_vector_width=512",)
-QUICK_OPTIONS = {"xla_backend_optimization_level": 1}
 # Operations in one part of a kernel. XLA's cliff is at 2,000, and passing values adds a few each.
 _PART_OPERATIONS = 1600
 # Operations in one kernel. The parts of a longer one pass on so many values that it compiles for minutes.
 _KERNEL_OPERATIONS = 11000
+# Operations that join a kernel's parts. If these reach XLA's cliff too, it can abort the process.
+_JOINING_OPERATIONS = 1950
 # The arrays that one part reads. Past about 96, JAX 0.12 stops fusing and repeats the work instead.
 _PART_INPUTS = 88
 # Points stepped together: their arrays stay in the second-level cache.
@@ -42,6 +51,7 @@ _TILE = 360
 # What a step of a tile costs beside its points, in points.
 _TILE_OVERHEAD = 16
 _VECTOR = 8
+_SMALL_BATCH = 100  # Members. Sorting so few into tiles gains less than the padding costs.
 # Below this many members, running them one by one beats the fixed cost of a kernel for many: XLA's
 # runtime allocates for each operation in it, about two milliseconds a call.
 _FEW = 12
@@ -75,6 +85,8 @@ class Cpu(Tuned):
         most = max(_TILE // (workload.points + workload.stored // 6000), 2 * _VECTOR)
         # With an odd number of vectors, a kernel's many arrays do not all fall on the same cache sets.
         sizes = range(_VECTOR, most + 1, 2 * _VECTOR if workload.points < _VECTOR else _VECTOR)
+        if count <= min(most, _SMALL_BATCH) and count % _VECTOR == _VECTOR // 2:
+            return count
         return min(sizes, key=lambda size: -(-count // size) * (size * workload.points + _TILE_OVERHEAD))
 
     def walker(self) -> type[_lanes.Walker]:
@@ -121,7 +133,7 @@ class _Walker(_lanes.Walker):
     def _fits(self, equation: Equation) -> bool:
         """Whether XLA can compile an operation into one function, and runs it no slower there."""
         if equation.name == "dot_general":
-            return is_written_product(equation)
+            return isinstance(self, BlockWalker) and is_written_product(equation)
         if equation.name.startswith("reduce_") and not is_written_sum(equation):
             return math.prod(equation.inputs[0].shape) < _SMALL_REDUCTION
         if equation.name not in _FITS_ONE_FUNCTION:
@@ -147,12 +159,23 @@ class _BlockWalker(_Walker, BlockWalker):
             return in_parts(block, cuts_by_inputs(block, _PART_INPUTS), self.emit, *args)
         if len(block.equations) > _KERNEL_OPERATIONS:
             return in_parts(block, even_cuts(block, _KERNEL_OPERATIONS), self.emit, *args)
+        if _joining_operations(block) > _JOINING_OPERATIONS:
+            return in_parts(block, narrowest_cut(block), self.emit, *args)
         is_costly = any(map(_is_costly, block.equations))
         is_long = len(block.equations) > _PART_OPERATIONS
         has_few_inputs = len(block.inputs) < len(block.outputs) + _SPARE_INPUTS
         if is_costly or is_long or has_few_inputs or not _versions.OPERANDS:
             return _as_combiner(block, *args)
         return _as_operands(block, *args)
+
+
+def _joining_operations(block: Graph) -> int:
+    """At most how many operations pass the values in and out of a long block's parts."""
+    if len(block.equations) <= _PART_OPERATIONS:
+        return 0
+    passed = sum(len(part.outputs) for part in parts_of(block, even_cuts(block, _PART_OPERATIONS)))
+    row = max(len(block.inputs), len(block.outputs))
+    return 4 * row + 2 * passed + len(block.inputs)
 
 
 def _length(graph: Graph) -> int:

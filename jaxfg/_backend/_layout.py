@@ -28,13 +28,13 @@ class Workload:
     Attributes:
         points: The points at which one step evaluates the forces, times the derivatives carried.
         stored: The numbers that a member keeps from step to step, its results included.
-        quick: Whether a short compilation matters more than speed.
+        has_partials: Whether it expands the variational series too.
         nested: Whether its work is in propagations that it calls, which get layouts of their own.
     """
 
     points: int = 1
     stored: int = 0
-    quick: bool = False
+    has_partials: bool = False
     nested: bool = False
 
 
@@ -91,6 +91,13 @@ class Layout:
     def over_columns(self, function: Callable[..., tuple[Any, Any]], *args: Array) -> tuple[Any, Any]:
         """Map over the last axis of `args`. Of the two results, the second is alike for all columns."""
         return jax.vmap(function, -1, (-1, None))(*args)
+
+    def for_tile(self, tile: int, workload: Workload) -> "Layout":
+        """The one rule for the form of the recurrences: unrolled, unless a member with partials runs alone.
+
+        Unrolling those would take seconds of compilation, and save a millisecond for each day of orbit.
+        """
+        return dataclasses.replace(self, unroll_limit=0) if tile == 1 and workload.has_partials else self
 
     def tile(self, count: int, workload: Workload) -> int:
         """How many of `count` members to step together. 1 means that each runs alone."""

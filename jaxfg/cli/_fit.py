@@ -9,7 +9,16 @@ import numpy as np
 from jaxfg.cli import _fit_report, _shared, _tle
 from jaxfg.io import whole_file, write_oem
 from jaxfg.solvers import Verdict
-from jaxfg.workflows import SIGMAS, Fitted, ModelChoice, fit_element_set, fit_files, plot_residuals, save
+from jaxfg.workflows import (
+    SIGMAS,
+    Fitted,
+    ModelChoice,
+    example_ephemeris,
+    fit_element_set,
+    fit_files,
+    plot_residuals,
+    save,
+)
 
 _SIMULATED = "This example is simulated: a navigation satellite, with 5 cm of noise."
 _QUICK = " It has J2 alone, which compiles soonest. For all forces, add --model precise."
@@ -50,8 +59,9 @@ def run(args: argparse.Namespace) -> int:
     args.model = args.model or "precise"
     model, span = _shared.chosen_model(args), args.arc + args.predict
     is_quick = is_bare_example and model == ModelChoice()  # No other option asks for the precise model.
+    files = args.files
     if is_quick:
-        model = ModelChoice("zonal", 2)
+        model, files = ModelChoice("j2"), {"simulated": example_ephemeris(span, "j2")}
     times = _shared.output_times(span, args.step, 1, args.output) if kind == ".oem" else ()
     if not args.files:
         print(_SIMULATED + _QUICK * is_quick, file=sys.stderr if args.json else sys.stdout)
@@ -63,9 +73,7 @@ def run(args: argparse.Namespace) -> int:
         "whole_path": args.whole_path,
         "refraction": args.refraction,
     }
-    results = fit_files(
-        args.files, model, satellites=args.sat, arc=args.arc, predict=args.predict, **tracking
-    )
+    results = fit_files(files, model, satellites=args.sat, arc=args.arc, predict=args.predict, **tracking)
     print(_fit_report.as_json(results, not args.files) if args.json else _fit_report.as_text(results))
 
     good = [result for result in results if result.status == Verdict.OK]

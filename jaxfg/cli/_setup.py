@@ -4,14 +4,17 @@ import functools
 import gc
 import sys
 import threading
+import traceback
 from typing import Any
 
 import jax
 
 from jaxfg._config import configure
 
-_PATIENCE = 2.0  # Seconds of one stage of a compilation, after which the user is told.
+_PATIENCE = 1.0  # Seconds between looks at what a stage of a compilation is doing.
 _STAGES = "/jax/core/compile/jaxpr_to_mlir_module_duration", "/jax/core/compile/backend_compile_duration"
+# JAX reports the same stages when it only loads a program from the cache. These functions run when it does not.
+_COMPILERS = "backend_compile", "_lowered_afresh"
 
 
 def prepare(cache: bool) -> None:
@@ -23,24 +26,33 @@ def prepare(cache: bool) -> None:
     _announce_compilations(cache and bool(jax.config.values["jax_compilation_cache_dir"]))
 
 
+def _is_compiling() -> bool:
+    stacks = map(traceback.walk_stack, sys._current_frames().values())
+    return any(frame.f_code.co_name.startswith(_COMPILERS) for stack in stacks for frame, _ in stack)
+
+
 @functools.cache
 def _announce_compilations(is_kept: bool) -> None:
-    timers: dict[str, threading.Timer] = {}
+    stages: dict[str, threading.Event] = {}
 
     @functools.cache
     def say() -> None:
-        later = "The next run like this one will be quick." if is_kept else "With no cache, every run does."
+        later = "The next run like this one will not." if is_kept else "With no cache, every run does."
         print(f"jaxfg: compiling, which can take up to a minute. {later}", file=sys.stderr, flush=True)
 
+    def watch(end: threading.Event) -> None:
+        while not end.wait(_PATIENCE):
+            if _is_compiling():
+                return say()
+
     def started(event: str, *_: Any, **__: Any) -> None:
-        if event in _STAGES and event not in timers:
-            timers[event] = timer = threading.Timer(_PATIENCE, say)
-            timer.daemon = True
-            timer.start()
+        if event in _STAGES and event not in stages:
+            stages[event] = threading.Event()
+            threading.Thread(target=watch, args=[stages[event]], daemon=True).start()
 
     def ended(event: str, *_: Any, **__: Any) -> None:
-        if timer := timers.pop(event, None):
-            timer.cancel()
+        if end := stages.pop(event, None):
+            end.set()
 
     jax.monitoring.register_scalar_listener(started)
     jax.monitoring.register_event_duration_secs_listener(ended)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfg._autodiff import value_and_jacobian
+from jaxfg._backend import short_sums_written_out
 from jaxfg._indices import Indices, take
 from jaxfg.estimation._grouped import Grouped, grouped_in, with_grouped_as
 from jaxfg.estimation._measurements import Measurements, weights_of
@@ -151,7 +152,7 @@ class Linearisation:
             residuals += (self._jacobian(of_prior).times(x - self.unknowns.of(inputs.problem)),)
             considered += (jnp.zeros((len(residuals[-1]), partials.shape[-1] - solved)),)
 
-        radii = lax.stop_gradient(jnp.linalg.norm(states[..., :3], axis=-1))
+        radii = lax.stop_gradient(jnp.sqrt(total(states[..., i] ** 2 for i in range(3))))
         motion = (partials[:, :, :3, :solved] / radii[..., None, None]).reshape(count, -1, solved)
         return Point(
             x,
@@ -238,7 +239,9 @@ def _row_partials(one: Measurements, rows: np.ndarray, states: Array) -> tuple[A
                 one.context,
                 is_leaf=lambda node: isinstance(node, Grouped),
             )
-            return one._expected(unknowns[0].reshape(one._state_shape), context)
+            return short_sums_written_out(
+                lambda: one._expected(unknowns[0].reshape(one._state_shape), context)
+            )
 
         return value_and_jacobian(expected, (states, estimates))
 

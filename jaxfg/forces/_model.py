@@ -18,7 +18,14 @@ from jaxfg._pytrees import as_pytree, frozen, is_fixed, replaced, with_tables_fr
 from jaxfg.bodies import Body, earth
 from jaxfg.forces._bodies import MOON_DISTANCES, MOON_RADIUS, Moon, SolidTides
 from jaxfg.forces._force import Force
-from jaxfg.forces._functions import converted_force, sampled, shifts_of_jumps, switches_of, warn_of_jumps
+from jaxfg.forces._functions import (
+    converted_force,
+    sampled,
+    shifts_of_jumps,
+    switch_times_of,
+    switches_of,
+    warn_of_jumps,
+)
 from jaxfg.forces._geopotential import Field, Geopotential
 from jaxfg.forces._piecewise import Piecewise, innermost, jump_times_of
 from jaxfg.forces._radiation import shadow_edges
@@ -37,6 +44,7 @@ from jaxfg.frames import (
     environment_tables,
 )
 from jaxfg.propagation import Obstacle, Perturbed, Profile, Spectrum, perturbation
+from jaxfg.series import Formula, NoSeriesError, formula_of, products_in
 
 # By the least degree of the field. A larger one is cheaper with more nodes in longer steps.
 _NODES = (33, 16), (9, 12), (0, 8)
@@ -175,6 +183,30 @@ class ForceModel(Perturbed):
                 f"The body or the gravity field is not the Earth's, but these forces use the Earth's rotation, "
                 f"atmosphere, Sun or Moon: {names}. For another body, write them as functions of (t, state)."
             )
+
+    def explain(self) -> str:
+        """Whether `jaxfg.FG()` follows these forces by "series" or by "collocation", after a colon why.
+
+        The series are several times faster, and take small, smooth functions in float64. The accuracy is the same.
+        """
+        try:
+            products = products_in(self._closure_converted()[0]._formula().acceleration)
+        except NoSeriesError as error:
+            return f"collocation: a force {error}."
+        return f"series: the forces are smooth, and take {products:g} products of series."
+
+    def _formula(self) -> Formula:
+        for force in self.forces:
+            if isinstance(force, Force):
+                raise NoSeriesError(f"is built in ({type(force).__name__})")
+            if switch_times_of(force) or callable(switches_of(force)):
+                raise NoSeriesError("declares jumps")
+
+        def acceleration(model: ForceModel, t: Array, state: Array) -> Array:
+            own = (jnp.asarray(force(t + model._zero, state), state.dtype) for force in model.forces)
+            return sum(own, jnp.zeros(3, state.dtype))
+
+        return formula_of(acceleration, self)
 
     def _built_in(self) -> list[Force]:
         return [force for force in map(innermost, self.forces) if isinstance(force, Force)]

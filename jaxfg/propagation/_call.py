@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from jaxfg import _checks, _closures, _hints, _pytrees
-from jaxfg._backend import QUICK_OPTIONS
 from jaxfg._config import working_dtype
 from jaxfg._promotion import standard_promotion
 from jaxfg.propagation._burns import Burns, check_burns
@@ -20,8 +19,8 @@ from jaxfg.propagation.stepping import FixedStep, Method, Model, Problem, body_o
 
 # The fewest members that repay a thread of their own.
 _MEMBERS_A_THREAD, _PERTURBED_A_THREAD = 1024, 32
-# Rough seconds for one step: of a lone member, of one in the quick program, and under other forces.
-_STEP, _QUICK_STEP, _PERTURBED_STEP = 1e-6, 5e-6, 5e-5
+# Rough seconds for one step: of a lone member, and under other forces.
+_STEP, _PERTURBED_STEP = 1e-6, 5e-5
 
 
 class Task(NamedTuple):
@@ -85,9 +84,7 @@ def call(
     program = _Program(task, skeleton, fingerprint, budget, dtype)
     if _checks.is_traced((state, times, arrays)):
         return _compiled(state, (times, arrays), program)
-    return directly(
-        (_compiled, _compiled_fast), state, (times, arrays), program, _effort(task, times, model, method)
-    )
+    return directly(_compiled, state, (times, arrays), program, _effort(task, times, model, method))
 
 
 def _effort(task: Task, times: Any, model: Model, method: Method) -> Effort:
@@ -99,9 +96,8 @@ def _effort(task: Task, times: Any, model: Model, method: Method) -> Effort:
     span = float(abs(np.asarray(times)).max(initial=0))
     steps = task.weight * (span / step + times.size / 4 + 10) if step > 0 and math.isfinite(span) else 1e3
     if is_perturbed(model):
-        return Effort(steps * _PERTURBED_STEP, math.inf, _PERTURBED_A_THREAD, task.per_time)
-    quick = steps * _QUICK_STEP * (1 + len(body.zonals) / 4)
-    return Effort(steps * _STEP, quick, _MEMBERS_A_THREAD, task.per_time)
+        return Effort(steps * _PERTURBED_STEP, _PERTURBED_A_THREAD, task.per_time, may_share=False)
+    return Effort(steps * _STEP, _MEMBERS_A_THREAD, task.per_time, may_share=True)
 
 
 class _Program(NamedTuple):
@@ -112,9 +108,6 @@ class _Program(NamedTuple):
     fingerprint: Hashable
     budget: Budget
     dtype: Any
-
-    def for_fast_compilation(self) -> "_Program":
-        return self._replace(budget=self.budget._replace(quick=True))
 
 
 @standard_promotion
@@ -139,4 +132,3 @@ def _batch(states: Array, others: tuple[Array, list[Array]], program: _Program) 
 
 
 _compiled = jax.jit(_batch, static_argnums=2)
-_compiled_fast = jax.jit(_batch, static_argnums=2, compiler_options=QUICK_OPTIONS)

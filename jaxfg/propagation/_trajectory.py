@@ -207,7 +207,7 @@ def _step_ends(problem: Problem, budget: Budget) -> tuple[Array, Outcome]:
         )
         return jnp.where(jnp.isfinite(ends), covered, jnp.inf), outcome
 
-    return on_members(run, problem, (2 * room + 1,), workload_of(problem, budget, 2 * room))
+    return on_members(run, problem, (2 * room + 1,), workload_of(problem, 2 * room))
 
 
 @functools.cache

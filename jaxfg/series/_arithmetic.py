@@ -96,8 +96,34 @@ class Unrolled:
         # The newest coefficients come last, so the processor can sum the rest while it waits.
         return total(a[j] * b[k - j] for j in sorted(known, key=lambda j: max(j, k - j)))
 
+    def square(self, a: Any, k: Any) -> Any:
+        """Coefficient `k` of `a a`, in half the multiplications."""
+        pairs = [a[j] * a[k - j] for j in reversed(range(max(0, k + 1 - len(a)), (k + 1) // 2))]
+        middle = [a[k // 2] * a[k // 2]] if k % 2 == 0 and k // 2 < len(a) else []
+        return total([2 * total(pairs), *middle] if pairs else middle)
+
+    def term(self, series: Any, k: Any, count: int) -> Any:
+        """Coefficient `k` of the series cut to `count` terms."""
+        return (
+            series[k] if k < min(count, len(series)) else -0.0
+        )  # Adding a negative zero compiles to nothing.
+
+    def reaches(self, k: Any, count: float) -> bool:
+        """Whether `k` may be among the first `count` orders."""
+        return k < count
+
+    def if_below(self, k: Any, count: int, then: Any, otherwise: Any) -> Any:
+        return then if k < count else otherwise
+
     def scaled(self, series: Any, factor: Any) -> Any:
         return tuple(term * factor for term in series)
+
+    def plus(self, series: Any, first: Sequence[Any]) -> Any:
+        """The series with these added to its first terms."""
+        return (*map(operator.add, series, first), *series[len(first) :])
+
+    def differentiated(self, series: Any) -> Any:
+        return tuple(term * k for k, term in enumerate(series) if k)
 
     def side_by_side(self, function: Callable[..., Any], count: int, *args: Any) -> list[Vector]:
         """`count` terms of the three series `function(*args)`, for each entry of the arrays in `args`."""
@@ -157,8 +183,26 @@ class Looped:
     def product(self, a: Any, b: Any, k: Any) -> Any:
         return _product(a, b, k)
 
+    def square(self, a: Any, k: Any) -> Any:
+        return _product(a, a, k)
+
+    def term(self, series: Any, k: Any, count: int) -> Any:
+        return self.if_below(k, count, series[k], 0.0)
+
+    def reaches(self, k: Any, count: float) -> bool:
+        return True
+
+    def if_below(self, k: Any, count: int, then: Any, otherwise: Any) -> Any:
+        return jnp.where(k < count, then, otherwise)
+
     def scaled(self, series: Any, factor: Any) -> Any:
         return series * factor
+
+    def plus(self, series: Any, first: Sequence[Any]) -> Any:
+        return series + self.series(*first)
+
+    def differentiated(self, series: Any) -> Any:
+        return jnp.pad(series[1:] * np.arange(1, self.size, dtype=self.dtype), (0, 1))
 
     def side_by_side(self, function: Callable[..., Any], count: int, *args: Any) -> Any:
         return jnp.stack(jax.vmap(function, out_axes=-1)(*args), axis=1)[:count]

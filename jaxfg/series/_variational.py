@@ -1,4 +1,4 @@
-"""The series of the variational equation d'' = G d + forcing, along a zonal expansion.
+"""The series of the variational equation d'' = G d + D d' + forcing, along a zonal expansion.
 
 G is the gradient of the acceleration. With c_0 = 1, c_n = -J_n and the harmonics of the next
 kind, s W_n = T_n + 2 z W_(n-1) - W_(n-2),
@@ -7,6 +7,7 @@ kind, s W_n = T_n + 2 z W_(n-1) - W_(n-2),
 
 G is symmetric and has no trace, which gives its zz entry. It is built once a step, and serves
 every column of the transition matrix. All series here run to `order`, which may be below the orbit's.
+A further force adds its partials by the position to G, and those by the velocity are D.
 """
 
 from typing import Any, NamedTuple
@@ -80,16 +81,45 @@ def zonal_forcing(ar: Arithmetic, expansion: Expansion, radius: Any, n: int, ord
     return [[x[k] for k in orders], [y[k] for k in orders], [z[k] - polar * T[n - 1][k] for k in orders]]
 
 
-def columns(ar: Arithmetic, G: Gradient, value: Vector, derivative: Vector, forcing: Any, order: int) -> Any:
+class ForcePartials(NamedTuple):
+    """The first `count` terms of a further force's partials, as 3 by 3 lists, in the expansion's unit of time."""
+
+    by_position: list[list[list[Any]]]
+    by_velocity: list[list[list[Any]]]
+    count: int  # type: ignore[assignment]
+
+
+def columns(
+    ar: Arithmetic,
+    G: Gradient,
+    value: Vector,
+    derivative: Vector,
+    forcing: Any,
+    order: int,
+    force: ForcePartials | None = None,
+) -> Any:
     """The vector series of solutions d, which lie along the arrays' one axis. `forcing` may be None."""
     rows = (G.xx, G.xy, G.xz), (G.xy, G.yy, G.yz), (G.xz, G.yz, G.zz)
+    count = force.count if force else 0
+    if force:
+        summed = [[*map(ar.plus, row, more)] for row, more in zip(rows, force.by_position, strict=True)]
+        damping = [[ar.series(*terms) for terms in row] for row in force.by_velocity]
+
+    def times(row: Any, d: list[Any], k: Any) -> Any:
+        return total(ar.product(entry, w, k) for entry, w in zip(row, d, strict=True))
 
     def column(value: Vector, derivative: Vector, forcing: Any) -> Any:
         def advance(k: Any, d: list[Any]) -> list[Any]:
             j = ar.number(k)
-            accelerations = [
-                total(ar.product(entry, w, k) for entry, w in zip(row, d, strict=True)) for row in rows
-            ]
+            accelerations = [times(row, d, k) for row in rows]
+            if force and ar.reaches(k, count):
+                rates = [ar.differentiated(w) for w in d]
+                accelerations = [
+                    ar.if_below(k, count, times(by_position, d, k) + times(by_velocity, rates, k), of_gravity)
+                    for by_position, by_velocity, of_gravity in zip(
+                        summed, damping, accelerations, strict=True
+                    )
+                ]
             if forcing:
                 accelerations = [
                     term + ar.series(*terms)[k] for term, terms in zip(accelerations, forcing, strict=True)

@@ -15,6 +15,8 @@ s needs no squares, because the energy E gives it an equation of its own, and V_
 A step costs 5 + 2 n series products at degree n. Each expansion has its own units: the radius at
 its start, and the time 1 / rate. Every coefficient is then near 1 or below it, on any conic and
 in float32 too. Positions stay in km, since their equation is linear.
+
+A further force adds its own series to r''. It changes the energy, so s then comes from the squares.
 """
 
 from typing import Any, NamedTuple
@@ -23,7 +25,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfg._backend import polynomial
-from jaxfg.series._arithmetic import Arithmetic, dot
+from jaxfg.series._arithmetic import Arithmetic, dot, total
+from jaxfg.series._expressions import Expression
+from jaxfg.series._forcing import Forcing
 
 
 class Field(NamedTuple):
@@ -48,6 +52,7 @@ class Terms(NamedTuple):
     T: Any  # T_2, T_3, ...
     A: Any
     C: Any
+    force: Any = ()  # The series of a `Forcing`.
 
 
 class Expansion(NamedTuple):
@@ -57,6 +62,11 @@ class Expansion(NamedTuple):
     rate: Array  # 1/s
     length: Array  # km
     J: Any  # J_n (radius / length)^n
+    forcing: Any = None
+
+    def force_terms(self, node: Expression, count: int) -> list[Any]:
+        """The first terms of a node of the further force's formula."""
+        return self.forcing.terms(self.terms.force, node, count)
 
 
 def products(order: int, zonals: int) -> int:
@@ -64,7 +74,9 @@ def products(order: int, zonals: int) -> int:
     return (7 + 2 * zonals) * order * order // 2
 
 
-def expand(ar: Arithmetic, field: Field, r: Any, v: Any, order: int) -> Expansion:
+def expand(
+    ar: Arithmetic, field: Field, r: Any, v: Any, order: int, forcing: Forcing | None = None
+) -> Expansion:
     """The Taylor series to `order` about position `r` and velocity `v`."""
     length = jnp.sqrt(dot(r, r))
     inverse = 1 / length
@@ -75,7 +87,7 @@ def expand(ar: Arithmetic, field: Field, r: Any, v: Any, order: int) -> Expansio
     _, J = ar.scan(lambda power, _, zonal: (power * ratio, zonal * power), ratio**2, field.zonals)
 
     def advance(k: Any, terms: Terms) -> Terms:
-        x, y, z, s, ds, V0, T0, T1, T, A, C = terms
+        x, y, z, s, ds, V0, T0, T1, T, A, C, force = terms
         j = ar.number(k)
 
         def over_s(quotient: Any, numerator: Any) -> Any:
@@ -99,18 +111,41 @@ def expand(ar: Arithmetic, field: Field, r: Any, v: Any, order: int) -> Expansio
         ds = ar.put(ds, k, (j + 1) * s[k + 1])
         V0 = ar.put(V0, k + 1, ar.product(ds, T0, k) * (-0.5 / (j + 1)))
         twice = 1 / ((j + 1) * (j + 2))  # Integrates twice.
-        E = speed2 * unit**2 / 2 - potential
-        s = ar.put(s, k + 2, ar.if_zero(k, virial + 2 * E, virial) * (2 * twice))
-        x = ar.put(x, k + 2, ar.product(A, x, k) * twice)
-        y = ar.put(y, k + 2, ar.product(A, y, k) * twice)
-        z = ar.put(z, k + 2, (ar.product(A, z, k) + C[k]) * twice)
-        return Terms(x, y, z, s, ds, V0, T0, T1, T, A, C)
+        accelerations = [ar.product(A, x, k), ar.product(A, y, k), ar.product(A, z, k) + C[k]]
+        if forcing and ar.reaches(k, forcing.count):
+            pairs = zip(accelerations, forcing.formula.acceleration, strict=True)
+            accelerations = [
+                own + forcing.term(force, node, k, forcing.count) * unit**2 for own, node in pairs
+            ]
+        x, y, z = (ar.put(w, k + 2, term * twice) for w, term in zip((x, y, z), accelerations, strict=True))
+
+        if forcing:
+            s = ar.put(s, k + 2, total(ar.square(w, k + 2) for w in (x, y, z)) * inverse**2)
+            force = forcing.advance(force, k + 1, (x, y, z), unit)
+        else:
+            E = speed2 * unit**2 / 2 - potential
+            s = ar.put(s, k + 2, ar.if_zero(k, virial + 2 * E, virial) * (2 * twice))
+        return Terms(x, y, z, s, ds, V0, T0, T1, T, A, C, force)
 
     x, y, z = (ar.series(r[i], v[i] * unit) for i in range(3))
     s = ar.series(1.0, 2 * dot(r, v) * inverse**2 * unit)
     none, V0 = ar.series(), ar.series(u * unit**2)
-    start = Terms(x, y, z, s, none, V0, none, none, ar.several(len(J)), none, none)
-    return Expansion(ar.repeat(order - 1, advance, start), rate, length, J)
+    start = Terms(
+        x, y, z, s, none, V0, none, none, ar.several(len(J)), none, none, forcing.start() if forcing else ()
+    )
+    return Expansion(ar.repeat(order - 1, advance, start), rate, length, J, forcing)
+
+
+def with_nodes(expansion: Expansion, nodes: list[Expression], count: int) -> Expansion:
+    """The expansion with `count` terms of other nodes of its force's formula."""
+    terms, before = expansion.terms, expansion.forcing
+    forcing = Forcing(before.ar, before.formula, count, nodes, before.point)
+
+    def advance(k: Any, series: Any) -> Any:
+        return forcing.advance(series, k + 1, terms[:3], 1 / expansion.rate)
+
+    series = before.ar.repeat(count - 1, advance, forcing.start())
+    return expansion._replace(terms=terms._replace(force=series), forcing=forcing)
 
 
 def energy(ar: Arithmetic, field: Field, r: Any, v: Any) -> tuple[Array, Array]:

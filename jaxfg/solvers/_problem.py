@@ -72,7 +72,8 @@ class Point(NamedTuple):
     def displacements(self, step: Array) -> Array:
         """`(orbits, T)`: how far a step moves each sampled position, over its radius. NaN where there is no orbit."""
         orbits = len(self.motion.blocks[0].values)
-        return jnp.linalg.norm(self.motion.times(step).reshape(orbits, -1, 3), axis=-1)
+        x, y, z = jnp.unstack(self.motion.times(step).reshape(orbits, -1, 3), axis=-1)
+        return jnp.sqrt(x * x + y * y + z * z)
 
     def under(self, loss: str, rows: Rows) -> "Point":
         """The point with residuals whose squares are the `loss` of its own."""

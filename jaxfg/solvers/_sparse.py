@@ -20,7 +20,7 @@ from jaxfg.solvers._problem import Anchor
 # These are eigenvalues of the normal matrix with a unit diagonal.
 _RIDGE = 2e-15  # Added to all, so that rounding seldom stops the factorisation.
 _SINGULAR = 2e-14  # A direction with less is free. The Jacobian's condition number is then about 1e7.
-_LARGEST_DIRECT_INVERSE = 500
+_LARGEST_DIRECT_INVERSE = 300
 _MOST_CONJUGATE_STEPS = 50
 
 

@@ -27,4 +27,4 @@ from jaxfg.workflows._plots import save
 from jaxfg.workflows._propagate import WRITERS
 from jaxfg.workflows._risk import example_message
 from jaxfg.workflows.fitting import SIGMAS
-from jaxfg.workflows.orbits import example_constellation, example_states
+from jaxfg.workflows.orbits import example_constellation, example_ephemeris, example_states

@@ -112,7 +112,9 @@ def test_arcs_with_shared_and_own_parameters():
         np.repeat([0, 1], [25, 15]),
     )
 
-    def positions(x, zonals=jaxfg.earth().zonals):
+    earths = jaxfg.earth().zonals
+
+    def positions(x, zonals=earths):
         def of_arc(state, upward, start):
             body = jaxfg.Body(jaxfg.earth().mu, jaxfg.earth().radius, zonals)
             model = jaxfg.ForceModel(EPOCH, [Push(x[12], upward)], body=body)

@@ -1,11 +1,9 @@
-"""How a call outside any JAX transformation is run: in a quickly compiled program, on threads, or just as it is.
+"""How a call outside any JAX transformation is run. That follows from its shapes alone.
 
-A small job first gets a program for one member and a round number of times. That compiles fast and
-serves all like shapes. When the calls of one shape have spent about what a compilation costs, they
-get the full program.
+A few members of a zonal problem run one by one, with their times padded to a round number, so that one program serves
+all like calls. Any other call has a program of its own, which runs on threads if the call is large or long.
 """
 
-import dataclasses
 import functools
 import math
 from collections.abc import Hashable
@@ -15,54 +13,39 @@ import jax
 import numpy as np
 
 from jaxfg import _checks
+from jaxfg._padding import padded, room_for_times
 from jaxfg.propagation.batching._threads import on_cores
 
-_PATIENCE = 1.5  # Seconds that the calls of one shape may spend in the quick program.
-_CALL = 1e-3  # Seconds that it adds to each call.
+_FEW_MEMBERS, _MOST_PADDED_TIMES = 32, 4096
 _LONG = 0.3  # Seconds. A longer call is left to a thread, so that it can be interrupted.
-_TIME_COUNTS = 1, 256, 4096
 
 
 class Effort(NamedTuple):
     """What a member will cost, roughly.
 
     Attributes:
-        seconds: In the full program.
-        quick_seconds: In the quick one, which is infinite if there is none.
+        seconds: Its run time.
         least: The fewest members that repay a thread of their own.
         per_time: The fields of a result that have a row for each time.
+        may_share: Whether a member costs so little that a few may share the program of one.
     """
 
     seconds: float
-    quick_seconds: float
     least: int
     per_time: tuple[str, ...]
+    may_share: bool
 
 
-@dataclasses.dataclass
-class _Ledger:
-    spent: float = 0.0
-    compiled: bool = False
-
-
-@functools.lru_cache(maxsize=512)
-def _ledger(*key: Hashable) -> _Ledger:
-    return _Ledger()
-
-
-def directly(jitted: Any, states: Any, others: tuple[Any, Any], program: Any, effort: Effort) -> Any:
-    """A function of `(states, (times, arrays), program)`, `jitted` in full and for fast compilation."""
-    function, quick = jitted
-    count, ledger = math.prod(states.shape[:-1]), _ledger(program, states.shape, others[0].shape)
-    is_brief = ledger.compiled and count * effort.seconds < _LONG and count < 2 * effort.least
-    if is_brief or not count or not _is_on_one_cpu((states, others)):
+def directly(function: Any, states: Any, others: tuple[Any, Any], program: Hashable, effort: Effort) -> Any:
+    """The jitted `function(states, (times, arrays), program)`."""
+    count = math.prod(states.shape[:-1])
+    if not count or not _is_on_one_cpu((states, others)):
         return function(states, others, program)
-    ledger.spent += _CALL + count * effort.quick_seconds
-    if not ledger.compiled and ledger.spent < _PATIENCE and 0 < others[0].size <= _TIME_COUNTS[-1]:
-        return _with_fast_compilation(quick, states, others, program.for_fast_compilation(), effort.per_time)
-    result = on_cores(function, states, others, program, count // effort.least)
-    ledger.compiled = True
-    return result
+    is_brief = count * effort.seconds < _LONG and count < 2 * effort.least
+    run = function if is_brief else functools.partial(on_cores, function, shares=count // effort.least)
+    if effort.may_share and count <= _FEW_MEMBERS and 0 < others[0].size <= _MOST_PADDED_TIMES:
+        return _one_by_one(run, states, others, program, effort.per_time)
+    return run(states, others, program)
 
 
 def _is_on_one_cpu(arguments: Any) -> bool:
@@ -75,21 +58,21 @@ def _is_on_one_cpu(arguments: Any) -> bool:
     return [device.platform for device in devices] == ["cpu"] and jax.sharding.get_abstract_mesh().empty
 
 
-def _with_fast_compilation(
-    function: Any, states: Any, others: tuple[Any, Any], program: Any, per_time: Any
-) -> Any:
+def _one_by_one(function: Any, states: Any, others: tuple[Any, Any], program: Hashable, per_time: Any) -> Any:
     times, batch = np.asarray(others[0]), states.shape[:-1]
-    padded = times
+    if not batch and not times.ndim:
+        return function(states, others, program)
+    given = times
     if per_time:
-        room = next(size for size in _TIME_COUNTS if size >= times.size)
-        padded = np.pad(times.reshape(-1), (0, room - times.size), mode="edge")
-    shared = jax.device_put((padded, [np.asarray(x) for x in others[1]]))
+        given = padded(times.ravel(), room_for_times(times.size)) if times.size > 1 else times.reshape(())
+    shared = given, [np.asarray(x) for x in others[1]]
     results = [function(state, shared, program) for state in np.asarray(states).reshape(-1, 6)]
 
     def join(path: Any, *parts: Any) -> np.ndarray:
         rows = np.stack([np.asarray(part) for part in parts])
-        if path[0].name in per_time:
-            return rows[:, : times.size].reshape(batch + times.shape + rows.shape[2:])
-        return rows.reshape(batch + rows.shape[1:])
+        if path[0].name not in per_time:
+            return rows.reshape(batch + rows.shape[1:])
+        rows = rows[:, : times.size] if given.ndim else rows[:, None]
+        return rows.reshape(batch + times.shape + rows.shape[2:])
 
     return jax.device_put(jax.tree.map_with_path(join, *results))

@@ -56,17 +56,18 @@ def _pick(args: Sequence[Array], mapped: Sequence[bool], members: Array) -> list
 
 
 def _in_tiles(platform: str, job: _Job, mapped: Sequence[bool], *args: Array) -> list[Array]:
-    layout, size = _backend.layout_for(platform, job.workload.quick), _size(args, mapped)
+    layout, size = _backend.layout_for(platform), _size(args, mapped)
     if any(jax.export.is_symbolic_dim(length) for arg in args for length in arg.shape):
         return _backend.PLAIN.run(job.run, args, mapped)
-    emit = _backend.PLAIN.run if job.workload.nested else layout.run
+    tile = layout.tile(size[0], job.workload) if size and size[0] else 1
+    emit = _backend.PLAIN.run if job.workload.nested else layout.for_tile(tile, job.workload).run
     if not size:
         return emit(job.run, args, mapped)
     (count,) = size
     outputs = [jnp.zeros(size + r.shape, r.dtype) for r in job.results]
     if count == 0:
         return outputs
-    tile, order = layout.tile(count, job.workload), jnp.arange(count, dtype=jnp.int32)
+    order = jnp.arange(count, dtype=jnp.int32)
     if tile == 1:
         return lax.map(lambda i: emit(job.run, _pick(args, mapped, i), [False] * len(args)), order)
     if tile == count:

@@ -183,7 +183,7 @@ def adjoint_gradient(
 
     def stepper(inputs: list[Array]) -> Stepper:
         problem = build(inputs)
-        return problem.method._stepper(problem.model)
+        return problem.method._differentiable_stepper(problem.model)
 
     times, times_back = jax.vjp(lambda inputs: build(inputs).times, inputs)
     schedule = Schedule(times)

@@ -42,7 +42,9 @@ class _Flow:
         self.differentiable = with_rule(self._value, self._rule)
 
     def stepped(self, leaves: list[Array]) -> tuple[Array, Outcome]:
-        return self._sampled(self.skeleton.fill(leaves))
+        """The states by steps that JAX can differentiate."""
+        problem = self.skeleton.fill(leaves)
+        return sample(problem, problem.method._differentiable_stepper(problem.model), self.budget.max_steps)
 
     def _sampled(self, problem: Problem) -> tuple[Array, Outcome]:
         return sample(problem, problem.method._stepper(problem.model), self.budget.max_steps)
@@ -50,7 +52,7 @@ class _Flow:
     def _value(self, leaves: list[Array]) -> Any:
         problem = self.skeleton.fill(leaves)
         count = len(problem.times)
-        return on_members(self._sampled, problem, (count, 6), workload_of(problem, self.budget, 6 * count))
+        return on_members(self._sampled, problem, (count, 6), workload_of(problem, 6 * count))
 
     def _warn_of_jumps(self, leaves: list[Array], direction: Direction, is_first: bool) -> None:
         problem = self.skeleton.fill(leaves)
@@ -81,9 +83,9 @@ class _Flow:
         def value(leaves: list[Array]) -> Any:
             problem, columns = self.skeleton.fill(leaves), sum(_jacobian.widths(leaves, indices))
             shape = len(problem.times), 6 + 6 * columns
-            return on_members(
-                run, problem, shape, workload_of(problem, self.budget, shape[0] * shape[1], columns)
-            )
+            is_differentiated = not _variations.serves(problem, indices)
+            workload = workload_of(problem, shape[0] * shape[1], columns, is_differentiated)
+            return on_members(run, problem, shape, workload)
 
         def rule(leaves: list[Array], direction: Direction) -> Any:
             self._warn_of_jumps(leaves, direction, is_first=False)
@@ -117,12 +119,12 @@ class _Flow:
                 self.budget.max_steps,
             )
 
-        points = problem.method._points(problem.model)
+        points = problem.method._points(problem.model, is_differentiated=True)
         return Function(
             lambda leaves: self.stepped(leaves)[0],
             backward,
             lambda leaves: expected_steps(*fill(leaves)[:3]),
             [ShapeDtypeStruct(x.shape, x.dtype) for x in leaves],
             ShapeDtypeStruct((len(problem.times), 6), problem.state.dtype),
-            workload_of(problem, self.budget, 6 * len(problem.times) + RING * 10 * points),
+            workload_of(problem, 6 * len(problem.times) + RING * 10 * points, is_differentiated=True),
         )

@@ -14,10 +14,9 @@ from jaxfg.series import dot
 
 
 class Budget(NamedTuple):
-    """What is fixed when a call is compiled: the steps allowed, and whether compile time matters more than speed."""
+    """What is fixed when a call is compiled: the steps allowed."""
 
     max_steps: int
-    quick: bool = False
 
 
 def expected_steps(state: Array, times: Array, model: Model) -> Array:
@@ -37,8 +36,10 @@ def expected_steps(state: Array, times: Array, model: Model) -> Array:
     return radians * ripples ** (1 / 16) * (1 + 1.6 * e)
 
 
-def workload_of(problem: Problem, budget: Budget, stored: int, columns: int = 0) -> Workload:
-    return Workload(problem.method._points(problem.model) * (1 + columns // 2), stored, budget.quick)
+def workload_of(problem: Problem, stored: int, columns: int = 0, is_differentiated: bool = False) -> Workload:
+    """`columns` is the width of a Jacobian, and `is_differentiated` says that JAX differentiates the steps."""
+    points = problem.method._points(problem.model, is_differentiated)
+    return Workload(points * (1 + columns // 2), stored, has_partials=columns > 0 and not is_differentiated)
 
 
 def on_members(

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxfg import _pytrees
 from jaxfg.bodies import Body
+from jaxfg.propagation.derivatives._force_partials import ForcePartials
 from jaxfg.propagation.derivatives._jacobian import STATE, TIMES, packed
 from jaxfg.propagation.stepping import (
     FG,
@@ -23,6 +24,9 @@ from jaxfg.propagation.stepping import (
     Polynomial,
     Problem,
     Stepper,
+    body_of,
+    formula_for,
+    perturbation,
     sample,
     states_at,
 )
@@ -33,15 +37,27 @@ _MU, _RADIUS, _ZONALS = 2, 3, 4
 # Derivatives are seldom wanted to the digits of a state, and cost far more. Their series stop at this
 # share of the orbit's order, where the terms are about the tolerance to the same power.
 _ORDER_SHARE = 0.85
+_FORCED_ORDER_SHARE = 0.85
 _MOST_ZONALS = 5
 # Beyond this order the variational series outgrow the processor's caches. So a run with derivatives meets
 # the same tolerance at this order, and is allowed more of its shorter steps.
 _HIGHEST_ORDER, _MORE_STEPS = 14, 8
 
 
+def _force_partials(problem: Problem, indices: Sequence[int]) -> ForcePartials | None:
+    formula = formula_for(problem.model)
+    return formula and ForcePartials(formula, [i - _MU for i in indices if i > _ZONALS])
+
+
 def serves(problem: Problem, indices: Sequence[int]) -> bool:
     """Whether the variational series can give these columns."""
-    return isinstance(problem.model, Body) and isinstance(problem.method, FG) and max(indices) <= _ZONALS
+    if not isinstance(problem.method, FG):
+        return False
+    if isinstance(problem.model, Body):
+        return max(indices) <= _ZONALS
+    force = _force_partials(problem, indices)
+    is_of_model = max(indices) < _MU + len(_pytrees.split(problem.model)[0])
+    return bool(force and force.is_small and is_of_model and not is_too_long(problem.model.body, indices))
 
 
 def is_too_long(model: Model, indices: Sequence[int]) -> bool:
@@ -53,28 +69,37 @@ def is_too_long(model: Model, indices: Sequence[int]) -> bool:
 
 def with_columns(problem: Problem, indices: Sequence[int], max_steps: int) -> tuple[Array, Outcome]:
     """The states packed with their Jacobian by the leaves at `indices`, and the outcome."""
-    body, method = problem.model, problem.method
-    assert isinstance(body, Body) and isinstance(method, FG)
+    model, body, method = problem.model, body_of(problem.model), problem.method
+    assert isinstance(method, FG)
     if method.order > _HIGHEST_ORDER:
         method = _pytrees.replaced(method, order=_HIGHEST_ORDER)
         max_steps = min(_MORE_STEPS * max_steps, np.iinfo(np.int32).max)
-    stepper = _VariationalSteps(body, method, _MU in indices, _RADIUS in indices or _ZONALS in indices)
+    has_zonals = _RADIUS in indices or _ZONALS in indices
+    stepper = _VariationalSteps(model, method, _MU in indices, has_zonals, _force_partials(problem, indices))
     rows, outcome = sample(problem, stepper, max_steps)
     if list(indices) == [STATE]:
         return rows, outcome
     states, found = rows[:, :6], rows[:, 6:].reshape(len(rows), 6, -1)
-    by_zonals = found[..., 6 + stepper.by_mu :]
+    by_zonals, by_force = jnp.split(found[..., 6 + stepper.by_mu :], [len(stepper.degrees)], axis=-1)
     # The radius only enters through J_n radius^n.
     degrees = jnp.array(stepper.degrees, states.dtype)
     per_radius = degrees * body.zonals[: len(degrees)] / jnp.where(body.radius == 0, 1, body.radius)
-    columns = {
+    columns: dict[int, Array] = {
         STATE: found[..., :6],
-        TIMES: jnp.hstack([states[:, 3:], body.acceleration(problem.times, states)])[..., None],
+        TIMES: jnp.hstack([states[:, 3:], _accelerations(model, problem.times, states)])[..., None],
         _MU: found[..., 6:7],
         _RADIUS: jnp.sum(by_zonals * per_radius, axis=-1, keepdims=True),
         _ZONALS: by_zonals,
     }
-    return packed(states, jnp.concatenate([columns[i] for i in indices], axis=-1)), outcome
+    jacobian = jnp.concatenate([*(columns[i] for i in indices if i <= _ZONALS), by_force], axis=-1)
+    return packed(states, jacobian), outcome
+
+
+def _accelerations(model: Model, times: Array, states: Array) -> Array:
+    gravity = body_of(model).acceleration(times, states)
+    if isinstance(model, Body):
+        return gravity
+    return gravity + jax.vmap(lambda t, state: perturbation(model, t, state, jnp.zeros(0)))(times, states)
 
 
 class _Variations(NamedTuple):
@@ -94,19 +119,26 @@ class _VariationalStep(NamedTuple):
 
 
 class _VariationalSteps(Stepper):
-    """`ExactSteps` with derivatives by the initial state, then by mu and the zonals if asked.
+    """`ExactSteps` with derivatives by the initial state, then by mu, the zonals and a force's leaves if asked.
 
     A row of `states` is a state followed by its `(6, columns)` derivatives.
     """
 
     cheap = True
 
-    def __init__(self, body: Body, method: FG, by_mu: bool, by_zonals: bool) -> None:
-        self.body, self.base = body, ExactSteps(body, method.tol, method.order)
+    def __init__(
+        self, model: Any, method: FG, by_mu: bool, by_zonals: bool, force: ForcePartials | None
+    ) -> None:
+        self.body = body = body_of(model)
+        self.force = force
+        self.base = force.stepper(model, method) if force else ExactSteps(body, method.tol, method.order)
         self.degree, self.valid = method.order, self.base.valid
-        self.order = math.ceil(_ORDER_SHARE * method.order)
+        self.order = math.ceil((_FORCED_ORDER_SHARE if force else _ORDER_SHARE) * method.order)
         self.by_mu, self.degrees = by_mu, range(2, 2 + by_zonals * len(body.zonals))
-        self.columns = 6 + by_mu + len(self.degrees)
+        # For each series that forces the variational equations, its weight in each column.
+        own = np.eye(6 + by_mu + len(self.degrees), dtype=method.tol.dtype)[6:]
+        self.weights = jax.scipy.linalg.block_diag(own, force.parameter_jacobian(model)) if force else own
+        self.columns = self.weights.shape[1]
         self.width = 6 + 6 * self.columns
 
     def start(self, state: Array, direction: Array) -> Node:
@@ -128,30 +160,33 @@ class _VariationalSteps(Stepper):
     def step(self, node: Node, leg: Leg) -> Piece:
         energy, energies, dr, dv = node.memory
         expansion, field = self.base.expand(node), self.base.field
-        orbit, end = self.base.along(expansion, node._replace(memory=energy), leg.direction)
+        of_force = self.force.of_state(expansion) if self.force else None
+        limit = ForcePartials.step_limit(of_force, self.base.log_tol) if of_force else None
+        orbit, end = self.base.along(expansion, node._replace(memory=energy), leg.direction, limit)
 
-        # The derivative of the stretch that holds the energy. A parameter changes the energy's form.
-        acceleration = orbit.coefficients[2] * (2 * orbit.rate**2)
-        held = (jnp.arange(self.columns) < 6).astype(energy.dtype) / (orbit.rate * expansion.length) ** 2
-        stretch = (energies + dot(acceleration, dr) - dot(node.v, dv)) * held
-        dr, dv = dr + Vector(node.r) * stretch, dv + Vector(node.v) * stretch
+        if not self.force:
+            # The derivative of the stretch that holds the energy. A parameter changes the energy's form.
+            acceleration = orbit.coefficients[2] * (2 * orbit.rate**2)
+            held = (jnp.arange(self.columns) < 6).astype(energy.dtype) / (orbit.rate * expansion.length) ** 2
+            stretch = (energies + dot(acceleration, dr) - dot(node.v, dv)) * held
+            dr, dv = dr + Vector(node.r) * stretch, dv + Vector(node.v) * stretch
 
         ar, order = self.base.arithmetic, self.order
         forcings = [variational.mu_forcing(expansion, field.mu, order)] if self.by_mu else []
         forcings += [variational.zonal_forcing(ar, expansion, field.radius, n, order) for n in self.degrees]
+        forcings += self.force.forcings(expansion, order) if self.force else []
         forcing = jax.tree.map(self._by_column, *forcings) if forcings else None
         gradient = variational.gradient(ar, expansion, order)
-        columns = variational.columns(ar, gradient, dr, dv * (1 / orbit.rate), forcing, order)
+        columns = variational.columns(ar, gradient, dr, dv * (1 / orbit.rate), forcing, order, of_force)
         dr, derivative = map(Vector, horner(columns, (end.t - node.t) * orbit.rate))
         return Piece(
             _VariationalStep(orbit, columns),
-            end._replace(memory=_Variations(energy, energies, dr, derivative * orbit.rate)),
+            end._replace(memory=_Variations(end.memory, energies, dr, derivative * orbit.rate)),
         )
 
     def _by_column(self, *terms: Array) -> Array:
         """One term for each parameter, as a row of all the columns."""
-        rows = np.eye(self.columns, dtype=terms[0].dtype)[6:]
-        return total(row * term for row, term in zip(rows, terms, strict=True))
+        return total(row * term for row, term in zip(self.weights, terms, strict=True))
 
     def states(self, curve: _VariationalStep, elapsed: Array) -> Array:
         def column(series: Any) -> Array:

@@ -2,6 +2,7 @@
 
 from jaxfg.propagation.stepping._driver import Outputs, merge
 from jaxfg.propagation.stepping._exact import ExactSteps
+from jaxfg.propagation.stepping._forced import ForcedSteps
 from jaxfg.propagation.stepping._impact import Obstacle
 from jaxfg.propagation.stepping._methods import FG, RK4, Adams, FixedStep, LiFG
 from jaxfg.propagation.stepping._model import (
@@ -9,6 +10,7 @@ from jaxfg.propagation.stepping._model import (
     Perturbed,
     Profile,
     body_of,
+    formula_for,
     is_perturbed,
     perturbation,
     shifted,
@@ -29,9 +31,43 @@ from jaxfg.propagation.stepping._waves import Spectrum
 from jaxfg.propagation.stepping._zeros import NOISE_RATE, Until, is_wrap, level, noise_of
 
 __all__ = [
-    "FG", "NOISE_RATE", "RK4", "Adams", "Code", "ExactSteps", "FixedStep", "Leg", "LiFG", "Method", "Model", "Node",
-    "Obstacle", "Outcome", "Outputs", "Perturbed", "Piece", "Polynomial", "Problem", "Profile", "Schedule",
-    "Spectrum", "Status",
-    "Stepper", "Until", "body_of", "choose", "is_perturbed", "is_wrap", "level", "merge", "noise_of",
-    "perturbation", "run_legs", "sample", "shifted", "states_at",
+    "FG",
+    "NOISE_RATE",
+    "RK4",
+    "Adams",
+    "Code",
+    "ExactSteps",
+    "FixedStep",
+    "ForcedSteps",
+    "Leg",
+    "LiFG",
+    "Method",
+    "Model",
+    "Node",
+    "Obstacle",
+    "Outcome",
+    "Outputs",
+    "Perturbed",
+    "Piece",
+    "Polynomial",
+    "Problem",
+    "Profile",
+    "Schedule",
+    "Spectrum",
+    "Status",
+    "Stepper",
+    "Until",
+    "body_of",
+    "choose",
+    "formula_for",
+    "is_perturbed",
+    "is_wrap",
+    "level",
+    "merge",
+    "noise_of",
+    "perturbation",
+    "run_legs",
+    "sample",
+    "shifted",
+    "states_at",
 ]  # fmt: skip

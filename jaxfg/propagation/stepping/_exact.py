@@ -39,12 +39,14 @@ def _slack_with(zonals: int) -> float:
 
 
 class ExactSteps(SeriesStepper):
-    """Each step is as long as the last two terms of its series allow. The memory is the first energy."""
+    """Each step is as long as the last two terms of its series allow. The memory is the energy."""
 
-    def __init__(self, body: Body, tol: Array, order: int) -> None:
+    def __init__(self, body: Body, tol: Array, order: int, more_products: int = 0) -> None:
         self.degree, self.slack = order, _slack_with(len(body.zonals))
         self.valid = (tol > 0) & (tol < 1)
-        self.arithmetic = arithmetic(order, tol.dtype, zonal.products(order, len(body.zonals)))
+        self.arithmetic = arithmetic(
+            order, tol.dtype, zonal.products(order, len(body.zonals)) + more_products
+        )
         self.field = zonal.Field(body.mu, body.radius, self.arithmetic.vector(body.zonals))
         self.log_tol = jnp.log2(jnp.maximum(lax.stop_gradient(tol), jnp.finfo(tol.dtype).eps / 64))
 
@@ -58,20 +60,32 @@ class ExactSteps(SeriesStepper):
     def expand(self, node: Node) -> zonal.Expansion:
         return zonal.expand(self.arithmetic, self.field, node.r, node.v, self.degree)
 
-    def along(self, expansion: zonal.Expansion, node: Node, direction: Array) -> Piece:
-        """The step that follows the `expansion` about `node`."""
+    def _force_limit(self, expansion: zonal.Expansion, slack: Array) -> Any:
+        """The logarithm of the longest step that the forces allow, in units of 1 / rate."""
+        return math.log2(LONGEST)
+
+    def _energy_after(self, expansion: zonal.Expansion, energy: Array, h: Array) -> Array:
+        return energy
+
+    def along(self, expansion: zonal.Expansion, node: Node, direction: Array, limit: Any = None) -> Piece:
+        """The step that follows the `expansion` about `node`. `limit` is a further one, like `_force_limit`."""
         series = self.arithmetic.vectors(*expansion.terms[:3])
         slack = self._slack(node.memory)
-        longest = self._longest(*lax.stop_gradient((slack, expansion.length, expansion.rate, *series[-2:])))
+        of_forces = self._force_limit(expansion, slack)
+        limit = of_forces if limit is None else jnp.minimum(of_forces, limit)
+        longest = self._longest(
+            limit, *lax.stop_gradient((slack, expansion.length, expansion.rate, *series[-2:]))
+        )
         h = lax.stop_gradient(exact_step(node.t, direction * longest))
         # A step too short to move the clock means a singularity.
         piece = finish(node, Polynomial(series, expansion.rate), jnp.where(h == 0, jnp.nan, h))
         # An error in the energy changes the period, and so grows along the track for ever after.
-        # Stretching the state back to the first energy moves it by less than the step's own error.
+        # Stretching the state back to the right energy moves it by less than the step's own error.
         t, r, v, _ = piece.end
         energy, sensitivity = zonal.energy(self.arithmetic, self.field, r, v)
-        stretch = (node.memory - energy) * (1 / sensitivity)
-        return piece._replace(end=Node(t, r + r * stretch, v + v * stretch, node.memory))
+        wanted = self._energy_after(expansion, node.memory, h)
+        stretch = (wanted - energy) * (1 / sensitivity)
+        return piece._replace(end=Node(t, r + r * stretch, v + v * stretch, wanted))
 
     def _slack(self, energy: Array) -> Array:
         """The logarithm of the factor on the tolerance."""
@@ -79,10 +93,9 @@ class ExactSteps(SeriesStepper):
         bounded = jnp.clip(tightness, 2 ** (-self.slack / _SLACK_POWER), 1.0)
         return jnp.where(tightness < _OPEN, _OPEN_SLACK, self.slack + _SLACK_POWER * rough_log2(bounded))
 
-    def _longest(self, slack: Array, length: Array, rate: Array, *last_terms: Any) -> Array:
+    def _longest(self, log_tau: Any, slack: Array, length: Array, rate: Array, *last_terms: Any) -> Array:
         """The longest step in seconds."""
         allowed = self.log_tol + slack + rough_log2(length)
-        log_tau: Any = math.log2(LONGEST)
         for term, k, margin in zip(
             last_terms, (self.degree - 1, self.degree), (0.0, _LAST_TERM), strict=True
         ):

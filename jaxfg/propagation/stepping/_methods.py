@@ -8,7 +8,8 @@ from jaxfg import _checks
 from jaxfg.bodies import Body
 from jaxfg.propagation.stepping._corrected import CorrectedSteps
 from jaxfg.propagation.stepping._exact import ExactSteps
-from jaxfg.propagation.stepping._model import Model, Perturbed
+from jaxfg.propagation.stepping._forced import ForcedSteps
+from jaxfg.propagation.stepping._model import Model, Perturbed, body_of, formula_for
 from jaxfg.propagation.stepping._perturbed import PerturbedSteps
 from jaxfg.propagation.stepping._reference import AdamsSteps, RungeKuttaSteps
 from jaxfg.propagation.stepping._stepper import Method, Stepper
@@ -37,12 +38,20 @@ class FG(Method):
         self.order = _checks.whole("order", order, 4, _HIGHEST_ORDER)
 
     def _stepper(self, model: Model) -> Stepper:
+        if formula := formula_for(model):
+            return ForcedSteps(body_of(model), formula, self.tol, self.order)
+        return self._differentiable_stepper(model)
+
+    def _differentiable_stepper(self, model: Model) -> Stepper:
         if isinstance(model, Perturbed):
             return PerturbedSteps(model, self.tol)
         return ExactSteps(model, self.tol, self.order)
 
-    def _points(self, model: Model) -> int:
-        return model._profile().nodes if isinstance(model, Perturbed) else 1
+    def _points(self, model: Model, is_differentiated: bool = False) -> int:
+        if not isinstance(model, Perturbed):
+            return 1
+        # A force's series costs about as much as gravity's.
+        return 2 if not is_differentiated and formula_for(model) else model._profile().nodes
 
 
 class FixedStep(Method):

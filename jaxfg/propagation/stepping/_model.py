@@ -11,6 +11,7 @@ from jax import Array
 from jaxfg.bodies import Body
 from jaxfg.propagation.stepping._impact import Obstacle, Surfaces
 from jaxfg.propagation.stepping._waves import Spectrum
+from jaxfg.series import Formula, NoSeriesError
 
 
 class Profile(NamedTuple):
@@ -36,7 +37,7 @@ class Profile(NamedTuple):
 
 
 class Perturbed(eqx.Module):
-    """A `Body` that the series follow exactly, and other forces that are only sampled.
+    """A `Body` that the series follow exactly, and other forces, which are sampled unless they have a formula.
 
     The steppers need the abstract methods. The others are hooks for `propagate`, and by default do nothing.
 
@@ -68,6 +69,10 @@ class Perturbed(eqx.Module):
     @abc.abstractmethod
     def shifted(self, seconds: Any) -> Self:
         """The same model, with its time zero `seconds` later."""
+
+    def _formula(self) -> Formula:
+        """All the forces as one formula, for the series to follow. Raises `NoSeriesError` if they have none."""
+        raise NoSeriesError("is not a formula")
 
     def _prepared(self) -> Self:
         """The same model, with the work that all evaluations share already done."""
@@ -104,6 +109,16 @@ Model = Body | Perturbed
 def is_perturbed(model: Model) -> TypeGuard[Perturbed]:
     """`isinstance(model, Perturbed)`, which on a module takes as long as many steps."""
     return Perturbed in type(model).__mro__
+
+
+def formula_for(model: Model) -> Formula | None:
+    """That of a model's forces, if the series can follow them. In float32 their terms could overflow."""
+    if not is_perturbed(model) or model.body.mu.dtype != jnp.float64:
+        return None
+    try:
+        return model._formula()
+    except NoSeriesError:
+        return None
 
 
 def body_of(model: Any) -> Body:

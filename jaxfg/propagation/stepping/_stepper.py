@@ -119,10 +119,14 @@ class Method(eqx.Module):
     def _stepper(self, model: Any) -> Stepper:
         """Bind to `model`."""
 
+    def _differentiable_stepper(self, model: Any) -> Stepper:
+        """The same, for steps that JAX is to differentiate."""
+        return self._stepper(model)
+
     def _check(self, model: Any) -> None:
         """Raise if the method cannot follow `model`."""
 
-    def _points(self, model: Any) -> int:
+    def _points(self, model: Any, is_differentiated: bool = False) -> int:
         """At how many places a step evaluates the forces at once."""
         return 1
 

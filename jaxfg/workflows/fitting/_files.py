@@ -9,31 +9,17 @@ from typing import TypeVar
 
 import numpy as np
 
-from jaxfg.bodies import Elements, from_elements
-from jaxfg.frames import Epoch, Station
+from jaxfg.frames import Station
 from jaxfg.io import REFRACTIONS, Ephemeris, Path, Track, name_key, read_observations, read_stations
-from jaxfg.propagation import Model, propagate
 from jaxfg.workflows.fitting._ephemerides import fit_ephemerides
 from jaxfg.workflows.fitting._fitted import Fitted
 from jaxfg.workflows.fitting._options import SIGMAS, Options
 from jaxfg.workflows.fitting._tracking import fit_tracking
-from jaxfg.workflows.orbits import Label, ModelChoice, matching
+from jaxfg.workflows.orbits import Label, ModelChoice, example_ephemeris, matching
 
 T = TypeVar("T")
 
 _PRECISE = ModelChoice()
-
-
-def _example(span: float, model: ModelChoice) -> dict[str, list[Ephemeris]]:
-    epoch, times = Epoch.parse("2025-01-01"), np.append(np.arange(0, span, 900.0), span)
-    state = from_elements(Elements(26560.0, 0.005, np.radians(55), 1.0, 0.0, 0.0))
-    dynamics: Model | None = model._body() if model.kind == "zonal" else None
-    if dynamics is None:
-        kind = "precise" if model.kind == "precise" else "full"
-        dynamics = ModelChoice(kind)._earth(epoch, 12, span, radiation=0.025)
-    truth = np.asarray(propagate(state, times, dynamics).states)
-    noise = np.random.default_rng(0).normal(0, 5e-5, (len(times), 3))
-    return {"simulated": [Ephemeris(epoch, times, truth[:, :3] + noise, None, "GCRF")]}
 
 
 def _selected(satellites: dict[str, T], names: dict[str, str], wanted: Sequence[str] | None) -> dict[str, T]:
@@ -63,7 +49,7 @@ def _merged(tracks: list[Track]) -> list[Track]:
 
 
 def fit_files(
-    files: Path | Sequence[Path],
+    files: Path | Sequence[Path] | Mapping[str, Ephemeris],
     model: ModelChoice = _PRECISE,
     *,
     satellites: Sequence[str] | None = None,
@@ -78,8 +64,7 @@ def fit_files(
 ) -> list[Fitted]:
     """Fit each satellite of SP3, OEM, TDM or tracking table `files`, and predict it, as `jaxfg fit` does.
 
-    With an empty list of files it fits a simulated navigation satellite, which feels all forces unless
-    the model is "zonal".
+    In place of files it takes ephemerides by their names. With an empty list it fits a simulated navigation satellite.
 
     Args:
         satellites: Ids or names, with * as a wildcard. The default is all.
@@ -102,6 +87,8 @@ def fit_files(
             )
     ephemerides: dict[str, list[Ephemeris]] = collections.defaultdict(list)
     tracks: dict[str, list[Track]] = collections.defaultdict(list)
+    if isinstance(files, Mapping):
+        ephemerides, files = {name: [orbit] for name, orbit in files.items()}, []
     for path in [files] if isinstance(files, str | os.PathLike) else files:
         orbits, measured = read_observations(path, whole_path, bool(stations))
         for name, ephemeris in orbits.items():
@@ -123,5 +110,10 @@ def fit_files(
             fit_tracking(name, _merged(some), options) for name, some in _selected(tracks, {}, wanted).items()
         ]
     names = {id_: parts[0].name for id_, parts in ephemerides.items()}
-    chosen = _selected(ephemerides or _example(options.span, model), names, wanted)
+    chosen = _selected(
+        ephemerides
+        or {"simulated": [example_ephemeris(options.span, "precise" if model.kind == "precise" else "full")]},
+        names,
+        wanted,
+    )
     return sorted(fit_ephemerides(chosen, options), key=lambda result: list(chosen).index(result.id))

@@ -1,6 +1,6 @@
 """One source of orbits for every job, whether a file holds states, ephemerides or element sets."""
 
-from jaxfg.workflows.orbits._examples import example_constellation, example_states
+from jaxfg.workflows.orbits._examples import example_constellation, example_ephemeris, example_states
 from jaxfg.workflows.orbits._labels import Label, labels_of, matching, only_match
 from jaxfg.workflows.orbits._models import J2, ModelChoice
 from jaxfg.workflows.orbits._propagator import Propagator
@@ -8,5 +8,6 @@ from jaxfg.workflows.orbits._sources import OrbitSource, default_start, one_obje
 
 __all__ = [
     "J2", "Label", "ModelChoice", "OrbitSource", "Propagator", "default_start", "example_constellation",
-    "example_states", "labels_of", "matching", "one_object", "only_match", "source_of", "with_defaults",
+    "example_ephemeris", "example_states",
+    "labels_of", "matching", "one_object", "only_match", "source_of", "with_defaults",
 ]  # fmt: skip

@@ -4,7 +4,9 @@ import numpy as np
 
 from jaxfg.bodies import Elements, from_elements
 from jaxfg.frames import Epoch
-from jaxfg.io import States
+from jaxfg.io import Ephemeris, States
+from jaxfg.propagation import propagate
+from jaxfg.workflows.orbits._models import ModelChoice
 
 
 def example_states(epoch: Epoch | None) -> States:
@@ -30,3 +32,14 @@ def example_constellation(epoch: Epoch | None) -> States:
     states = np.asarray(from_elements(Elements(6928.0, 2e-4, inclinations, *angles)))
     ids = [str(i) for i in range(1, count + 1)]
     return States(ids, [""] * count, states, epoch or Epoch.parse("2025-01-01"), "GCRF")
+
+
+def example_ephemeris(span: float, kind: str) -> Ephemeris:
+    """Positions of a navigation satellite under the model of this `kind`, with 5 cm of noise."""
+    epoch, times = Epoch.parse("2025-01-01"), np.append(np.arange(0, span, 900.0), span)
+    state = from_elements(Elements(26560.0, 0.005, np.radians(55), 1.0, 0.0, 0.0))
+    choice = ModelChoice(kind)
+    model = choice._body() or choice._earth(epoch, 12, span, radiation=0.025)
+    truth = np.asarray(propagate(state, times, model).states)
+    noise = np.random.default_rng(0).normal(0, 5e-5, (len(times), 3))
+    return Ephemeris(epoch, times, truth[:, :3] + noise, None, "GCRF")

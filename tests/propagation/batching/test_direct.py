@@ -1,4 +1,4 @@
-"""Calls outside a transformation: the quick program, threads, and the cache on disk."""
+"""Calls outside a transformation: the shared program, threads, and the cache on disk."""
 
 import os
 import signal
@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import jaxfg
-from jaxfg.propagation.batching import _direct, _threads
-from tests.support import CIRCLE, DAY, MM, assert_close, miss, orbits
+from jaxfg.propagation.batching import _threads
+from tests.support import CIRCLE, DAY, assert_close, orbits
 
 STATES = np.array(list(orbits().values()))
 
@@ -29,12 +29,10 @@ def test_small_calls_share_a_program_and_agree_with_the_full_one(caplog):
     assert_close(first.stm[0, 0], full.stm, 1e-12)
 
 
-def test_a_long_loop_of_small_calls_reaches_the_full_program(monkeypatch):
-    hasty, original = [], _direct._with_fast_compilation
-    monkeypatch.setattr(_direct, "_with_fast_compilation", lambda *args: hasty.append(1) or original(*args))
-    ends = [jaxfg.propagate(CIRCLE, DAY, max_steps=999).states for _ in range(1000)]
-    assert 100 < len(hasty) < 900
-    assert miss(ends[0], ends[-1]) < 0.01 * MM
+def test_a_result_does_not_depend_on_earlier_calls():
+    ends = np.array([jaxfg.propagate(CIRCLE, DAY).states for _ in range(2000)])
+    assert np.all(ends == ends[0])
+    assert np.all(ends[0] == jax.jit(jaxfg.propagate)(CIRCLE, DAY).states)
 
 
 def test_threads_carry_the_callers_settings_and_errors():

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from jaxfg import conjunctions, estimation, events, forces, io, series, workflows
     from jaxfg._config import configure
     from jaxfg.bodies import Body, Elements, earth, from_elements, to_elements
-    from jaxfg.forces import ForceModel, full_earth, precise_earth
+    from jaxfg.forces import ForceModel, full_earth, full_moon, precise_earth
     from jaxfg.frames import (
         Epoch,
         covariance_from_rtn,
@@ -50,7 +50,7 @@ if "jax" in sys.modules:  # What changes JAX's trace context must not wait until
 _HOMES = {
     "_config": ["configure"],
     "bodies": ["Body", "Elements", "earth", "from_elements", "to_elements"],
-    "forces": ["ForceModel", "full_earth", "precise_earth"],
+    "forces": ["ForceModel", "full_earth", "full_moon", "precise_earth"],
     "frames": [
         "Epoch", "covariance_from_rtn", "covariance_to_rtn", "from_geodetic", "from_relative", "relative",
         "to_geodetic", "transform",
@@ -65,7 +65,8 @@ __all__ = [
     "FG", "RK4", "Adams", "Body", "Burns", "Elements", "Epoch", "Events", "ForceModel", "LiFG", "Solution",
     "Status", "Trajectory", "Transition", "configure", "conjunctions", "covariance_from_rtn",
     "covariance_to_rtn", "earth", "estimation", "events", "fill_gaps", "forces", "from_elements",
-    "from_geodetic", "from_mean_elements", "from_relative", "full_earth", "io", "precise_earth", "propagate",
+    "from_geodetic", "from_mean_elements", "from_relative", "full_earth", "full_moon",
+    "io", "precise_earth", "propagate",
     "relative", "series", "to_elements", "to_geodetic", "to_mean_elements", "trajectory", "transform",
     "transition", "workflows",
 ]  # fmt: skip

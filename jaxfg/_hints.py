@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from jaxfg import _checks
+from jaxfg._centres import EARTH_CENTRE, Centre
 
 # No orbit is this many times faster than escape from the surface, or this many radii from a planet.
 _TOO_FAST, _TOO_FAR = 30.0, 950.0
-_EARTH_MU = 398600.44
 
 
 def warn(message: str) -> None:
@@ -32,9 +32,13 @@ def known(value: Any) -> np.ndarray | None:
     return np.asarray(value)
 
 
-def is_earth(mu: Any) -> bool:
+def is_mu_of(centre: Centre, mu: Any) -> bool:
     """False only if `mu` is known, and is another body's."""
-    return (value := known(mu)) is None or bool(np.all(abs(value / _EARTH_MU - 1) < 0.01))
+    return (value := known(mu)) is None or bool(np.all(abs(value / centre.mu - 1) < 0.01))
+
+
+def is_earth(mu: Any) -> bool:
+    return is_mu_of(EARTH_CENTRE, mu)
 
 
 def check_precision(state: Any, dtype: Any) -> None:

@@ -11,13 +11,13 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxfg import _checks, _hints
+from jaxfg._centres import EARTH_CENTRE, checked_centre, require
 from jaxfg._promotion import standard_promotion
 from jaxfg._pytrees import as_pytree, frozen
 from jaxfg.bodies import MU, to_elements
 from jaxfg.forces import shadow_edges
 from jaxfg.frames import (
     DEFAULT_SPAN,
-    EQUATORIAL_RADIUS,
     EnvironmentTables,
     Epoch,
     Station,
@@ -71,7 +71,14 @@ def _past(function: Function, value: Array, t: Array, state: Array) -> Array:
 
 def true_anomaly(value: ArrayLike, mu: ArrayLike = MU) -> Function:
     """A function that rises through zero where the osculating true anomaly passes `value` radians."""
-    return angle(Partial(_true_anomaly, _checks.scalar("mu", mu, positive=True)), value)
+    mu = _checks.scalar("mu", mu, positive=True)
+    is_the_earths = _hints.known(mu) is not None and _hints.is_earth(mu)
+    return angle(Partial(_true_anomaly_about_earth if is_the_earths else _true_anomaly, mu), value)
+
+
+def _true_anomaly_about_earth(mu: Array, t: Array, state: Array) -> Array:
+    require(EARTH_CENTRE, "true_anomaly, with the Earth's mu,")
+    return _true_anomaly(mu, t, state)
 
 
 def _true_anomaly(mu: Array, t: Array, state: Array) -> Array:
@@ -90,22 +97,27 @@ def longitude(value: ArrayLike, epoch: Epoch, *, span: Any = DEFAULT_SPAN) -> Fu
 
 @standard_promotion
 def _longitude(tables: EnvironmentTables, t: Array, state: Array) -> Array:
+    require(EARTH_CENTRE, "The longitude")
     tables, t = frozen(tables), jnp.asarray(t, float)
-    x, y, _ = rotate(tables(t[None]).to_itrf[0], jnp.asarray(state)[:3])
+    x, y, _ = rotate(tables(t[None]).to_fixed[0], jnp.asarray(state)[:3])
     return jnp.where(tables.covers(t), jnp.arctan2(y, x), jnp.nan)
 
 
-def eclipse(epoch: Epoch, shadow: str = "umbra", *, span: Any = DEFAULT_SPAN) -> Function:
-    """A function of GCRF states that falls through zero into a spherical Earth's shadow, and rises out of it.
+def eclipse(
+    epoch: Epoch, shadow: str = "umbra", *, span: Any = DEFAULT_SPAN, centre: str = "Earth"
+) -> Function:
+    """A function of inertial states that falls through zero into the central body's shadow, and rises out of it.
 
     Args:
         epoch: The instant of time zero.
         shadow: "umbra", where all of the Sun is hidden, or "penumbra", where any of it is.
         span: The times to prepare for, as in `ForceModel`. At others the function is NaN.
+        centre: "Earth" or "Moon", which is taken as a sphere.
     """
     if shadow not in _SHADOWS:
         raise ValueError(f"shadow must be 'umbra' or 'penumbra', not {shadow!r}.")
-    return _Eclipse(environment_tables(checked_epoch(epoch), *checked_span(span)), _SHADOWS.index(shadow))
+    tables = environment_tables(checked_epoch(epoch), *checked_span(span), centre=checked_centre(centre))
+    return _Eclipse(tables, _SHADOWS.index(shadow))
 
 
 class _Eclipse(eqx.Module):
@@ -116,9 +128,10 @@ class _Eclipse(eqx.Module):
 
     @standard_promotion
     def __call__(self, t: Array, state: Array) -> Array:
+        require(self.tables.centre, f"An eclipse with centre={self.tables.centre.name!r}")
         tables, t = frozen(self.tables), jnp.asarray(t, float)
         sun = tables.bodies.at(t[None], slice(3))[0]
-        value = shadow_edges(sun, jnp.asarray(EQUATORIAL_RADIUS), jnp.asarray(state)[:3])[self.edge]
+        value = shadow_edges(sun, jnp.asarray(tables.centre.radius), jnp.asarray(state)[:3])[self.edge]
         return jnp.where(tables.covers(t), value, jnp.nan)
 
 
@@ -144,7 +157,8 @@ class _Elevation(eqx.Module):
 
     @standard_promotion
     def __call__(self, t: Array, state: Array) -> Array:
+        require(EARTH_CENTRE, "A station's elevation")
         tables, t = frozen(self.tables), jnp.asarray(t, float)
         position, axes = position_and_axes(self.coordinates, jnp)
-        line = rotate(tables(t[None]).to_itrf[0], jnp.asarray(state)[:3]) - position
+        line = rotate(tables(t[None]).to_fixed[0], jnp.asarray(state)[:3]) - position
         return jnp.where(tables.covers(t), jnp.sum(unit(line) * axes[2]) - jnp.sin(self.mask), jnp.nan)

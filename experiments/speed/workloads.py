@@ -293,6 +293,23 @@ def field_of_degree_70():
     return dataclasses.replace(work, others=zip(states, tight, strict=True))
 
 
+def at_degree_100(centre, count):
+    """W17 has no peer. The error is against a tolerance of 1e-16."""
+    states, model = low_orbits(count), jaxfg.full_earth(EPOCH, 100)
+    if centre == "Moon":  # The same shapes, from 109 km up.
+        scale = 1738.0 / 6378.137
+        states, model = (
+            states * np.repeat([scale, (4902.8 / 398600.4 / scale) ** 0.5], 3),
+            jaxfg.full_moon(EPOCH, 100),
+        )
+    truth = remembered(
+        "W17", states, lambda: jaxfg.propagate(states, DAY, model, method=jaxfg.FG(1e-16)).states
+    )
+    return Workload(
+        end_states, (states[0] if count == 1 else states, DAY, model), count, distance_from(truth), CM, {}
+    )
+
+
 WORKLOADS = {
     "W1": lambda: zonal("W1", low_orbits(1024)),
     "W2": lambda: zonal("W2", low_orbits(1024), np.linspace(0, DAY, 1441)),
@@ -317,4 +334,9 @@ WORKLOADS = {
     "W15": lambda: fits("W15"),
     "W16-60": lambda: constellation(60, 6),
     "W16-600": lambda: constellation(600, 24),
+    **{
+        f"W17-{centre}-{count}": functools.partial(at_degree_100, centre, count)
+        for centre in ("Moon", "Earth")
+        for count in (1, 64)
+    },
 }

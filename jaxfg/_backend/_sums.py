@@ -16,7 +16,7 @@ _SHORT = 6
 def _apply(equation: _internals.Equation, *args: Array) -> list[Array]:
     if equation.name == "jit" and "reduce_sum" in equation.bodies["jaxpr"][0].names():
         return _internals.evaluate(equation.bodies["jaxpr"][0], args, _apply)
-    axes = equation.params["axes"] if equation.name == "reduce_sum" else ()
+    axes: Any = equation.params["axes"] if equation.name == "reduce_sum" else ()
     if len(axes) == 1 and 0 < equation.inputs[0].shape[axes[0]] <= _SHORT:
         return [functools.reduce(lax.add, jnp.unstack(jnp.asarray(args[0]), axis=axes[0]))]
     return equation(*args)

@@ -1,12 +1,13 @@
 """Central bodies, the built-in gravity table, and orbital elements."""
 
 from jaxfg.bodies import _egm2008 as egm2008
+from jaxfg.bodies import _grail as grail
 from jaxfg.bodies._body import Body, earth
 from jaxfg.bodies._egm2008 import MU
 from jaxfg.bodies._elements import Elements, from_elements, to_elements
 from jaxfg.bodies._equinoctial import from_equinoctial, to_equinoctial
 
 __all__ = [
-    "MU", "Body", "Elements", "earth", "egm2008", "from_elements", "from_equinoctial", "to_elements",
+    "MU", "Body", "Elements", "earth", "egm2008", "from_elements", "from_equinoctial", "grail", "to_elements",
     "to_equinoctial",
 ]  # fmt: skip

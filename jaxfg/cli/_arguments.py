@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 from jaxfg import __version__
 from jaxfg.cli._values import (
+    antenna_offset,
     bstar,
     catalogue_number,
     distance,
@@ -30,7 +31,12 @@ class _Parser(argparse.ArgumentParser):
     def parse_known_args(self, args: Sequence[str] | None = None, namespace: Any = None) -> Any:  # type: ignore[override]
         words = list(sys.argv[1:] if args is None else args)
         for i in reversed(range(len(words) - 1)):
-            if words[i] in ("--duration", "--site", "--bstar"):  # Or argparse would take "-1d" for a flag.
+            if words[i] in (
+                "--duration",
+                "--site",
+                "--bstar",
+                "--antenna-offset",
+            ):  # Or argparse would take "-1d" for a flag.
                 words[i : i + 2] = [f"{words[i]}={words[i + 1]}"]
         return super().parse_known_args(words, namespace)
 
@@ -111,7 +117,7 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True)
     for name, text, describe in (
         ("propagate", "propagate orbits, and write their ephemerides", _propagate),
-        ("fit", "determine orbits from ephemerides or tracking data, by batch least squares", _fit),
+        ("fit", "determine orbits from ephemerides, tracking data or GNSS, by batch least squares", _fit),
         ("passes", "list the passes over a ground station", _passes),
         ("screen", "list the close approaches in a catalogue", _screen),
         ("risk", "compute the probability of collision, and plan an avoidance burn", _risk),
@@ -133,9 +139,14 @@ def _propagate(command: argparse.ArgumentParser) -> None:
     add("--step", type=positive, default=60.0, help="the interval between output times (default: 60s)")
     add("--output", "-o", metavar="FILE", help=".npz, .csv or .oem (default: print the last states)")
     add("--epoch", help="the UTC start (default: the latest element set's, or the file's first)")
-    add("--frame", type=str.upper, help="the frame of the output: GCRF, EME2000, TEME or ITRF")
+    add(
+        "--frame",
+        type=str.upper,
+        help="the frame of the output: GCRF, EME2000, TEME, ITRF, MOON_ICRF, MOON_PA or MOON_ME",
+    )
     add("--geodetic", action="store_true", help="add latitude, longitude and height")
-    _add_for_states(command)
+    _add_for_states(command, "j2, or about the Moon full")
+    command.set_defaults(model=None)
     _add_plot(command)
 
 
@@ -229,7 +240,11 @@ def _tle(command: argparse.ArgumentParser) -> None:
 
 def _fit(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("files", nargs="*", help="SP3, OEM, TDM or a CSV of tracking data (default: a simulated example)")
+    add(
+        "files",
+        nargs="*",
+        help="SP3, OEM, TDM, a CSV of tracking data, or RINEX (default: a simulated example)",
+    )
     add(
         "--sat",
         metavar="ID",
@@ -256,7 +271,8 @@ def _fit(command: argparse.ArgumentParser) -> None:
         metavar="KIND=VALUE",
         action="append",
         default=[],
-        help="the standard deviation of range (km), range_rate (km/s), azel or radec (deg)",
+        help="the standard deviation of range (km), range_rate (km/s), azel or radec (deg); "
+        "for GNSS of code, phase (km) or acceleration (km/s^2)",
     )
     add("--biases", action="store_true", help="for tracking data: fit a bias for each station and kind")
     add("--whole-path", action="store_true", help="for tracking data: two-way ranges in km are up plus down")
@@ -266,9 +282,31 @@ def _fit(command: argparse.ArgumentParser) -> None:
         choices=["radio", "optical", "none"],
         help="for tracking data: the refraction in the elevations",
     )
+    _add_gnss(command.add_argument_group("for a GNSS receiver's RINEX files"))
     _add_model(command, "precise", "from the orbit")
     command.set_defaults(model=None)  # With no file and no choice, the example takes a quicker one.
     _add_plot(command)
+
+
+def _add_gnss(group: Any) -> None:
+    add = group.add_argument
+    add(
+        "--gnss",
+        metavar="FILE",
+        nargs="+",
+        action="extend",
+        help="the navigation satellites' SP3 and clock files",
+    )
+    add("--antex", metavar="FILE", help="the ANTEX file of their antennas")
+    add(
+        "--antenna-offset",
+        type=antenna_offset,
+        metavar="R,T,N",
+        help="metres from the centre of mass to the receiver's phase centre: radial, along-track and cross-track",
+    )
+    add("--code-only", action="store_true", help="ignore the carrier phase")
+    add("--single-frequency", action="store_true", help="ignore all but the first frequency")
+    add("--interval", type=positive, help="the least time between the epochs that are fitted (default: 30s)")
 
 
 def _series(command: argparse.ArgumentParser) -> None:

@@ -3,6 +3,7 @@
 import argparse
 import math
 import sys
+from collections.abc import Collection
 
 import numpy as np
 
@@ -10,21 +11,25 @@ from jaxfg.cli import _fit_report, _shared, _tle
 from jaxfg.io import whole_file, write_oem
 from jaxfg.solvers import Verdict
 from jaxfg.workflows import (
+    GNSS_SIGMAS,
     SIGMAS,
     Fitted,
     ModelChoice,
     example_ephemeris,
     fit_element_set,
     fit_files,
+    fit_gnss,
+    joined_orbit,
     plot_residuals,
     save,
 )
 
+_ELEMENT_SETS = ".tle", ".omm"
 _SIMULATED = "This example is simulated: a navigation satellite, with 5 cm of noise."
 _QUICK = " It has J2 alone, which compiles soonest. For all forces, add --model precise."
 
 
-def _sigmas(given: list[str]) -> dict[str, float]:
+def _sigmas(given: list[str], kinds: Collection[str]) -> dict[str, float]:
     sigmas = {}
     for text in given:
         kind, _, value = text.partition("=")
@@ -32,17 +37,16 @@ def _sigmas(given: list[str]) -> dict[str, float]:
             sigma = float(value)
         except ValueError:
             sigma = math.nan
-        if kind not in SIGMAS or not 0 < sigma < math.inf:
-            raise ValueError(
-                f"--sigma {text}: write one of {', '.join(SIGMAS)}, then = and a positive number"
-            )
+        if kind not in kinds or not 0 < sigma < math.inf:
+            raise ValueError(f"--sigma {text}: write one of {', '.join(kinds)}, then = and a positive number")
         sigmas[kind] = math.radians(sigma) if kind in ("azel", "radec") else sigma
     return sigmas
 
 
 def _write_element_sets(args: argparse.Namespace, results: list[Fitted], kind: str) -> None:
     """Each is fitted to the prediction, or to the arc if there is no prediction."""
-    first, length = (args.arc, args.predict) if args.predict else (0.0, args.arc)
+    arc = args.arc if results[0].times is None else results[0].times[-1]
+    first, length = (arc, args.predict) if args.predict else (0.0, arc)
     with whole_file(args.output) as file:
         for i, result in enumerate(results):
             orbit = result.ephemeris(first + np.linspace(0, length, 1024))
@@ -52,38 +56,67 @@ def _write_element_sets(args: argparse.Namespace, results: list[Fitted], kind: s
             _tle.report(found)
 
 
-def run(args: argparse.Namespace) -> int:
-    kind = _shared.checked_output(args.output, [".oem", ".tle", ".omm"], args.files)
-    _shared.check_plot(args.plot)
-    is_bare_example = not args.files and args.model is None
-    args.model = args.model or "precise"
-    model, span = _shared.chosen_model(args), args.arc + args.predict
+def _refuse(args: argparse.Namespace, flags: str, reason: str) -> None:
+    if given := [flag for flag in flags.split() if getattr(args, flag.replace("-", "_"))]:
+        raise ValueError(f"--{given[0]} {reason}")
+
+
+def _fit_receiver(args: argparse.Namespace, kind: str) -> list[Fitted]:
+    _refuse(args, "sat stations initial biases whole-path refraction", "is not for a GNSS receiver's data")
+    if not args.files:
+        raise ValueError("give the receiver's RINEX files first, before --gnss")
+    return fit_gnss(
+        args.files,
+        args.gnss,
+        _shared.chosen_model(args),
+        antex=args.antex,
+        antenna_offset=args.antenna_offset,
+        code_only=args.code_only,
+        single_frequency=args.single_frequency,
+        arc=args.arc,
+        predict=args.predict if kind in _ELEMENT_SETS else 0.0,
+        sigmas=_sigmas(args.sigma, GNSS_SIGMAS),
+        **({"interval": args.interval} if args.interval else {}),
+    )
+
+
+def _fit_files(args: argparse.Namespace, is_bare_example: bool) -> list[Fitted]:
+    _refuse(args, "antex antenna-offset code-only single-frequency interval", "needs --gnss")
+    model, files = _shared.chosen_model(args), args.files
     is_quick = is_bare_example and model == ModelChoice()  # No other option asks for the precise model.
-    files = args.files
     if is_quick:
-        model, files = ModelChoice("j2"), {"simulated": example_ephemeris(span, "j2")}
-    times = _shared.output_times(span, args.step, 1, args.output) if kind == ".oem" else ()
+        model, files = ModelChoice("j2"), {"simulated": example_ephemeris(args.arc + args.predict, "j2")}
     if not args.files:
         print(_SIMULATED + _QUICK * is_quick, file=sys.stderr if args.json else sys.stdout)
     tracking = {
-        "stations": args.stations,
-        "initial": args.initial,
-        "sigmas": _sigmas(args.sigma),
-        "biases": args.biases,
-        "whole_path": args.whole_path,
-        "refraction": args.refraction,
+        name: getattr(args, name) for name in ("stations", "initial", "biases", "whole_path", "refraction")
     }
-    results = fit_files(files, model, satellites=args.sat, arc=args.arc, predict=args.predict, **tracking)
+    sigmas = _sigmas(args.sigma, SIGMAS)
+    return fit_files(
+        files, model, satellites=args.sat, arc=args.arc, predict=args.predict, sigmas=sigmas, **tracking
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    inputs = [*args.files, *(args.gnss or ()), args.antex]
+    kind = _shared.checked_output(args.output, [".oem", *_ELEMENT_SETS], inputs)
+    _shared.check_plot(args.plot)
+    is_bare_example = not args.files and args.model is None
+    args.model = args.model or "precise"
+    times = _shared.output_times(args.arc + args.predict, args.step, 1, args.output) if kind == ".oem" else ()
+    results = _fit_receiver(args, kind) if args.gnss else _fit_files(args, is_bare_example)
     print(_fit_report.as_json(results, not args.files) if args.json else _fit_report.as_text(results))
 
     good = [result for result in results if result.status == Verdict.OK]
-    if kind in (".tle", ".omm") and good:
-        _write_element_sets(args, good, kind)
+    if kind in _ELEMENT_SETS and good:
+        _write_element_sets(args, good[-1:] if args.gnss else good, kind)
+    elif good and kind and args.gnss:
+        write_oem(args.output, {good[0].id: joined_orbit(good)})
     elif good and kind:
         write_oem(args.output, {result.id: result.ephemeris(times) for result in good})
     if args.plot and good:
         title = "Data less the fitted orbit" + " (simulated)" * (not args.files)
-        save(plot_residuals(results, args.arc, title), args.plot)
+        save(plot_residuals(results, math.inf if args.gnss else args.arc, title), args.plot)
     if failed := len(results) - len(good):
         print(f"jaxfg: warning: {failed} of {len(results)} fits did not converge", file=sys.stderr)
     return 0 if good else 1

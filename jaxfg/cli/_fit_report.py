@@ -16,11 +16,11 @@ FORMAT_VERSION = 1
 def as_json(results: Sequence[Fitted], simulated: bool) -> str:
     copied = (
         "fit_rms_m predict_max_m predict_sigma_m predicted_s iterations used rejected eclipses weak state covariance "
-        "residual_rms notes"
+        "residual_rms acceleration_rms notes"
     )
     entries = [
         {"id": r.id, "converged": r.status == Verdict.OK, "status": r.status.name}
-        | {"epoch": r.epoch.isoformat(), "frame": "GCRF", "model": r.description}
+        | {"epoch": r.epoch.isoformat(), "frame": r.frame, "model": r.description}
         | {name: getattr(r, name) for name in copied.split()}
         | {
             "parameters": {
@@ -45,7 +45,9 @@ def _details(result: Fitted) -> list[str]:
             f"Model: {result.description}",
             f"Values: {result.used:,} used, {result.rejected:,} rejected",
         ]
-        lines.append(f"State in GCRF at {result.epoch.isoformat()} UTC, and parameters, with formal sigmas:")
+        lines.append(
+            f"State in {result.frame} at {result.epoch.isoformat()} UTC, and parameters, with formal sigmas:"
+        )
         state = zip(STATE_COLUMNS, zip(result.state, sigmas, strict=False), strict=True)
         rows = dict(state) | result.parameters
         lines += [
@@ -53,6 +55,9 @@ def _details(result: Fitted) -> list[str]:
             for name, (value, sigma) in rows.items()
         ]
         lines += [f"Residual RMS, {name}: {value:.4g}" for name, value in result.residual_rms.items()]
+    lines += [
+        f"Acceleration RMS, {name}: {value:.3g} nm/s^2" for name, value in result.acceleration_rms.items()
+    ]
     if result.fit_rms_m is not None:
         lines.append(f"Fit RMS: {result.fit_rms_m:.3f} m")
     if result.predict_max_m is not None:

@@ -5,6 +5,7 @@ import dataclasses
 
 import numpy as np
 
+from jaxfg._centres import MOON_CENTRE, centre_of_frame
 from jaxfg.cli import _shared
 from jaxfg.frames import Epoch, checked_frame
 from jaxfg.io import Chunk, Heading, States, one_line, states_at
@@ -26,7 +27,9 @@ def _given(args: argparse.Namespace) -> States:
 def run(args: argparse.Namespace) -> int:
     kind = _shared.checked_output(args.output, list(WRITERS), [args.file])
     _shared.check_plot(args.plot)
-    model, given = _shared.chosen_model(args), _given(args)
+    given = _given(args)
+    args.model = args.model or ("precise" if centre_of_frame(given.frame) == MOON_CENTRE else "j2")
+    model = _shared.chosen_model(args)
     step = args.step if kind or args.plot else abs(args.duration) or 1.0
     times = _shared.output_times(args.duration, step, len(given.ids), args.output)
     tracks = _PLOTTED if args.plot else 0

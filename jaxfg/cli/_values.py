@@ -90,3 +90,14 @@ def catalogue_number(text: str) -> int:
             f"{text!r} is no catalogue number. Write one up to 339999, or as A0001"
         )
     return int(text)
+
+
+def antenna_offset(text: str) -> tuple[float, ...]:
+    """From metres to km."""
+    try:
+        metres = [float(part) for part in text.split(",")]
+    except ValueError:
+        metres = []
+    if len(metres) != 3 or not math.hypot(*metres) < 100:
+        raise argparse.ArgumentTypeError(f"{text!r} is not three lengths in metres, such as 0.414,0,0")
+    return tuple(part / 1000 for part in metres)

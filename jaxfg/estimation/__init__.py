@@ -4,6 +4,7 @@ from jaxfg.estimation._crosslinks import CrosslinkRange, CrosslinkRangeRate
 from jaxfg.estimation._filter import Filtered, kalman_filter
 from jaxfg.estimation._first_orbits import FirstOrbit, gauss, gibbs, herrick_gibbs
 from jaxfg.estimation._fit import fit
+from jaxfg.estimation._gnss import CarrierPhase, Pseudorange, Transmitter
 from jaxfg.estimation._grouped import Grouped, GroupedEstimate
 from jaxfg.estimation._likelihood import log_likelihood
 from jaxfg.estimation._measurements import Measurements, position, position_velocity
@@ -14,8 +15,37 @@ from jaxfg.solvers import Verdict
 from jaxfg.transfers import Transfer, lambert, rendezvous, target
 
 __all__ = [
-    "AtTransmission", "AzEl", "CountedDoppler", "CrosslinkRange", "CrosslinkRangeRate", "Filtered", "FirstOrbit", "Fit",
-    "Grouped", "GroupedEstimate", "Measurements", "Prediction", "RaDec", "Range", "RangeRate", "Site", "Station",
-    "Transfer", "Verdict", "fit", "gauss", "gibbs", "herrick_gibbs", "kalman_filter", "lambert", "log_likelihood",
-    "position", "position_velocity", "rendezvous", "target",
+    "AtTransmission",
+    "AzEl",
+    "CarrierPhase",
+    "CountedDoppler",
+    "CrosslinkRange",
+    "CrosslinkRangeRate",
+    "Filtered",
+    "FirstOrbit",
+    "Fit",
+    "Grouped",
+    "GroupedEstimate",
+    "Measurements",
+    "Prediction",
+    "Pseudorange",
+    "RaDec",
+    "Range",
+    "RangeRate",
+    "Site",
+    "Station",
+    "Transfer",
+    "Transmitter",
+    "Verdict",
+    "fit",
+    "gauss",
+    "gibbs",
+    "herrick_gibbs",
+    "kalman_filter",
+    "lambert",
+    "log_likelihood",
+    "position",
+    "position_velocity",
+    "rendezvous",
+    "target",
 ]  # fmt: skip

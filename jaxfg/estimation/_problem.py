@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array
 
 from jaxfg import _checks, _hints
+from jaxfg._centres import states_about
 from jaxfg._config import working_dtype
 from jaxfg.estimation._grouped import Grouped, grouped_in
 from jaxfg.estimation._measurements import Measurements, checked_sets
 from jaxfg.forces import ForceModel
-from jaxfg.propagation import Burns, Method, Model, body_of, check_burns, checked_model
+from jaxfg.propagation import Burns, Method, Model, body_of, centre_of, check_burns, checked_model
 
 
 class Problem(NamedTuple):
@@ -63,7 +64,8 @@ def checked_problem(
     """A user's arguments, ready to pass through `jit`, and a fingerprint that must key any program for them."""
     dtype = working_dtype()
     model, of_model = checked_model(model)
-    sets, of_sets = checked_sets(measurements)
+    with states_about(centre_of(model)):
+        sets, of_sets = checked_sets(measurements)
     state = _checks.vectors("state", state, 6)
     if state.ndim > 2 or not state.size:
         raise ValueError(f"state must have shape (6,) or (N, 6), not {state.shape}. Use jax.vmap for many.")

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfg._centres import EARTH_CENTRE, require
 from jaxfg._promotion import standard_promotion
 from jaxfg.bodies import MU, earth
 from jaxfg.frames import LIGHT, SPIN, Site, rotate, unit
@@ -18,6 +19,7 @@ _SUBSTEP = 15.0  # s, within a Doppler count.
 
 def _downlink(state: Array, site: Site) -> tuple[Array, Array]:
     """The satellite's state when the signal left it, and the signal's travel time."""
+    require(EARTH_CENTRE, "A station's measurement")
     r, v = state[:3], state[3:]
     a, delay = -MU * r / jnp.linalg.norm(r) ** 3, jnp.zeros((), state.dtype)
     for _ in range(3):  # Each turn gains a factor of v / c.

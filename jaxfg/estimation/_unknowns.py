@@ -47,7 +47,7 @@ class Part(NamedTuple):
 
     def of(self, x: Any) -> Any:
         """Its share of a vector over all the unknowns."""
-        return x[..., self.start : self.start + self.size].reshape(*x.shape[:-1], *self.shape)
+        return x[..., self.start : self.start + self.size].reshape(x.shape[:-1] + self.shape)
 
 
 class Unknowns(NamedTuple):

@@ -1,8 +1,8 @@
 """The forces that a `jaxfg.ForceModel` is made of. Every parameter in them is an array leaf."""
 
-from jaxfg.forces._bodies import Moon, Planets, SolidTides, Sun
+from jaxfg.forces._bodies import Earth, Moon, Planets, SolidTides, Sun, ThirdBody
 from jaxfg.forces._drag import Drag, harris_priester
-from jaxfg.forces._geopotential import Geopotential, GravityField
+from jaxfg.forces._geopotential import Geopotential, GravityField, lunar_field
 from jaxfg.forces._piecewise import Piecewise
 from jaxfg.forces._radiation import EarthRadiation, RadiationPressure
 from jaxfg.forces._relativity import Relativity
@@ -13,14 +13,33 @@ from jaxfg.forces._variable import VariableField
 from jaxfg.forces._weather import SpaceWeather
 
 __all__ = [
-    "Drag", "EarthRadiation", "Empirical", "FiniteBurn", "Geopotential", "GravityField", "Moon", "Piecewise",
-    "Planets", "RadiationPressure", "Relativity", "SolidTides", "SpaceWeather", "Sun", "Thermosphere", "Tides",
-    "VariableField", "harris_priester",
+    "Drag",
+    "Earth",
+    "EarthRadiation",
+    "Empirical",
+    "FiniteBurn",
+    "Geopotential",
+    "GravityField",
+    "Moon",
+    "Piecewise",
+    "Planets",
+    "RadiationPressure",
+    "Relativity",
+    "SolidTides",
+    "SpaceWeather",
+    "Sun",
+    "Thermosphere",
+    "ThirdBody",
+    "Tides",
+    "VariableField",
+    "harris_priester",
+    "lunar_field",
 ]  # fmt: skip
 
 # For the packages above this one. These are not public.
+from jaxfg.forces._force import Force
 from jaxfg.forces._model import ForceModel
-from jaxfg.forces._presets import full_earth, precise_earth
+from jaxfg.forces._presets import full_earth, full_moon, precise_earth
 from jaxfg.forces._radiation import shadow_edges, sunlight
 from jaxfg.forces._thrust import ChosenEmpirical
 from jaxfg.forces._variable import KINDS, Terms

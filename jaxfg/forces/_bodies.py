@@ -1,14 +1,18 @@
-"""The Sun's and the Moon's gravity, directly and through the tides that they raise."""
+"""The gravity of third bodies, directly and through the tides that they raise."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfg import _checks
+from jaxfg import _checks, _hints
+from jaxfg._centres import CENTRES, EARTH_CENTRE, MOON_CENTRE, Centre
+from jaxfg._closures import Inspection, closure_converted
+from jaxfg._pytrees import as_pytree, replaced
 from jaxfg.bodies import Body
 from jaxfg.forces._force import Force
 from jaxfg.frames import (
@@ -30,12 +34,13 @@ _PLANET_MU = {
     "Mercury": 22031.868551, "Venus": 324858.592, "Mars": 42828.375816, "Jupiter": 126712764.1,
     "Saturn": 37940584.8418, "Uranus": 5794556.4, "Neptune": 6836527.10058,
 }  # fmt: skip
-MOON_RADIUS = 1737.4  # km
-MOON_DISTANCES = 354000.0, 409000.0  # km. No point of the Moon is ever nearer or farther.
+# By the centre, in km: the mean radius of its partner, and the least and the greatest distance of any point of that.
+PARTNERS = {EARTH_CENTRE: (1737.4, (354000.0, 409000.0)), MOON_CENTRE: (6378.137, (349000.0, 414000.0))}
+_SOFTEST_MOON = 0.1  # A larger Love number is the Earth's, given by mistake.
 
 
 def _tidal(mu: Array, source: Array, r: Array) -> Array:
-    """The acceleration of the satellite less that of the Earth, in Battin's form, which does not cancel."""
+    """The acceleration of the satellite less that of the central body, in Battin's form, which does not cancel."""
     q = jnp.sum(r * (r - 2 * source)) / jnp.sum(source**2)
     growth = q * (3 + 3 * q + q * q) / (1 + (1 + q) * jnp.sqrt(1 + q))
     return -mu / jnp.linalg.norm(r - source) ** 3 * (r + growth * source)
@@ -52,6 +57,9 @@ class Sun(Force):
     def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
         return _tidal(self.mu, environment.sun, state[:3])
 
+    def _centres(self) -> tuple[Centre, ...]:
+        return EARTH_CENTRE, MOON_CENTRE
+
 
 class Moon(Force):
     """The Moon's third-body gravity, with `mu` in km^3/s^2. Its position is good to about 10 km."""
@@ -62,7 +70,49 @@ class Moon(Force):
         self.mu = _checks.scalar("mu", mu)
 
     def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
-        return _tidal(self.mu, environment.moon, state[:3])
+        return _tidal(self.mu, environment.partner, state[:3])
+
+
+class Earth(Force):
+    """The Earth's third-body gravity in a model about the Moon, with `mu` in km^3/s^2. It is a point mass."""
+
+    mu: Array
+
+    def __init__(self, mu: ArrayLike = EARTH_CENTRE.mu) -> None:
+        self.mu = _checks.scalar("mu", mu)
+
+    def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
+        return _tidal(self.mu, environment.partner, state[:3])
+
+    def _centres(self) -> tuple[Centre, ...]:
+        return (MOON_CENTRE,)
+
+
+class ThirdBody(Force):
+    """The third-body gravity of any point mass.
+
+    Args:
+        mu: km^3/s^2.
+        position: A JAX function of the seconds from the epoch, that gives its `(3,)` km from the central body.
+    """
+
+    mu: Array
+    position: Any
+
+    def __init__(self, mu: ArrayLike, position: Callable[[Array], ArrayLike]) -> None:
+        if not callable(position):
+            raise TypeError(f"position must be a function of the time, not {position!r}.")
+        self.mu, self.position = _checks.scalar("mu", mu), as_pytree(position)
+
+    def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
+        return _tidal(self.mu, jnp.asarray(self.position(environment.t), state.dtype), state[:3])
+
+    def _centres(self) -> None:
+        return None
+
+    def _closure_converted(self) -> tuple[Self, Inspection]:
+        position, found = closure_converted(self.position, [()], (3,), "A third body's position")
+        return replaced(self, position=position), found
 
 
 class _Positions(Dated):
@@ -102,15 +152,23 @@ class Planets(Force):
 
     def _accelerations(self, environment: Environment, body: Body, states: Array, sides: Array) -> Array:
         sources = self._positions.table.at(environment.t).reshape(len(states), -1, 3)
+        if environment.centre == MOON_CENTRE:  # The table is geocentric.
+            sources += environment.partner[:, None]
         tidal = jax.vmap(_tidal, (None, 0, 0))
         return sum(
             (tidal(mu, sources[:, i], states[:, :3]) for i, mu in enumerate(self.mu)),
             jnp.zeros((), states.dtype),
         )
 
+    def _centres(self) -> tuple[Centre, ...]:
+        return EARTH_CENTRE, MOON_CENTRE
+
 
 class SolidTides(Force):
-    """The degree-2 tides of an elastic Earth with Love number `k2`. Use it with a tide-free field."""
+    """The degree-2 tides of an elastic central body with Love number `k2`. Use it with a tide-free field.
+
+    The default is the Earth's, and the Moon's is 0.02405.
+    """
 
     k2: Array
 
@@ -120,12 +178,19 @@ class SolidTides(Force):
     def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
         return self.k2 * elastic_tides(environment, body.radius, state[:3])
 
+    def _centres(self) -> tuple[Centre, ...]:
+        is_too_soft = (k2 := _hints.known(self.k2)) is not None and np.any(k2 > _SOFTEST_MOON)
+        return (EARTH_CENTRE,) if is_too_soft else (EARTH_CENTRE, MOON_CENTRE)
+
 
 def elastic_tides(environment: Environment, radius: ArrayLike, position: Array) -> Array:
     """The acceleration from the bulges of degree 2, for a Love number of 1."""
     r = jnp.linalg.norm(position)
     up, total = position / r, jnp.zeros(3, position.dtype)
-    for mu, source in ((SUN_MU, environment.sun), (MOON_MU, environment.moon)):
+    for mu, source in (
+        (SUN_MU, environment.sun),
+        (CENTRES[environment.centre.partner].mu, environment.partner),
+    ):
         distance = jnp.linalg.norm(source)
         cosine = jnp.sum(up * source) / distance
         total += mu / distance**3 * ((3 - 15 * cosine**2) * up + 6 * cosine * source / distance)

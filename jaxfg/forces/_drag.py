@@ -89,12 +89,12 @@ class Drag(Force):
         _hints.check_area("Drag", self.area_to_mass, "Cd", (1.8, 3.0))
 
     def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
-        r, fixed = state[:3], environment.to_itrf
+        r, fixed = state[:3], environment.to_fixed
         wind = state[3:] - SPIN * jnp.cross(fixed[2], r)
         density = self.density(environment.t, rotate(fixed, r), rotate(fixed, environment.sun))
         return -500 * density * self.area_to_mass * jnp.sum(wind * unit(wind)) * wind  # 1000 m/km, over 2.
 
-    def _rotates_with_earth(self) -> bool:
+    def _rotates_with_centre(self) -> bool:
         return True
 
     def _closure_converted(self) -> tuple[Self, Inspection | None]:

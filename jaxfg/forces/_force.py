@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 from jax import Array
 
+from jaxfg._centres import EARTH_CENTRE, Centre
 from jaxfg._closures import Inspection
 from jaxfg.bodies import Body
 from jaxfg.frames import Environment
@@ -28,7 +29,7 @@ class Force(eqx.Module):
         """Whether it is gravity in spherical harmonics, which is rough but has no jumps."""
         return False
 
-    def _rotates_with_earth(self) -> bool:
+    def _rotates_with_centre(self) -> bool:
         return self._is_a_field()
 
     def _jump_times(self) -> list[Array]:
@@ -37,9 +38,9 @@ class Force(eqx.Module):
     def _feels_shadow(self) -> bool:
         return False
 
-    def _is_the_earths(self) -> bool:
-        """Whether it only makes sense in orbit about the Earth."""
-        return True
+    def _centres(self) -> tuple[Centre, ...] | None:
+        """The bodies about which it makes sense, or None for any."""
+        return (EARTH_CENTRE,)
 
     def _usable(self) -> Array | bool:
         return True

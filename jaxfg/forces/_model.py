@@ -12,11 +12,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfg import _checks, _hints, _pytrees
+from jaxfg._centres import EARTH_CENTRE, Centre, checked_centre, states_about
 from jaxfg._closures import Inspection
 from jaxfg._promotion import standard_promotion
 from jaxfg._pytrees import as_pytree, frozen, is_fixed, replaced, with_tables_frozen
 from jaxfg.bodies import Body, earth
-from jaxfg.forces._bodies import MOON_DISTANCES, MOON_RADIUS, Moon, SolidTides
+from jaxfg.forces._bodies import PARTNERS, Earth, Moon, SolidTides
 from jaxfg.forces._force import Force
 from jaxfg.forces._functions import (
     converted_force,
@@ -67,7 +68,7 @@ def _checked(given: Iterable[Any]) -> tuple[Any, ...]:
 
 
 class ForceModel(Perturbed):
-    """The Earth's gravity and other forces, for states in GCRF.
+    """A central body's gravity and other forces, for states in GCRF, or in its axes about the Moon.
 
     Args:
         epoch: The instant of time zero. Another epoch causes no new compilation.
@@ -80,6 +81,7 @@ class ForceModel(Perturbed):
         subdaily: Whether the Earth's orientation has its tidal terms, as in `transform`.
         ephemeris: Of the Sun and the Moon: "DE440", with the extra `de440`, or the path of an SPK
             file. By default they come from series, which place the Moon within about 10 km.
+        centre: "Earth" or "Moon". A force that only makes sense about the other is an error.
     """
 
     body: Body
@@ -88,6 +90,8 @@ class ForceModel(Perturbed):
     _span: Array
     _zero: Array
     _is_shifted: Array
+    # The classes of forces that get no partials by the state. That suits a fit's iteration, and no other derivative.
+    _without_partials: tuple[type, ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -98,22 +102,33 @@ class ForceModel(Perturbed):
         span: Any = DEFAULT_SPAN,
         subdaily: bool = False,
         ephemeris: Source = None,
+        centre: str = "Earth",
     ) -> None:
+        about = checked_centre(centre)
+        if subdaily and about != EARTH_CENTRE:
+            raise ValueError("subdaily is for the Earth's orientation, and this model is about the Moon.")
         self.forces = _checked(forces)
         fields = [force for force in self.forces if isinstance(force, Geopotential)]
         if not isinstance(body, Body | None):
             raise TypeError(f"body must be a Body, such as jaxfg.earth(), not {body!r}.")
-        self.body = body if body is not None else fields[0]._body() if fields else earth()
+        plain = earth() if about == EARTH_CENTRE else Body(about.mu, about.radius)
+        self.body = body if body is not None else fields[0]._body(about) if fields else plain
         first, last = checked_span(span)
         ends = min(first, 0.0), max(last, 0.0)
         self._tables = environment_tables(
-            checked_epoch(epoch), ends[0], ends[1], subdaily, os.fspath(ephemeris) if ephemeris else None
+            checked_epoch(epoch),
+            ends[0],
+            ends[1],
+            subdaily,
+            os.fspath(ephemeris) if ephemeris else None,
+            about,
         )
         self._span, self._zero = _checks.numbers_of("span", ends), _checks.scalar("zero", 0.0)
         self._is_shifted = np.array(False)  # type: ignore[assignment]
-        self._check_body(self.forces)
+        self._without_partials = ()
+        self._check_centre(self.forces)
         self._span = self._shared_span(self.forces)
-        if self._rotates_with_earth():
+        if self._rotates_with_centre():
             self._tables.check_times(np.zeros(1))
 
     @_pytrees.method
@@ -148,7 +163,7 @@ class ForceModel(Perturbed):
 
     def plus(self, *forces: Force | Callable[[Array, Array], Array]) -> Self:
         """The model with more forces after its own."""
-        self._check_body(forces)
+        self._check_centre(forces)
         return self._with(forces=_checked(self.forces + forces), _span=self._shared_span(forces))
 
     def _shared_span(self, forces: Any) -> Any:
@@ -169,19 +184,39 @@ class ForceModel(Perturbed):
             span = xp.clip(span, table.span[0], table.span[1])
         return span
 
-    def _rotates_with_earth(self) -> bool:
-        return any(force._rotates_with_earth() for force in self._built_in())
+    def _rotates_with_centre(self) -> bool:
+        return any(force._rotates_with_centre() for force in self._built_in())
 
-    def _check_body(self, forces: Iterable[Any]) -> None:
-        earthly = [
-            force for force in map(innermost, forces) if isinstance(force, Force) and force._is_the_earths()
-        ]
-        masses = [self.body.mu, *(force.mu for force in earthly if isinstance(force, Geopotential))]
-        if earthly and not all(map(_hints.is_earth, masses)):
-            names = ", ".join(type(force).__name__ for force in earthly)
-            _hints.warn(
-                f"The body or the gravity field is not the Earth's, but these forces use the Earth's rotation, "
-                f"atmosphere, Sun or Moon: {names}. For another body, write them as functions of (t, state)."
+    @property
+    def centre(self) -> str:
+        """The name of the body that the states are about."""
+        return self._tables.centre.name
+
+    def _centre(self) -> Centre:
+        return self._tables.centre
+
+    def _check_centre(self, forces: Iterable[Any]) -> None:
+        centre = self._centre()
+        built_in = [force for force in map(innermost, forces) if isinstance(force, Force)]
+        tied = [force for force in built_in if force._centres() is not None]
+        misplaced = [force for force in tied if centre not in (force._centres() or ())]
+        is_other_body = not _hints.is_mu_of(centre, self.body.mu)
+        if centre == EARTH_CENTRE and not any(isinstance(force, Earth) for force in misplaced):
+            if misplaced or (tied and is_other_body):
+                _hints.warn(
+                    "The body or the gravity field is not the Earth's, but these forces use the Earth's rotation, "
+                    f"atmosphere, Sun or Moon: {', '.join(type(force).__name__ for force in tied)}. For the Moon, give "
+                    "centre='Moon'. For another body, give the Geopotential a rotation, and use ThirdBody."
+                )
+        elif misplaced:
+            names = ", ".join(type(force).__name__ for force in misplaced)
+            raise ValueError(
+                f"This model is about the {centre.name}, and as they are given these forces are for orbits about "
+                f"the {centre.partner} or another body: {names}."
+            )
+        elif is_other_body:
+            raise ValueError(
+                f"This model is about the {centre.name}, and the mu of its body is not the {centre.name}'s."
             )
 
     def explain(self) -> str:
@@ -228,10 +263,13 @@ class ForceModel(Perturbed):
         for force, own in self._with_own_sides(sides):
             if not isinstance(force, Force):
                 others += sampled(force, environment.t, states, own)
-            elif force._is_a_field() and self._field() is not None:
-                field += force._accelerations(environment, self.body, states, own).astype(states.dtype)
+                continue
+            seen = lax.stop_gradient(states) if isinstance(force, self._without_partials) else states
+            accelerations = force._accelerations(environment, self.body, seen, own).astype(states.dtype)
+            if force._is_a_field() and self._field() is not None:
+                field += accelerations
             else:
-                others += force._accelerations(environment, self.body, states, own).astype(states.dtype)
+                others += accelerations
         return field, others
 
     def _with_own_sides(self, sides: Array) -> Iterator[tuple[Any, Array]]:
@@ -264,12 +302,12 @@ class ForceModel(Perturbed):
     def _spectrum(self) -> Spectrum | None:
         body, field = frozen((self.body, self._field()))
         if field is not None:
-            return field._spectrum(body)
+            return field._spectrum(body, self._centre())
         if len(body.zonals) <= _SMOOTH_ZONALS:
             return None
         zonals = jnp.pad(body.zonals[_SMOOTH_ZONALS:], (2 + _SMOOTH_ZONALS, 0))
         squares = zonals**2 / (2 * np.arange(len(zonals), dtype=zonals.dtype) + 1)
-        return Spectrum.of(body.mu, body.radius, squares, 0.0)
+        return Spectrum.of(body.mu, body.radius, squares, (0.0, 0.0, 0.0))
 
     def _rough_field(self, environment: Environment, position: Array) -> Array:
         field = frozen(self._field())
@@ -304,13 +342,13 @@ class ForceModel(Perturbed):
         return jnp.stack(shadow_edges(environment.sun, self.body.radius, position))
 
     def _obstacle(self) -> Obstacle | None:
-        if not any(isinstance(force, Moon) for force in self._built_in()):
+        if not any(isinstance(force, Moon | Earth) for force in self._built_in()):
             return None
 
         def centre(times: Array) -> Array:
-            return frozen(self._with(forces=()))._environment(times).moon.T
+            return frozen(self._with(forces=()))._environment(times).partner.T
 
-        return Obstacle(centre, MOON_RADIUS, MOON_DISTANCES)
+        return Obstacle(centre, *PARTNERS[self._centre()])
 
     def _usable(self, times: Array) -> Array:
         reached = jnp.append(times, 0) + self._zero
@@ -333,17 +371,18 @@ class ForceModel(Perturbed):
     def _check_guesses(self, times: Any) -> None:
         """Warn if it is known now that the tables hold only predictions at `times`."""
         if not _checks.is_traced((times, self._zero)):
-            for table in [self._tables] * self._rotates_with_earth() + _tables_of(self.forces):
+            for table in [self._tables] * self._rotates_with_centre() + _tables_of(self.forces):
                 table.check_times(np.asarray(times) + np.asarray(self._zero))
 
     def _prepared(self) -> Self:
         return self._with(forces=tuple(f._prepared() if isinstance(f, Force) else f for f in self.forces))
 
     def _inspected(self) -> list[tuple[Any, Inspection | None]]:
-        return [
-            force._closure_converted() if isinstance(force, Force) else converted_force(force)
-            for force in self.forces
-        ]
+        with states_about(self._centre()):
+            return [
+                force._closure_converted() if isinstance(force, Force) else converted_force(force)
+                for force in self.forces
+            ]
 
     def _closure_converted(self) -> tuple[Self, Hashable]:
         inspected = self._inspected()

@@ -4,9 +4,9 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from jaxfg.forces._bodies import Moon, Planets, SolidTides, Sun
+from jaxfg.forces._bodies import Earth, Moon, Planets, SolidTides, Sun
 from jaxfg.forces._drag import Drag
-from jaxfg.forces._geopotential import Geopotential, GravityField
+from jaxfg.forces._geopotential import Geopotential, GravityField, lunar_field
 from jaxfg.forces._model import ForceModel
 from jaxfg.forces._radiation import EarthRadiation, RadiationPressure
 from jaxfg.forces._relativity import Relativity
@@ -15,6 +15,8 @@ from jaxfg.forces._tides import OCEAN_DEGREE, Tides
 from jaxfg.forces._variable import VariableField, drifting_egm2008
 from jaxfg.forces._weather import SpaceWeather
 from jaxfg.frames import DEFAULT_SPAN, Epoch, Source, checked_epoch, checked_span
+
+_LUNAR_LOVE = 0.02405  # GRAIL's k2.
 
 
 def _at(field: Any, epoch: Epoch) -> GravityField | None:
@@ -76,3 +78,28 @@ def precise_earth(
     if ephemeris is not None:
         forces.append(Planets(epoch, span=span, ephemeris=ephemeris))
     return ForceModel(epoch, forces, span=span, subdaily=subdaily, ephemeris=ephemeris)
+
+
+def full_moon(
+    epoch: Epoch,
+    degree: int = 100,
+    *,
+    radiation: ArrayLike = 0.02,
+    field: GravityField | None = None,
+    ephemeris: Source = None,
+    span: Any = DEFAULT_SPAN,
+) -> ForceModel:
+    """A model for states about the Moon's centre, in ICRF axes: the frame "MOON_ICRF".
+
+    `forces` holds `Geopotential`, `Sun`, `Earth`, `SolidTides` and `RadiationPressure`, in that order. An orbit that
+    meets the field's reference sphere, or the Earth, ends with `IMPACT`.
+
+    Args:
+        degree: Of the field, up to 150 for the built-in one.
+        radiation: Cr A / m, in m^2/kg. The shadow is the Moon's alone.
+        field: A tide-free one in DE421's principal axes. The default is `forces.lunar_field()`.
+        ephemeris: As in `ForceModel`; so is `span`. Give it for a distant orbit, such as a halo.
+    """
+    gravity = Geopotential(degree, field=_at(field, epoch) or lunar_field())
+    forces = [gravity, Sun(), Earth(), SolidTides(_LUNAR_LOVE), RadiationPressure(radiation)]
+    return ForceModel(epoch, forces, span=span, ephemeris=ephemeris, centre="Moon")

@@ -1,4 +1,4 @@
-"""Solar radiation pressure, the Earth's albedo and infrared, and the Earth's shadow."""
+"""Solar radiation pressure, the Earth's albedo and infrared, and the central body's shadow."""
 
 import functools
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxfg import _checks, _hints
 from jaxfg._backend import polynomial, upper_angle
+from jaxfg._centres import EARTH_CENTRE, MOON_CENTRE, Centre
 from jaxfg.bodies import Body
 from jaxfg.forces._force import Force
 from jaxfg.frames import AU, Environment
@@ -43,7 +44,7 @@ def shadow_edges(sun: Array, radius: Array, r: Array) -> list[Array]:
 
 
 def sunlight(sun: Array, radius: Array, r: Array) -> Array:
-    """The fraction of the Sun's disc that a spherical Earth leaves in view."""
+    """The fraction of the Sun's disc that a spherical body leaves in view."""
     a, b, c = (upper_angle(*pair) for pair in _Discs.seen_from(r, sun, radius))
     # Heron's formula, for the triangle of the discs' centres and a crossing of their rims.
     heron = (a + b + c) * (a + b - c) * (c + a - b) * (c + b - a)
@@ -59,7 +60,7 @@ def sunlight(sun: Array, radius: Array, r: Array) -> Array:
 
 
 class RadiationPressure(Force):
-    """Solar radiation pressure on a sphere, with a conical shadow. `area_to_mass` is Cr A / m, in m^2/kg."""
+    """Solar radiation pressure on a sphere, in the central body's shadow. `area_to_mass` is Cr A / m, in m^2/kg."""
 
     area_to_mass: Array
 
@@ -74,6 +75,9 @@ class RadiationPressure(Force):
 
     def _feels_shadow(self) -> bool:
         return True
+
+    def _centres(self) -> tuple[Centre, ...]:
+        return EARTH_CENTRE, MOON_CENTRE
 
 
 # max(cos, 0) in Legendre's polynomials of degree 0, 1, 2 and 4: the sunlight on the ground.

@@ -17,5 +17,5 @@ class Relativity(Force):
         bracket = (4 * body.mu * inverse - jnp.sum(v * v)) * r + 4 * jnp.sum(r * v) * v
         return body.mu / LIGHT**2 * inverse**3 * bracket
 
-    def _is_the_earths(self) -> bool:
-        return False
+    def _centres(self) -> None:
+        return None

@@ -7,6 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfg import _checks
+from jaxfg._centres import EARTH_CENTRE, MOON_CENTRE, Centre
 from jaxfg.bodies import Body
 from jaxfg.forces._force import Force
 from jaxfg.forces._radiation import sunlight
@@ -48,8 +49,8 @@ class FiniteBurn(Force):
         acceleration = self.acceleration * (sides[0] - sides[1])
         return rotate(orbit_axes(state).T, acceleration) if self.axes == "RTN" else acceleration
 
-    def _is_the_earths(self) -> bool:
-        return False
+    def _centres(self) -> None:
+        return None
 
     def _jump_times(self) -> list[Array]:
         return [self.start, self.start + self.duration]
@@ -97,8 +98,8 @@ class Empirical(Force):
             axes = jnp.stack([d, y, jnp.cross(d, y)]) * sunlight(environment.sun, body.radius, state[:3])
         return rotate(axes.T, acceleration)
 
-    def _is_the_earths(self) -> bool:
-        return self.axes == "DYB"
+    def _centres(self) -> tuple[Centre, ...] | None:
+        return (EARTH_CENTRE, MOON_CENTRE) if self.axes == "DYB" else None
 
     def _feels_shadow(self) -> bool:
         return self.axes == "DYB"
@@ -114,3 +115,6 @@ class ChosenEmpirical(Force):
     def _prepared(self) -> Empirical:
         terms = jnp.sum(np.eye(9, dtype=self.values.dtype)[list(self.indices)] * self.values[:, None], axis=0)
         return Empirical(*terms.reshape(3, 3), axes=self.axes)  # type: ignore[misc, arg-type]
+
+    def _centres(self) -> tuple[Centre, ...]:
+        return EARTH_CENTRE, MOON_CENTRE

@@ -94,7 +94,7 @@ class Tides(Force):
         return True
 
     def _accelerations(self, environment: Environment, body: Body, states: Array, sides: Array) -> Array:
-        positions = rotate(environment.to_itrf, states[:, :3]) / egm2008.RADIUS
+        positions = rotate(environment.to_fixed, states[:, :3]) / egm2008.RADIUS
         # Within a step the coefficients are taken as a line through their values at Gauss's two points.
         start, length = environment.t[0], environment.t[-1] - environment.t[0]
         rows = self._coefficients.table.at(start + length * _GAUSS.astype(start.dtype))
@@ -108,7 +108,7 @@ class Tides(Force):
             early, late = jax.vmap(accelerations_of)(rows)
             share = ((environment.t - start) / jnp.where(length == 0, 1, length) - float(_GAUSS[0])) * 3**0.5
             fixed = early + share[:, None] * (late - early)
-        total = egm2008.MU / egm2008.RADIUS**2 * rotate(environment.to_itrf.mT, fixed)
+        total = egm2008.MU / egm2008.RADIUS**2 * rotate(environment.to_fixed.mT, fixed)
         if self._is_solid:
             total += _ELASTIC_LOVE * jax.vmap(elastic_tides, (0, None, 0))(
                 environment, egm2008.RADIUS, states[:, :3]

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfg import _checks, _hints
+from jaxfg._centres import EARTH_CENTRE, require
 from jaxfg._config import working_dtype
 from jaxfg._promotion import standard_promotion
 from jaxfg.frames._orientation import EQUATORIAL_RADIUS, FLATTENING
@@ -24,6 +25,7 @@ def to_geodetic(positions: ArrayLike) -> Array:
 
     Longitudes run from -pi to pi, and are zero on the axis. Within 200 km of the centre all three are NaN.
     """
+    require(EARTH_CENTRE, "to_geodetic")
     return _to_geodetic(jnp.asarray(_checks.vectors("positions", positions, 3), working_dtype()))
 
 

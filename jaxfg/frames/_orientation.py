@@ -11,7 +11,7 @@ from jaxfg.frames._epoch import AHEAD_OF_TAI, Epoch
 from jaxfg.frames._table import SPACING, Table, checked_span, julian
 from jaxfg.frames._waves import summed
 
-FRAMES = ("GCRF", "EME2000", "TEME", "ITRF")
+FRAMES = ("GCRF", "EME2000", "TEME", "ITRF", "MOON_ICRF", "MOON_PA", "MOON_ME")
 SPIN = 2 * np.pi * 1.00273781191135448 / _iers.DAY  # rad/s, the rate of the Earth rotation angle.
 # WGS 84
 EQUATORIAL_RADIUS = 6378.137

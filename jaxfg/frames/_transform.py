@@ -10,10 +10,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfg import _checks
+from jaxfg._centres import MOON_CENTRE, centre_of_frame
 from jaxfg._config import working_dtype
 from jaxfg._promotion import standard_promotion
 from jaxfg.frames._epoch import Epoch, checked_epoch
+from jaxfg.frames._iers import DAY
+from jaxfg.frames._moon import TO_MEAN_EARTH, check_lunar_orientation, lunar_orientation_table
 from jaxfg.frames._orientation import check_orientation, checked_frame, from_gcrf, orientation_table, rotate
+from jaxfg.frames._planets import Source, body_positions
 from jaxfg.frames._table import DEFAULT_SPAN, Table, checked_span
 
 
@@ -27,6 +31,7 @@ def transform(
     *,
     span: Any = DEFAULT_SPAN,
     subdaily: bool = False,
+    ephemeris: Source = None,
 ) -> Array:
     """Change the frame of states. Velocities include the frames' own rotation.
 
@@ -34,10 +39,12 @@ def transform(
         states: `(..., T, 6)` in km and km/s, or `(..., 6)` for a scalar time.
         epoch: The instant of time zero.
         times: A scalar or `(T,)`, seconds from `epoch`.
-        source: "GCRF", "EME2000", "TEME" (of date) or "ITRF".
+        source: "GCRF", "EME2000", "TEME" (of date) or "ITRF", about the Earth. About the Moon: "MOON_ICRF",
+            which has GCRF's axes, "MOON_PA" for the principal axes of DE421, or "MOON_ME" for its mean-Earth axes.
         target: The same choices.
         span: The times to prepare for if `times` is traced. Those outside it give NaN.
         subdaily: Whether to add the sub-daily terms of the Earth's orientation, which are centimetres.
+        ephemeris: For a change of centre, as in `ForceModel`. The default places the Moon only within about 10 km.
     """
     working_dtype()
     source, target, epoch = checked_frame(source), checked_frame(target), checked_epoch(epoch)
@@ -52,20 +59,55 @@ def transform(
         finite = np.asarray(times)[np.isfinite(np.asarray(times))]
         span = (finite.min(), finite.max()) if finite.size else 0.0
     span = checked_span(span)
+    checked = np.clip([0.0], *span) if _checks.is_traced(times) else np.array(span)
     if "ITRF" in (source, target):
-        check_orientation(epoch, np.clip([0.0], *span) if _checks.is_traced(times) else np.array(span))
-    return _transform(
-        states, orientation_table(epoch, span[0], span[1], subdaily), times, np.array(span), source, target
+        check_orientation(epoch, checked)
+    if {"MOON_PA", "MOON_ME"} & {source, target}:
+        check_lunar_orientation(epoch._day + checked / DAY)
+    tables = [
+        lunar_orientation_table(epoch, *span)
+        if centre_of_frame(frame) == MOON_CENTRE
+        else orientation_table(epoch, span[0], span[1], subdaily)
+        for frame in (source, target)[: 1 + (centre_of_frame(source) != centre_of_frame(target))]
+    ]
+    moon = (
+        Table.of(lambda t: body_positions(["Moon"], epoch, t, ephemeris), *span) if len(tables) == 2 else None
     )
+    return _transform(states, tables, moon, times, np.array(span), source, target)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
-def _transform(states: Array, table: Table, times: Array, span: Array, source: str, target: str) -> Array:
-    def matrix(t: Array) -> Array:
-        return rotate(from_gcrf(source, table, t), from_gcrf(target, table, t))
+def _from_icrf(frame: str, table: Table, t: Array) -> Array:
+    if centre_of_frame(frame) != MOON_CENTRE or frame == "MOON_ICRF":
+        return from_gcrf(frame.replace("MOON_ICRF", "GCRF"), table, t)
+    principal = table(t).reshape(3, 3)
+    return principal if frame == "MOON_PA" else rotate(principal.T, jnp.asarray(TO_MEAN_EARTH))
+
+
+@functools.partial(jax.jit, static_argnums=(5, 6))
+def _transform(
+    states: Array,
+    tables: list[Table],
+    moon: Table | None,
+    times: Array,
+    span: Array,
+    source: str,
+    target: str,
+) -> Array:
+    """`tables` has the orientation of each centre. If there are two, `moon` has the Moon's geocentric position."""
+
+    def mapping(t: Array) -> tuple[Array, Array]:
+        """The rotation, and where the source's origin is in the target."""
+        to_target = _from_icrf(target, tables[-1], t)
+        origin = jnp.zeros(3) if moon is None else rotate(to_target, moon(t))
+        sign = 1 if centre_of_frame(source) == MOON_CENTRE else -1
+        return rotate(_from_icrf(source, tables[0], t), to_target), sign * origin
 
     times = times.astype(float)
-    rotation, rate = jax.jvp(jax.vmap(matrix) if times.ndim else matrix, (times,), (jnp.ones_like(times),))
+    (rotation, origin), (rate, velocity) = jax.jvp(
+        jax.vmap(mapping) if times.ndim else mapping, (times,), (jnp.ones_like(times),)
+    )
     r, v = states[..., :3], states[..., 3:]
-    moved = jnp.concatenate([rotate(rotation, r), rotate(rotation, v) + rotate(rate, r)], axis=-1)
+    moved = jnp.concatenate(
+        [rotate(rotation, r) + origin, rotate(rotation, v) + rotate(rate, r) + velocity], axis=-1
+    )
     return jnp.where(((span[0] <= times) & (times <= span[1]))[..., None], moved, jnp.nan)

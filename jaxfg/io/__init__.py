@@ -1,21 +1,39 @@
-"""Readers and writers of orbit, tracking and gravity files. Any of them may be gzipped."""
+"""Readers and writers of orbit, tracking, GNSS and gravity files. Any of them may be gzipped."""
 
+from jaxfg.io._gnss_products import GnssProducts
 from jaxfg.io._gravity import read_gravity
 from jaxfg.io._mean_elements import MeanElements
 from jaxfg.io._read import read_ephemeris, read_states, read_tracking
 from jaxfg.io._weather import read_space_weather
 from jaxfg.io.ccsds import Cdm, read_cdm, write_oem
+from jaxfg.io.gnss import GnssObservations, read_rinex
 from jaxfg.io.records import Ephemeris, Manoeuvre, States, Track, read_stations
 from jaxfg.io.text import FileError
 
 __all__ = [
-    "Cdm", "Ephemeris", "FileError", "Manoeuvre", "MeanElements", "States", "Track", "read_cdm",
-    "read_ephemeris", "read_gravity", "read_space_weather", "read_states", "read_stations",
-    "read_tracking", "write_oem",
+    "Cdm",
+    "Ephemeris",
+    "FileError",
+    "GnssObservations",
+    "GnssProducts",
+    "Manoeuvre",
+    "MeanElements",
+    "States",
+    "Track",
+    "read_cdm",
+    "read_ephemeris",
+    "read_gravity",
+    "read_rinex",
+    "read_space_weather",
+    "read_states",
+    "read_stations",
+    "read_tracking",
+    "write_oem",
 ]  # fmt: skip
 
 # For the packages above this one. These are not public.
 from jaxfg.io import _results as results
+from jaxfg.io._gnss_products import FREQUENCIES, combination
 from jaxfg.io._read import Orbits, read_observations, read_orbits, states_at, states_near
 from jaxfg.io._results import Chunk, Heading
 from jaxfg.io.records import (
@@ -24,6 +42,7 @@ from jaxfg.io.records import (
     ElementSet,
     catalogue_number,
     international_designator,
+    joined,
     latest_epoch,
     satellite_of,
 )

@@ -6,9 +6,11 @@ import warnings
 
 import numpy as np
 
+from jaxfg._centres import centre_of_frame
 from jaxfg.frames import Epoch, checked_epoch
 from jaxfg.io import _sp3, _starlink, _tle
 from jaxfg.io.ccsds import kinds_of, oem, omm, opm, tdm
+from jaxfg.io.gnss import kind_of_rinex
 from jaxfg.io.records import (
     ElementSet,
     Ephemeris,
@@ -34,6 +36,8 @@ def format_of(text: str, *wanted: str) -> str:
         return "TLE"
     if kinds := kinds_of(text):
         return next((kind for kind in wanted if kind in kinds), kinds[0])
+    if kind_of_rinex(text):
+        return "RINEX"
     tests = {"SP3": _sp3.is_sp3, "TLE": _tle.is_tle, "JSON": omm.is_json, "Starlink": _starlink.is_starlink}
     return next((name for name, test in tests.items() if test(text)), "table")
 
@@ -76,7 +80,12 @@ def read_observations(
 ) -> tuple[dict[str, Ephemeris], list[Track]]:
     """A file's ephemerides, or else its tracks. Of a file with both, the tracks if there are stations for them."""
     with reading(path) as text:
-        if format_of(text, *(["TDM"] * has_stations), "OEM", "TDM") in _EPHEMERIDES:
+        kind = format_of(text, *(["TDM"] * has_stations), "OEM", "TDM")
+        if kind == "RINEX":
+            raise ValueError(
+                "a RINEX file needs the navigation satellites' orbits and clocks: give them with --gnss"
+            )
+        if kind in _EPHEMERIDES:
             return _ephemerides(text, path), []
         return {}, _tracks(text, whole_path)
 
@@ -134,13 +143,15 @@ def states_near(orbits: Orbits, epoch: Epoch | None) -> States:
     if isinstance(orbits, list):
         return at_one_epoch(orbits, epoch)
     epoch = epoch or min(one.epoch for one in orbits.values())
-    rows = []
+    if len(centres := {centre_of_frame(one.frame) for one in orbits.values()}) > 1:
+        raise ValueError(
+            "some of these orbits are about the Earth and some about the Moon. Give them in two files"
+        )
+    rows, frame = [], centres.pop().inertial_frame
     for one in orbits.values():
         (exact,) = np.nonzero(abs(one.times - (epoch - one.epoch)) < 1e-9)
         rows.append(one.states()[exact[-1]] if len(exact) else one.at(epoch - one.epoch))
     problems = {
         i: "its ephemeris does not cover the epoch" for i, row in enumerate(rows) if np.isnan(row).any()
     }
-    return States(
-        list(orbits), [one.name for one in orbits.values()], np.array(rows), epoch, "GCRF", problems
-    )
+    return States(list(orbits), [one.name for one in orbits.values()], np.array(rows), epoch, frame, problems)

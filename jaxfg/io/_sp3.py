@@ -8,18 +8,18 @@ import warnings
 import numpy as np
 
 from jaxfg.frames import Epoch
+from jaxfg.io.gnss import TIME_SYSTEMS, clocks, satellite_id
 from jaxfg.io.records import Ephemeris, frame_named
 from jaxfg.io.text import Keywords, LineError, at_line, lines_of, number
 
 _FIRST_LINE = re.compile(r"^#[a-z ][PV ]\d{4} ", re.IGNORECASE | re.MULTILINE)
-# Each time system as one of ours, and the seconds by which it is behind that.
-_SCALES = {"GPS": ("GPS", 0), "CCC": ("GPS", 0), "GAL": ("GPS", 0), "QZS": ("GPS", 0), "BDT": ("GPS", 14)}
-_SCALES |= {"IRN": ("GPS", 0), "UTC": ("UTC", 0), "GLO": ("UTC", 0), "TAI": ("TAI", 0)}
+_SCALES = TIME_SYSTEMS | {"CCC": ("GPS", 0)}
 _EARTH_FIXED = re.compile(r"ITR|IT\d|IG[SBC]|WGS|SLR|ECF|ECEF|DPOD|PZ|GTRF|IER|UNDEF|CGCS|BDCS|JGS|$")
 _COORDINATE = re.compile(r" *[-+]?\d*[.,](\d+)", re.ASCII)
 # What is done with each kind of line, by its first characters.
 _KEYWORDS = Keywords(honoured=r"#[A-D]? \+ %C \* P V EOF", harmless=r"## \+\+ %F %I /\* %/ EP EV")
 _VELOCITY_UNITS = (1e-4, 1e-3, 1.0)  # dm/s as the standard says, and m/s and km/s as some agencies write.
+_UNKNOWN = 999999
 
 Rows = dict[str, dict[int, list[float]]]  # By satellite and epoch.
 
@@ -52,7 +52,7 @@ def read(text: str) -> dict[str, Ephemeris]:
 
     times, result = np.array([epoch - epochs[0] for epoch in epochs]), {}
     for name in satellites:
-        known = [i for i, r in positions[name].items() if any(r) and max(map(abs, r)) < 999999]
+        known = [i for i, r in positions[name].items() if any(r) and max(map(abs, r)) < _UNKNOWN]
         if known:
             r, v = (
                 np.array([positions[name][i] for i in known]),
@@ -70,10 +70,23 @@ def read(text: str) -> dict[str, Ephemeris]:
     return result
 
 
-def _satellite(text: str, line: int) -> str:
-    if not (match := re.fullmatch(r"([A-Z]?) *(\d+)", text.strip().upper(), re.ASCII)):
-        raise LineError(line, f"{text!r} is no satellite id")
-    return f"{match[1] or 'G'}{int(match[2]):02}"
+def read_clocks(text: str) -> clocks.Clocks:
+    """Those that are known, of a file that `read` accepts."""
+    lines = lines_of(text)
+    lines = lines[next(i for i, (_, content) in enumerate(lines) if _FIRST_LINE.match(content)) :]
+    body = next(i for i, (_, content) in enumerate(lines) if content[0] == "*")
+    epochs = _epochs([line for line in lines if line[1][0] == "*"], _header(lines[:body])[2])
+    rows, index = collections.defaultdict(list), -1
+    for line, content in lines[body:]:
+        index += content[0] == "*"
+        if content[0].upper() == "P" and content[46:60].strip():
+            if len(content) < 60:
+                raise LineError(line, "this clock is cut short, or its columns are out of place")
+            if abs(microseconds := number(content[46:60], "the clock", line)) < _UNKNOWN and microseconds:
+                rows[satellite_id(content[1:4], line)].append(
+                    (epochs[index] - epochs[0], 1e-6 * microseconds)
+                )
+    return {name: (epochs[0], np.array(own)[:, 0], np.array(own)[:, 1]) for name, own in rows.items()}
 
 
 def _header(lines: list[tuple[int, str]]) -> tuple[int, str, tuple[str, int], list[str]]:
@@ -91,7 +104,7 @@ def _header(lines: list[tuple[int, str]]) -> tuple[int, str, tuple[str, int], li
     if not lists:
         raise LineError(line, "the header lists no satellites")
     slots = [(content[i : i + 3], n) for n, content in lists for i in range(9, min(len(content), 60), 3)]
-    satellites = [_satellite(*slot) for slot in slots if slot[0].strip(" 0")]
+    satellites = [satellite_id(*slot) for slot in slots if slot[0].strip(" 0")]
     if len(set(satellites)) != number(lists[0][1][1:6], "the number of satellites", lists[0][0]):
         announced = lists[0][1][1:6].strip()
         warnings.warn(
@@ -161,7 +174,7 @@ def _records(
         if kind == "*":
             epochs.append((line, content))
         elif kind in rows:
-            name = _satellite(content[1:4], line)
+            name = satellite_id(content[1:4], line)
             fields = [_COORDINATE.fullmatch(content[i : i + 14]) for i in (4, 18, 32)]
             if len(content) < 46 or not all(fields):
                 raise LineError(line, "this record is cut short, or its columns are out of place")

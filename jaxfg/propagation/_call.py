@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 
 from jaxfg import _checks, _closures, _hints, _pytrees
+from jaxfg._centres import states_about
 from jaxfg._config import working_dtype
 from jaxfg._promotion import standard_promotion
 from jaxfg.propagation._burns import Burns, check_burns
 from jaxfg.propagation.batching import Effort, directly, over_explicit_axes
 from jaxfg.propagation.derivatives import Budget
-from jaxfg.propagation.stepping import FixedStep, Method, Model, Problem, body_of, is_perturbed
+from jaxfg.propagation.stepping import FixedStep, Method, Model, Problem, body_of, centre_of, is_perturbed
 
 # The fewest members that repay a thread of their own.
 _MEMBERS_A_THREAD, _PERTURBED_A_THREAD = 1024, 32
@@ -72,7 +73,8 @@ def call(
     if until is not None:
         if not callable(until):
             raise TypeError(f"until must be a function of (t, state), not {until!r}.")
-        until, found = _closures.closure_converted(until, [(), (6,)], (), "until")
+        with states_about(centre_of(model)):
+            until, found = _closures.closure_converted(until, [(), (6,)], (), "until")
         fingerprint = fingerprint, found.fingerprint
     if not issubclass(type(method), Method):
         raise TypeError(f"method must be an instance such as jaxfg.FG() or jaxfg.RK4(10.0), not {method!r}.")

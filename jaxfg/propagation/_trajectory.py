@@ -18,6 +18,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxfg import _checks, _closures, _hints, _pytrees
+from jaxfg._centres import Centre, states_about
 from jaxfg._padding import room_for_times
 from jaxfg._promotion import standard_promotion
 from jaxfg.propagation._burns import Burns, chain
@@ -37,6 +38,7 @@ from jaxfg.propagation.stepping import (
     Problem,
     Schedule,
     Status,
+    centre_of,
     run_legs,
 )
 
@@ -55,6 +57,7 @@ class Trajectory(eqx.Module):
     t_stop: Array
     _edges: Array  # (..., K + 1), ascending, and padded with the last one.
     _terms: Array  # (..., K, degree + 1, 6), each step's Chebyshev coefficients.
+    _centre: Centre | None = eqx.field(static=True, default=None)
 
     __hash__ = object.__hash__  # `jax.jit` asks a function for one.
 
@@ -77,7 +80,8 @@ class Trajectory(eqx.Module):
         """
         direction = _checks.whole("direction", direction, -1, 1)
         max_events = _checks.whole("max_events", max_events, 1)
-        ready, found = _closures.closure_converted(function, [(), (6,)], (), "An event function")
+        with states_about(self._centre):
+            ready, found = _closures.closure_converted(function, [(), (6,)], (), "An event function")
         events = _events(self._trimmed(), ready, direction, max_events, found.fingerprint)
         warn_past_tables(function, self.span, events.status)
         return events._warned()
@@ -253,4 +257,4 @@ def _build(problem: Problem, burns: Burns | None, budget: Budget) -> Trajectory:
     terms = jnp.einsum("kj,sjc->skc", to_terms, jnp.where(jnp.isnan(states), 0, states), precision="highest")
     span = jnp.stack([jnp.maximum(asked[0], edges[0]), jnp.minimum(asked[1], edges[-1])])
     span = jnp.where((edges[0] < edges[-1]) & (span[0] <= span[1]), span, jnp.nan)
-    return Trajectory(span, status, outcome.steps, t_stop, edges, terms)
+    return Trajectory(span, status, outcome.steps, t_stop, edges, terms, centre_of(problem.model))

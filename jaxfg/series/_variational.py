@@ -66,10 +66,12 @@ def gradient(ar: Arithmetic, expansion: Expansion, order: int) -> Gradient:
 
 def mu_forcing(expansion: Expansion, mu: Any, order: int) -> list[list[Any]]:
     """The terms of the acceleration's derivative with respect to mu."""
-    terms = expansion.terms
-    return [
-        [w[k + 2] * ((k + 1) * (k + 2) / mu) for k in range(order - 1)] for w in (terms.x, terms.y, terms.z)
-    ]
+    positions, forcing = expansion.terms[:3], expansion.forcing
+    gravity = [[w[k + 2] * ((k + 1) * (k + 2)) for k in range(order - 1)] for w in positions]
+    for terms, node in zip(gravity, forcing.formula.acceleration if forcing else (), strict=False):
+        for k, term in enumerate(expansion.force_terms(node, min(forcing.count, order - 1))):
+            terms[k] -= term / expansion.rate**2
+    return [[term * (1 / mu) for term in terms] for terms in gravity]
 
 
 def zonal_forcing(ar: Arithmetic, expansion: Expansion, radius: Any, n: int, order: int) -> list[list[Any]]:

@@ -12,13 +12,15 @@ from jaxfg.workflows._propagate import Propagated, propagate_states
 from jaxfg.workflows._risk import Assessment, assess_messages
 from jaxfg.workflows.element_sets import FittedSet, fit_element_set
 from jaxfg.workflows.fitting import Fitted, fit_files
+from jaxfg.workflows.gnss import fit_gnss
 from jaxfg.workflows.orbits import ModelChoice
 from jaxfg.workflows.passes import Passes, find_passes
 from jaxfg.workflows.screening import Approaches, screen
 
 __all__ = [
     "Approaches", "Assessment", "Fitted", "FittedSet", "ModelChoice", "Passes", "Propagated", "assess_messages",
-    "find_passes", "fit_element_set", "fit_files", "plot_approaches", "plot_assessments", "plot_encounter",
+    "find_passes", "fit_element_set", "fit_files", "fit_gnss",
+    "plot_approaches", "plot_assessments", "plot_encounter",
     "plot_ground_tracks", "plot_residuals", "plot_sky", "propagate_states", "screen",
 ]  # fmt: skip
 
@@ -27,4 +29,5 @@ from jaxfg.workflows._plots import save
 from jaxfg.workflows._propagate import WRITERS
 from jaxfg.workflows._risk import example_message
 from jaxfg.workflows.fitting import SIGMAS
+from jaxfg.workflows.gnss import GNSS_SIGMAS, joined_orbit
 from jaxfg.workflows.orbits import example_constellation, example_ephemeris, example_states

@@ -141,9 +141,11 @@ def plot_residuals(
 
     A new figure has a panel for each kind of residual. With an axis `ax`, all are drawn on that.
     """
-    named = [
-        pair for one in (results if isinstance(results, Sequence) else [results]) for pair in _curves_of(one)
-    ]
+    named, origins = list[tuple[str, ResidualSeries]](), dict[str, Any]()
+    for one in results if isinstance(results, Sequence) else [results]:
+        # The arcs of one satellite follow each other.
+        shift = one.epoch - origins.setdefault(one.id, one.epoch) if isinstance(one, Fitted) else 0.0
+        named += [(name, curve._replace(times=curve.times + shift)) for name, curve in _curves_of(one)]
     if ax:
         named = [(f"{name}, {curve.panel}", curve._replace(panel="Residual")) for name, curve in named]
     panels = list(dict.fromkeys(curve.panel for _, curve in named)) or ["No fit converged"]

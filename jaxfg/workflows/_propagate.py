@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxfg import _checks
+from jaxfg._centres import MOON_CENTRE, centre_of_frame
 from jaxfg.frames import checked_frame, to_geodetic
 from jaxfg.io import Chunk, Heading, Path, States, results
 from jaxfg.propagation import Solution
@@ -47,6 +48,7 @@ def propagate_states(
 
     Args:
         times: `(T,)` seconds from the states' epoch, in order.
+        model: By default J2, or `full_moon` for states about the Moon.
         frame: Of the results. The default is that of the propagation.
         output: A `.npz`, `.csv` or `.oem` file.
         tracks: How many objects' ground tracks to keep.
@@ -58,6 +60,12 @@ def propagate_states(
         raise ValueError(f"{output}: the name must end with {' or '.join(WRITERS)}")
     if geodetic and kind == ".oem":
         raise ValueError("an OEM cannot hold latitude, longitude and height. Write a .csv or a .npz")
+    if centre_of_frame(given.frame) == MOON_CENTRE:
+        if tracks or geodetic:
+            raise ValueError(
+                "ground tracks and geodetic coordinates are the Earth's. For the Moon's, use the frame MOON_ME"
+            )
+        model = ModelChoice() if model is J2 else model
     needs = {"another frame": frame, "a ground track": tracks or geodetic, "an OEM": kind == ".oem"}
     propagator = Propagator(
         given, times, model, next((name for name, wanted in needs.items() if wanted), None)

@@ -124,7 +124,7 @@ def test_the_table_of_tides_pulls_as_a_field_with_its_coefficients():
 
 @pytest.mark.parametrize("height", [400.0, 20000.0])
 def test_the_earths_light_against_a_sum_over_its_surface(height):
-    sun, k = frames.places(["Sun"], EPOCH, np.zeros(1))[0], np.arange(400_000) + 0.5
+    sun, k = frames.body_positions(["Sun"], EPOCH, np.zeros(1))[0], np.arange(400_000) + 0.5
     z, lon = 1 - 2 * k / len(k), np.pi * (1 + 5**0.5) * k
     normals = np.column_stack([np.sqrt(1 - z * z) * np.cos(lon), np.sqrt(1 - z * z) * np.sin(lon), z])
     shine = 0.3 * np.maximum(normals @ sun / np.linalg.norm(sun), 0) + 0.7 / 4
@@ -144,7 +144,10 @@ def test_de440_and_the_planets_against_skyfield():
     theirs = np.array([(kernel[name] - kernel["earth"]).at(when).position.km for name in names.values()])
     kernel.close()
     assert_allclose(
-        frames.places(list(names), EPOCH, np.zeros(1), "DE440").reshape(4, 3), theirs, rtol=0, atol=1e-3
+        frames.body_positions(list(names), EPOCH, np.zeros(1), "DE440").reshape(4, 3),
+        theirs,
+        rtol=0,
+        atol=1e-3,
     )
     assert (
         miss(jaxfg.ForceModel(EPOCH, ephemeris="DE440")._tables.bodies.on_host(np.zeros(1))[0, 3:], theirs[1])

@@ -66,6 +66,8 @@ def read(text: str) -> dict[str, Ephemeris]:
 
 def _is_same_object(id_: str, one: Ephemeris, other: Ephemeris) -> bool:
     """Whether two segments with one id are of one object, by their names and by where they are at one time."""
+    if one.centre != other.centre:
+        return False
     has_id, is_namesake = not _NO_NAME.fullmatch(id_), name_key(one.name) == name_key(other.name)
     if has_id == is_namesake:
         return has_id
@@ -109,7 +111,7 @@ def _rows(records: list[Record], text: str) -> list[tuple[int, str, list[float]]
 
 
 def _segment(meta: Fields, records: list[Record], text: str, is_last: bool) -> Ephemeris:
-    meta.choice("CENTER_NAME", ["EARTH"])
+    meta.choice("CENTER_NAME", _syntax.CENTRE_NAMES)
     scale, rows = meta.scale(), _rows(records, text)
     if not rows:
         raise LineError(meta.line, "this segment has no states")
@@ -194,7 +196,8 @@ def write(file: IO[str], ephemerides: Iterable[tuple[str, Ephemeris | None, str]
             file.write(
                 f"\nMETA_START\n{''.join(comments)}"
                 f"OBJECT_NAME = {one_line(ephemeris.name) or one_line(name) or 'UNKNOWN'}\n"
-                f"OBJECT_ID = {one_line(name) or 'UNKNOWN'}\nCENTER_NAME = EARTH\nREF_FRAME = {ephemeris.frame}\n"
+                f"OBJECT_ID = {one_line(name) or 'UNKNOWN'}\nCENTER_NAME = {ephemeris.centre.upper()}\n"
+                f"REF_FRAME = {ephemeris.frame.replace('MOON_ICRF', 'ICRF')}\n"
                 f"TIME_SYSTEM = UTC\nSTART_TIME = {stamps[0]}\nSTOP_TIME = {stamps[-1]}\nMETA_STOP\n\n"
             )
             for stamp, row in zip(stamps, rows.tolist(), strict=True):

@@ -26,7 +26,7 @@ def read(text: str) -> States:
     ]
     epochs, states, frames = [], [], []
     for fields in objects:
-        fields.choice("CENTER_NAME", ["EARTH"])
+        fields.choice("CENTER_NAME", _syntax.CENTRE_NAMES)
         check_kilometres(fields.state(), fields.line_of("X"))
         epochs.append(fields.epoch("EPOCH", fields.scale()))
         state, frame = fields.converted(np.array([fields.state()]), epochs[-1], np.zeros(1))

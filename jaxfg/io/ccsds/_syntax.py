@@ -8,8 +8,8 @@ from xml.parsers import expat
 import numpy as np
 
 from jaxfg.frames import SCALES, Epoch
-from jaxfg.io.records import FRAMES, frame_named, in_usual_frame
-from jaxfg.io.text import LineError, instant, is_blank, lines_of, number
+from jaxfg.io.records import FRAMES, about_centre, frame_named, in_usual_frame
+from jaxfg.io.text import LineError, at_line, instant, is_blank, lines_of, number
 
 DEEPEST = 32  # Nested XML elements.
 STATE_KEYS = ("X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT")
@@ -21,6 +21,7 @@ _XML_MESSAGES = ("OEM", "OPM", "OMM", "TDM", "CDM", "OCM", "AEM", "APM", "ACM", 
 
 # Keywords that several messages share, for their tables.
 HEADER = r"CCSDS_..._VERS CLASSIFICATION CREATION_DATE ORIGINATOR MESSAGE_ID (META|DATA|STATE|COVARIANCE)_(START|STOP)"
+CENTRE_NAMES = "EARTH", "MOON"
 METADATA = "OBJECT_NAME OBJECT_ID CENTER_NAME REF_FRAME REF_FRAME_EPOCH TIME_SYSTEM"
 COVARIANCE = "COV_REF_FRAME C[XYZ](_DOT)?_[XYZ](_DOT)?"
 SPACECRAFT = "MASS (SOLAR_RAD|DRAG)_(AREA|COEFF)"
@@ -193,9 +194,10 @@ class Fields:
         return frame
 
     def converted(self, states: np.ndarray, epoch: Epoch, times: np.ndarray) -> tuple[np.ndarray, str]:
-        """States about the Earth in this metadata's frame, as states in one of the usual frames, and its name."""
-        self.choice("CENTER_NAME", ["EARTH"])
-        frame, held = self.frame(), None
+        """States in this metadata's centre and frame, as states in one of the usual frames, and its name."""
+        centre, held = self.choice("CENTER_NAME", CENTRE_NAMES), None
+        with at_line(self.line_of("REF_FRAME")):
+            states, frame = about_centre(states, self.frame(), centre)
         if "REF_FRAME_EPOCH" in self and frame in ("TEME", "TOD", "MOD"):
             held = self.epoch("REF_FRAME_EPOCH", self.scale())
         return in_usual_frame(states, frame, epoch, times, held)

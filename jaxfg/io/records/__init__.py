@@ -9,7 +9,7 @@ from jaxfg.io.records._element_sets import (
     satellite_of,
 )
 from jaxfg.io.records._ephemeris import Ephemeris, joined
-from jaxfg.io.records._frames import FRAMES, frame_named, from_gcrf, in_usual_frame
+from jaxfg.io.records._frames import FRAMES, about_centre, frame_named, from_gcrf, in_usual_frame
 from jaxfg.io.records._identifiers import catalogue_number, international_designator
 from jaxfg.io.records._positions import read_positions_table
 from jaxfg.io.records._states import Manoeuvre, States, check_kilometres, check_shared, read_states_table
@@ -33,6 +33,7 @@ __all__ = [
     "Reading",
     "States",
     "Track",
+    "about_centre",
     "at_one_epoch",
     "catalogue_number",
     "check_ephemeris_type",

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxfg import _checks, _tables
-from jaxfg.forces import ForceModel, Geopotential
+from jaxfg._centres import centre_of_frame
+from jaxfg.forces import ForceModel, Geopotential, full_moon
 from jaxfg.frames import Epoch, checked_frame, transform
 from jaxfg.propagation import Model, fill_gaps
 
@@ -23,7 +24,7 @@ class Ephemeris:
         times: `(T,)` seconds, increasing within each segment.
         positions: `(T, 3)` km.
         velocities: `(T, 3)` km/s, or None.
-        frame: "GCRF", "EME2000", "TEME" or "ITRF".
+        frame: "GCRF", "EME2000", "TEME" or "ITRF"; or about the Moon "MOON_ICRF", "MOON_PA" or "MOON_ME".
         name: The object's name, if it has one.
         segments: Slices of the samples. A manoeuvre may lie between two, so they are never joined.
         lines: `(T,)`, each sample's line in its file, if that is a table.
@@ -49,6 +50,11 @@ class Ephemeris:
                 f"An ephemeris needs (T,) times and (T, 3) vectors, not {self.times.shape} and {shapes}."
             )
 
+    @property
+    def centre(self) -> str:
+        """The name of the body that the positions are from."""
+        return centre_of_frame(self.frame).name
+
     def columns(self) -> dict[str, np.ndarray]:
         """A row for each sample, in the ephemeris's own frame, for `pandas.DataFrame`."""
         segment = np.zeros(len(self.times), int)
@@ -66,12 +72,13 @@ class Ephemeris:
         }
         return _tables.summary(f"Ephemeris {self.name}".strip(), lines)
 
-    def states(self, frame: str = "GCRF", *, subdaily: bool = False) -> np.ndarray:
-        """The `(T, 6)` states. Missing velocities are the derivatives of polynomials through nine samples.
+    def states(self, frame: str | None = None, *, subdaily: bool = False) -> np.ndarray:
+        """The `(T, 6)` states, by default in GCRF, or in MOON_ICRF if they are about the Moon.
 
+        Missing velocities are the derivatives of polynomials through nine samples.
         `subdaily` is as in `jaxfg.transform`.
         """
-        velocities = self.velocities
+        velocities, frame = self.velocities, frame or centre_of_frame(self.frame).inertial_frame
         if velocities is None:
             velocities = np.concatenate(
                 [_derivatives(self.times[s], self.positions[s]) for s in self.segments]
@@ -82,13 +89,20 @@ class Ephemeris:
         return np.asarray(transform(states, self.epoch, self.times, self.frame, frame, subdaily=subdaily))
 
     def at(self, times: ArrayLike, model: Model | None = None) -> np.ndarray:
-        """GCRF states at seconds from `epoch`, by `jaxfg.fill_gaps`. Outside the segments they are NaN.
+        """Inertial states at seconds from `epoch`, by `jaxfg.fill_gaps`. Outside the segments they are NaN.
 
-        A `model` must have the ephemeris's epoch. The default is the Earth's field to degree 20.
+        A `model` must have the ephemeris's epoch. The default is the Earth's field to degree 20, or `full_moon`.
         """
         wanted, states = np.asarray(_checks.numbers_of("times", times), float), self.states()
-        if model is None:
-            model = ForceModel(self.epoch, [Geopotential(20)], span=(self.times.min(), self.times.max()))
+        span = self.times.min(), self.times.max()
+        if model is None and self.centre == "Moon":
+            model = full_moon(self.epoch, span=span)
+        elif model is None:
+            model = ForceModel(self.epoch, [Geopotential(20)], span=span)
+        elif isinstance(model, ForceModel) and model.centre != self.centre:
+            raise ValueError(
+                f"This ephemeris is about the {self.centre}, and the model about the {model.centre}."
+            )
         result = np.full((*wanted.shape, 6), np.nan)
         for segment in self.segments:
             t = self.times[segment]

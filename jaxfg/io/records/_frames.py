@@ -4,7 +4,8 @@ import re
 
 import numpy as np
 
-from jaxfg.frames import Epoch, host_rotation, true_or_mean_of_date
+from jaxfg._centres import CENTRES, centre_of_frame
+from jaxfg.frames import BIAS, Epoch, host_rotation, true_or_mean_of_date
 from jaxfg.io.text import name_key
 
 _NAMES = {
@@ -14,6 +15,9 @@ _NAMES = {
     "TEME": "TEME(OFDATE)?",
     "TOD": "TOD(_EARTH)?",
     "MOD": "MOD(_EARTH)?",
+    "MOON_ICRF": "MOON[ _]ICRF",
+    "MOON_PA": "MOON[ _]PA(_DE421)?",
+    "MOON_ME": "MOON[ _]ME(_DE421)?",
 }
 FRAMES = tuple(_NAMES)
 
@@ -22,6 +26,18 @@ def frame_named(name: str) -> str | None:
     return next(
         (frame for frame, pattern in _NAMES.items() if re.fullmatch(pattern, name_key(name).upper())), None
     )
+
+
+def about_centre(states: np.ndarray, frame: str, centre: str) -> tuple[np.ndarray, str]:
+    """`(T, 6)` states and their frame, from a file that gives the axes and the `centre` apart."""
+    centre = centre.strip().title()
+    if centre not in CENTRES:
+        raise ValueError(f"the centre {centre[:40]} is not supported, only the Earth and the Moon")
+    if centre_of_frame(frame).name == centre:
+        return states, frame
+    if centre != "Moon" or frame not in ("GCRF", "EME2000"):
+        raise ValueError(f"the frame {frame} is not supported about the {centre}")
+    return (states if frame == "GCRF" else (states.reshape(-1, 3) @ BIAS).reshape(states.shape)), "MOON_ICRF"
 
 
 def from_gcrf(frame: str, epoch: Epoch, times: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from jaxfg.io.records._states import (
     check_kilometres,
     check_shared,
     has_columns,
+    with_centre_column,
 )
 from jaxfg.io.text import LineError, Table
 
@@ -63,6 +64,7 @@ def read_positions_table(text: str, frame: str | None) -> dict[str, Ephemeris] |
         raise LineError(lines[0], f"its frame is not {frame or 'GCRF, EME2000, TEME or ITRF'}")
     if not (frame := stated[0] if stated else frame):
         raise LineError(table.line, "the positions need a frame: add a column frame, or give --input-frame")
+    values, frame = with_centre_column(table, values, frame)
     names = np.array(table.texts("name", "object_name", "object", "satellite", "sat") or [""] * len(lines))
     ids = np.array(table.texts(*ID_NAMES) or names)
     times = np.array([t - epochs[0] for t in epochs])
@@ -79,7 +81,7 @@ def read_positions_table(text: str, frame: str | None) -> dict[str, Ephemeris] |
             times[rows],
             values[rows, :3],
             velocities,
-            frame,
+            str(frame),
             str(names[rows[0]]),
             lines=np.array(lines)[rows],
         )

@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxfg import _tables
 from jaxfg.frames import Epoch
-from jaxfg.io.records._frames import FRAMES, frame_named, in_usual_frame
-from jaxfg.io.text import LineError, Table, lines_of
+from jaxfg.io.records._frames import FRAMES, about_centre, frame_named, in_usual_frame
+from jaxfg.io.text import LineError, Table, at_line, lines_of
 
 _LENGTHS = {"km": 1.0, "m": 1e-3}
 _SPEEDS = {
@@ -47,7 +47,7 @@ class States:
         names: Their names, which may be empty.
         states: `(N, 6)` km and km/s. An object that has no state keeps a row of NaN.
         epoch: The instant, or None if a table does not say.
-        frame: "GCRF", "EME2000", "TEME" or "ITRF", or None if a table does not say.
+        frame: One of `jaxfg.transform`'s, or None if a table does not say.
         problems: Why a row is NaN, by its index.
         manoeuvres: An OPM's, by the row's index. `workflows.propagate_states` flies them.
         unnamed: The indices of the rows whose id is only their row number.
@@ -134,6 +134,7 @@ def read_states_table(text: str) -> States:
     epoch, frame = _epoch_and_frame(table)
     problems = {i: str(table.faults[line]) for i, (line, _) in enumerate(table.rows) if line in table.faults}
     states[list(problems)] = np.nan
+    states, frame = with_centre_column(table, states, frame)
     if frame in ("TOD", "MOD"):
         if epoch is None:
             raise LineError(table.line, f"states in {frame} need a column epoch")
@@ -146,6 +147,23 @@ def read_states_table(text: str) -> States:
     ids = [own or str(i) for i, own in enumerate(stated, 1)]
     unnamed = frozenset(i for i, own in enumerate(stated) if not own)
     return States(ids, labels, states, epoch, frame, problems, unnamed=unnamed)
+
+
+def with_centre_column(table: Table, states: np.ndarray, frame: str | None) -> tuple[np.ndarray, str | None]:
+    """The states and their frame, as any column that names the central body makes them."""
+    texts = table.texts("center", "centre", "center_name", "centre_name", "central_body") or []
+    named = [
+        (text.strip().title(), line)
+        for text, (line, _) in zip(texts, table.rows, strict=False)
+        if text.strip()
+    ]
+    if not named or (frame is None and all(centre == "Earth" for centre, _ in named)):
+        return states, frame
+    check_shared([centre for centre, _ in named], [line for _, line in named], "centre")
+    with at_line(named[0][1]):
+        if frame is None:
+            raise ValueError(f"states about the {named[0][0][:40]} need a column frame")
+        return about_centre(states, frame, named[0][0])
 
 
 def _epoch_and_frame(table: Table) -> tuple[Epoch | None, str | None]:

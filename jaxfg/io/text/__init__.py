@@ -3,6 +3,7 @@
 from jaxfg.io.text._keywords import Keywords
 from jaxfg.io.text._tables import Table, key
 from jaxfg.io.text._text import (
+    LARGEST,
     FileError,
     LineError,
     Path,
@@ -18,6 +19,7 @@ from jaxfg.io.text._text import (
 from jaxfg.io.text._writing import cell, discard_unfinished, one_line, whole_file
 
 __all__ = [
+    "LARGEST",
     "FileError", "Keywords", "LineError", "Path", "Table", "at_line", "cell", "check_last_number",
     "discard_unfinished", "instant", "is_blank", "key", "lines_of", "name_key", "number", "one_line",
     "reading", "whole_file",

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfg._centres import Centre
 from jaxfg.bodies import Body
 from jaxfg.propagation.stepping._impact import Obstacle, Surfaces
 from jaxfg.propagation.stepping._waves import Spectrum
@@ -70,6 +71,10 @@ class Perturbed(eqx.Module):
     def shifted(self, seconds: Any) -> Self:
         """The same model, with its time zero `seconds` later."""
 
+    def _centre(self) -> Centre | None:
+        """The body that the states are about, if the model says."""
+        return None
+
     def _formula(self) -> Formula:
         """All the forces as one formula, for the series to follow. Raises `NoSeriesError` if they have none."""
         raise NoSeriesError("is not a formula")
@@ -119,6 +124,10 @@ def formula_for(model: Model) -> Formula | None:
         return model._formula()
     except NoSeriesError:
         return None
+
+
+def centre_of(model: Model) -> Centre | None:
+    return model._centre() if is_perturbed(model) else None
 
 
 def body_of(model: Any) -> Body:

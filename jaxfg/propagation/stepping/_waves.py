@@ -5,7 +5,7 @@ are not asked. Degree n is taken as one wave, with n cycles for each turn over t
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,14 +22,14 @@ class Waves(NamedTuple):
 
 
 class Spectrum(NamedTuple):
-    """A field's `(N + 1,)` squared accelerations by degree, at its `radius`, and the rate at which it turns."""
+    """A field's `(N + 1,)` squared accelerations by degree, at its `radius`, and its angular velocity."""
 
     powers: Array
     radius: Array
-    spin: float
+    spin: tuple[Any, Any, Any]
 
     @classmethod
-    def of(cls, mu: Array, radius: Array, squares: Array, spin: float) -> "Spectrum":
+    def of(cls, mu: Array, radius: Array, squares: Array, spin: Any) -> "Spectrum":
         """From the sums of the squares of each degree's fully normalised coefficients."""
         degrees = np.arange(len(squares), dtype=squares.dtype)
         return cls(squares * (degrees + 1) ** 2 * (mu / radius**2) ** 2, radius, spin)
@@ -38,7 +38,8 @@ class Spectrum(NamedTuple):
         """The waves in a step of `length` seconds, with `(nodes, 3)` positions and velocities."""
         (x, y, z), (vx, vy, vz) = r.T, v.T
         radius2 = x * x + y * y + z * z
-        speed2 = (vx + self.spin * y) ** 2 + (vy - self.spin * x) ** 2 + vz * vz
+        wx, wy, wz = self.spin
+        speed2 = (vx + wz * y - wy * z) ** 2 + (vy - wz * x + wx * z) ** 2 + (vz + wy * x - wx * y) ** 2
         half_turn = jnp.sqrt(jnp.max(speed2 / radius2)) * length / 2
         lowest2, degrees = jnp.min(radius2), np.arange(len(self.powers), dtype=r.dtype)
         powers = self.powers * jnp.exp((degrees + 2) * jnp.log(self.radius**2 / lowest2))

@@ -14,7 +14,15 @@ from jaxfg.workflows.element_sets._drag_term import with_best_bstar, with_bstar_
 from jaxfg.workflows.element_sets._first_guess import first_guess
 from jaxfg.workflows.element_sets._sgp4 import FEWEST, Samples, rms_of, through
 from jaxfg.workflows.element_sets._tabulated import tabulated
-from jaxfg.workflows.orbits import J2, ModelChoice, labels_of, one_object, only_match, with_defaults
+from jaxfg.workflows.orbits import (
+    J2,
+    ModelChoice,
+    check_about_earth,
+    labels_of,
+    one_object,
+    only_match,
+    with_defaults,
+)
 
 _LONGEST = 30 * DAY
 _UNDERGROUND = 6300.0  # km from the Earth's centre. A receiver without a fix writes zeros.
@@ -95,6 +103,7 @@ def fit_element_set(
             {"": source} if isinstance(source, Ephemeris) else read_orbits(source, frame, with_positions=True)
         )
     (orbits,) = with_defaults([orbits], start, frame, model is not _FULL and model != J2)
+    check_about_earth(orbits, "an element set")
     labels = labels_of(orbits)
     label = labels[index := only_match(labels, satellite)]
     number = label.number if number is None else _checks.whole("number", number, 0, 999_999_999)

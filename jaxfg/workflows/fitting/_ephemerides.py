@@ -10,6 +10,7 @@ from jax import Array
 from tqdm import tqdm
 
 from jaxfg._cache import cached_jit
+from jaxfg._centres import centre_of_frame
 from jaxfg._padding import room_for_members, room_for_times
 from jaxfg._promotion import standard_promotion
 from jaxfg.estimation import Fit, Measurements, fit, position
@@ -36,7 +37,7 @@ class _Positions(NamedTuple):
 
 
 def _arc(name: str, parts: list[Ephemeris], options: Options) -> tuple[Epoch, _Positions]:
-    """The files' samples of one satellite in GCRF, in time order, up to any second OEM segment."""
+    """The files' samples of one satellite in an inertial frame, in time order, up to any second OEM segment."""
     epoch, notes = min(part.epoch + part.times.min() for part in parts), []
     times = np.concatenate([part.times + (part.epoch - epoch) for part in parts]).round(9)
     wanted = times <= options.span
@@ -59,13 +60,19 @@ def _arc(name: str, parts: list[Ephemeris], options: Options) -> tuple[Epoch, _P
 def fit_ephemerides(satellites: dict[str, list[Ephemeris]], options: Options) -> Iterator[Fitted]:
     batches: dict[tuple[Epoch, Regime, int], list[_Positions]] = collections.defaultdict(list)
     for name, parts in satellites.items():
-        epoch, arc = _arc(name, parts, options)
+        if len({part.centre for part in parts}) > 1:
+            raise ValueError(f"the files have {name} about both the Earth and the Moon")
+        (epoch, arc), centre = _arc(name, parts, options), centre_of_frame(parts[0].frame)
         if np.sum(arc.times < options.arc) < 2 or not np.isfinite(arc.states[0, 0]).all():
             yield Fitted(name, epoch, Verdict.DEGENERATE, notes=[*arc.notes, "fewer than two samples to fit"])
         else:
-            batches[epoch, Regime.of(arc.states[0, 0]), len(arc.states)].append(arc)
+            batches[epoch, Regime.of(arc.states[0, 0], centre), len(arc.states)].append(arc)
     for (epoch, regime, _), arcs in tqdm(batches.items(), unit="batch", leave=False, disable=None):
-        yield from _batch(arcs, epoch, setup(options.model, regime, epoch, (0.0, options.span)), options.arc)
+        for report in _batch(
+            arcs, epoch, setup(options.model, regime, epoch, (0.0, options.span)), options.arc
+        ):
+            report.frame = regime.centre.inertial_frame
+            yield report
 
 
 def _batch(arcs: list[_Positions], epoch: Epoch, chosen: Setup, length: float) -> Iterator[Fitted]:

@@ -7,12 +7,30 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxfg import _hints, _tables
+from jaxfg._cache import cached_jit
+from jaxfg._padding import padded, room_for_times
+from jaxfg._pytrees import replaced
 from jaxfg.estimation import Fit
+from jaxfg.forces import Force, ForceModel
 from jaxfg.frames import Epoch
 from jaxfg.io import Ephemeris
 from jaxfg.propagation import propagate
 from jaxfg.solvers import Verdict
-from jaxfg.workflows.fitting._setup import Setup
+from jaxfg.workflows.fitting._setup import Setup, with_all_partials
+
+_propagated = cached_jit(lambda state, times, model: propagate(state, times, model).states, "a fitted orbit")
+
+
+def states_of(state: np.ndarray, times: np.ndarray, model: Any) -> np.ndarray:
+    """The `(T, 6)` states, by a program that all like jobs share."""
+    if (
+        not isinstance(model, ForceModel)
+        or not times.size
+        or not all(isinstance(f, Force) for f in model.forces)
+    ):
+        return np.asarray(propagate(state, times, model).states)
+    model._check_times(times)
+    return np.asarray(_propagated(state, padded(times, room_for_times(len(times))), model))[: len(times)]
 
 
 class ResidualSeries(NamedTuple):
@@ -30,13 +48,15 @@ class Fitted:
 
     Attributes:
         status: A `Verdict`.
-        state: `(6,)` in GCRF at `epoch`; `covariance` is its `(6, 6)`.
+        state: `(6,)` in `frame`, "GCRF" or "MOON_ICRF", at `epoch`; `covariance` is its `(6, 6)`.
         model: With the fitted `parameters`, which are given by name, each with its sigma.
         fit_rms_m: For an ephemeris, the 3-D RMS over the arc; `predict_max_m` is the largest error after it.
-        residual_rms: For tracking data, by kind.
+        residual_rms: For tracking data and GNSS, by kind.
         predict_sigma_m: The largest formal 3-D sigma of the predicted position. It knows of no error in the model.
         weak: As in `Fit`.
         fit: The `Fit` itself, whose `predict` gives covariances.
+        times: For GNSS, the receiver's epochs in seconds from `epoch`.
+        acceleration_rms: For GNSS, that of the piecewise accelerations in nm/s^2, by axis.
         notes: What a reader of the result should know.
     """
 
@@ -62,9 +82,13 @@ class Fitted:
     predict_sigma_m: float | None = None
     weak: bool = False
     fit: Fit | None = None
+    frame: str = "GCRF"
+    times: np.ndarray | None = None
+    acceleration_rms: dict[str, float] = dataclasses.field(default_factory=dict)
 
     def _take(self, result: Fit, chosen: Setup, predicted: np.ndarray) -> None:
         """Fill in a fit that converged, and the `(T, 6, 6)` covariances of its prediction."""
+        result = replaced(result, model=with_all_partials(result.model))
         self.fit, self.model, self.description = result, result.model, chosen.description
         self.state, self.covariance = np.asarray(result.state), np.asarray(result.covariance[:6, :6])
         self.parameters, self.weak = chosen.estimates(result), bool(result.weak)
@@ -109,10 +133,10 @@ class Fitted:
         )
 
     def ephemeris(self, times: ArrayLike) -> Ephemeris:
-        """The fitted orbit in GCRF at `(T,)` seconds from `epoch`, as far as it stays above the ground."""
+        """The fitted orbit in `frame` at `(T,)` seconds from `epoch`, as far as it stays above the ground."""
         if self.state is None:
             raise ValueError(f"The fit of {self.id} has no orbit: its status is {self.status.name}.")
         times = np.asarray(times, float)
-        states = np.asarray(propagate(self.state, times, self.model).states)
+        states = states_of(self.state, times, self.model)
         valid = np.isfinite(states[:, 0])
-        return Ephemeris(self.epoch, times[valid], states[valid, :3], states[valid, 3:], "GCRF")
+        return Ephemeris(self.epoch, times[valid], states[valid, :3], states[valid, 3:], self.frame)

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxfg import forces
+from jaxfg._centres import EARTH_CENTRE, Centre
 from jaxfg._pytrees import replaced
-from jaxfg.bodies import egm2008
 from jaxfg.estimation import Fit
 from jaxfg.frames import Epoch
 from jaxfg.propagation import Model
@@ -19,6 +19,17 @@ _AREAS: dict[type, str] = {
     forces.RadiationPressure: "radiation_m2_kg",
     forces.EarthRadiation: "earth_radiation_m2_kg",
 }
+# Their partials by the state change a day's transition matrix by under 1e-4, and take a third of a fit's time.
+_WEAK = (
+    forces.Tides,
+    forces.SolidTides,
+    forces.RadiationPressure,
+    forces.EarthRadiation,
+    forces.Relativity,
+    forces.Empirical,
+)
+_WEAK_DRAG = 700.0  # km. Above it, so do drag's.
+_LUNAR_DEGREES = (300, 150), (1000, 70), (5000, 30), (np.inf, 12)
 # The degree of the field, by the height of the perigee in km below which it is needed.
 _DEGREES = (700, 120), (1000, 100), (2000, 70), (4000, 30), (10000, 20), (np.inf, 12)
 
@@ -29,16 +40,20 @@ class Regime(NamedTuple):
     degree: int
     drag: bool
     high: bool
+    has_strong_drag: bool
+    centre: Centre
 
     @classmethod
-    def of(cls, state: np.ndarray) -> "Regime":
+    def of(cls, state: np.ndarray, centre: Centre = EARTH_CENTRE) -> "Regime":
         r, v = np.reshape(state, (2, 3))
         momentum = np.cross(r, v)
-        e = np.linalg.norm(np.cross(v, momentum) / egm2008.MU - r / np.linalg.norm(r))
-        height = float(momentum @ momentum / egm2008.MU / (1 + e) - egm2008.RADIUS)
-        return cls(
-            next((degree for top, degree in _DEGREES if height < top), 12), height < 2000, height > 10000
-        )
+        e = np.linalg.norm(np.cross(v, momentum) / centre.mu - r / np.linalg.norm(r))
+        height = float(momentum @ momentum / centre.mu / (1 + e) - centre.radius)
+        degrees = _DEGREES if centre == EARTH_CENTRE else _LUNAR_DEGREES
+        degree = next((degree for top, degree in degrees if height < top), 12)
+        if centre != EARTH_CENTRE:
+            return cls(degree, False, False, False, centre)
+        return cls(degree, height < 2000, height > 10000, height < _WEAK_DRAG, centre)
 
 
 class Setup(NamedTuple):
@@ -79,17 +94,19 @@ def _empirical(axes: str, *sigmas: tuple[float, float, float]) -> tuple[Any, dic
 
 def setup(choice: ModelChoice, regime: Regime, epoch: Epoch, span: tuple[float, float]) -> Setup:
     """The model, and loose priors that only matter where the data say little."""
-    if (body := choice._body()) is not None:
-        return Setup(body, f"{choice.kind}, state only", {})
-    degree, is_full = (
-        choice._degree(min(regime.degree, 70) if choice.kind == "full" else regime.degree),
-        choice.kind == "full",
-    )
-    drag = (choice.drag or _AREA) if regime.drag or is_full else None
-    model = choice._earth(epoch, degree, span, drag=drag, radiation=choice.radiation or _AREA)
-    model = replaced(
-        model, forces=tuple(force for force in model.forces if regime.drag or type(force) is not forces.Drag)
-    )
+    is_lunar, is_full = regime.centre != EARTH_CENTRE, choice.kind == "full"
+    if choice._body() is not None:
+        return Setup(choice._built(epoch, span, regime.centre)[0], f"{choice.kind}, state only", {})
+    if is_lunar:
+        degree = choice._degree(regime.degree, regime.centre)
+        model = choice._moon(epoch, degree, span)
+    else:
+        degree = choice._degree(min(regime.degree, 70) if is_full else regime.degree)
+        drag = (choice.drag or _AREA) if regime.drag or is_full else None
+        model = choice._earth(epoch, degree, span, drag=drag, radiation=choice.radiation or _AREA)
+        model = replaced(
+            model, forces=tuple(f for f in model.forces if regime.drag or type(f) is not forces.Drag)
+        )
     priors = {_AREAS[type(force)]: 5 * _AREA for force in model.forces if type(force) in _AREAS}
     if regime.high:  # Sunlight on panels is the largest unknown, and it is steady in the Sun's axes.
         empirical, more = _empirical("DYB", (0, 1, 1), (0, 0, 1), (0, 0, 1))
@@ -97,8 +114,15 @@ def setup(choice: ModelChoice, regime: Regime, epoch: Epoch, span: tuple[float, 
         empirical, more = _empirical("RTN", (0, 1, 0), (0, 1, 3), (0, 1, 3))
     tides, light = (
         ("solid tides", "solar radiation pressure")
-        if is_full
+        if is_full or is_lunar
         else ("all tides, relativity", "solar radiation pressure, albedo and infrared")
     )
-    parts = f"{degree}x{degree} gravity, Sun, Moon, {tides}, {'drag, ' * regime.drag}{light}, empirical accelerations"
-    return Setup(model.plus(empirical), parts, priors | more)
+    gravity = f"{degree}x{degree} gravity, Sun, {regime.centre.partner}, {tides}"
+    parts = f"{gravity}, {'drag, ' * regime.drag}{light}, empirical accelerations"
+    weak = *_WEAK, *[forces.Drag] * (not regime.has_strong_drag)
+    return Setup(replaced(model.plus(empirical), _without_partials=weak), parts, priors | more)
+
+
+def with_all_partials(model: Any) -> Any:
+    """A setup's model, as users should get it."""
+    return replaced(model, _without_partials=()) if isinstance(model, forces.ForceModel) else model

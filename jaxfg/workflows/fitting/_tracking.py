@@ -19,7 +19,7 @@ from jaxfg.workflows.fitting._fitted import Fitted, ResidualSeries
 from jaxfg.workflows.fitting._options import Options
 from jaxfg.workflows.fitting._padding import padded_set, unpadded
 from jaxfg.workflows.fitting._setup import Regime, setup
-from jaxfg.workflows.orbits import labels_of, matching
+from jaxfg.workflows.orbits import check_about_earth, labels_of, matching
 
 _CHECKED_TIMES = 481  # At which the sigma of the prediction is found.
 # The name of each number of a kind, and the factor to its unit.
@@ -43,6 +43,7 @@ def _stations(tracks: list[Track], stations: Mapping[str, Station]) -> list[Stat
 
 def _given_orbit(path: Path, name: str, epoch: Epoch) -> np.ndarray:
     orbits = read_orbits(path)
+    check_about_earth(orbits, "a fit to a station's tracking")
     given = states_near(orbits, epoch)
     matches = [0] if len(given.ids) == 1 else matching(labels_of(orbits), name)
     if len(matches) != 1 or given.epoch is None or given.frame is None:

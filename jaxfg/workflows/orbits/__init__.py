@@ -4,10 +4,18 @@ from jaxfg.workflows.orbits._examples import example_constellation, example_ephe
 from jaxfg.workflows.orbits._labels import Label, labels_of, matching, only_match
 from jaxfg.workflows.orbits._models import J2, ModelChoice
 from jaxfg.workflows.orbits._propagator import Propagator
-from jaxfg.workflows.orbits._sources import OrbitSource, default_start, one_object, source_of, with_defaults
+from jaxfg.workflows.orbits._sources import (
+    OrbitSource,
+    check_about_earth,
+    default_start,
+    one_object,
+    source_of,
+    with_defaults,
+)
 
 __all__ = [
-    "J2", "Label", "ModelChoice", "OrbitSource", "Propagator", "default_start", "example_constellation",
+    "J2", "Label", "ModelChoice", "OrbitSource", "Propagator", "check_about_earth", "default_start",
+    "example_constellation",
     "example_ephemeris", "example_states",
     "labels_of", "matching", "one_object", "only_match", "source_of", "with_defaults",
 ]  # fmt: skip

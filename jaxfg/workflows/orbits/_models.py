@@ -4,13 +4,24 @@ import dataclasses
 from typing import Any
 
 from jaxfg import _hints
-from jaxfg.bodies import Body, earth, egm2008
-from jaxfg.forces import ForceModel, GravityField, SpaceWeather, full_earth, precise_earth
+from jaxfg._centres import CENTRES, EARTH_CENTRE, MOON_CENTRE, Centre
+from jaxfg.bodies import Body, earth, egm2008, grail
+from jaxfg.forces import (
+    ForceModel,
+    Geopotential,
+    GravityField,
+    SpaceWeather,
+    full_earth,
+    full_moon,
+    lunar_field,
+    precise_earth,
+)
 from jaxfg.frames import Epoch, Source
 from jaxfg.propagation import Model
 
 _ZONAL_DEGREES = {"two-body": 0, "j2": 2, "zonal": 6}
 _HIGHEST_BY_DEFAULT = {"full": 70, "precise": egm2008.DEGREE}
+_LUNAR_DEGREE = 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,7 +29,8 @@ class ModelChoice:
     """Which model to use. What is None gets its default.
 
     Attributes:
-        kind: "two-body", "j2", "zonal", "full" for `full_earth` or "precise" for `precise_earth`.
+        kind: "two-body", "j2", "zonal", "full" for `full_earth` or "precise" for `precise_earth`. About the
+            Moon, both of the last two are `full_moon`.
         degree: Of the gravity field, but for the first two.
         field: From `io.read_gravity`. This and the rest are for the last two.
         drag: Cd A / m in m^2/kg; `radiation` is Cr A / m. In a fit they are first guesses.
@@ -41,9 +53,9 @@ class ModelChoice:
         for name in "weather", "ephemeris", "subdaily":
             if self.kind != "precise" and getattr(self, name):
                 raise ValueError(f"{name} needs the precise model")
-        if self.field and not _hints.is_earth(self.field.mu):
+        if self.field and not any(_hints.is_mu_of(centre, self.field.mu) for centre in CENTRES.values()):
             raise ValueError(
-                f"this gravity field is not the Earth's: its constant is {self.field.mu:g} km^3/s^2"
+                f"this gravity field is not the Earth's or the Moon's: its constant is {self.field.mu:g} km^3/s^2"
             )
         only_full = [name for name in ("field", "drag", "radiation") if getattr(self, name) is not None]
         if self.kind in _ZONAL_DEGREES and only_full:
@@ -57,20 +69,48 @@ class ModelChoice:
             return None
         return earth(_ZONAL_DEGREES[self.kind] if self.degree is None else self.degree)
 
-    def _degree(self, wanted: int = 70) -> int:
+    def _degree(self, wanted: int = 70, centre: Centre = EARTH_CENTRE) -> int:
         """The degree that was asked for, or else `wanted` as far as the field goes."""
         if self.degree is not None:
             return self.degree
-        return min(wanted, len(self.field.cosines) - 1 if self.field else _HIGHEST_BY_DEFAULT[self.kind])
+        built_in = _HIGHEST_BY_DEFAULT[self.kind] if centre == EARTH_CENTRE else grail.DEGREE
+        return min(wanted, len(self.field.cosines) - 1 if self.field else built_in)
+
+    def _check_field(self, centre: Centre) -> None:
+        if self.field and not _hints.is_mu_of(centre, self.field.mu):
+            raise ValueError(
+                f"this gravity field is not the {centre.name}'s: its constant is {self.field.mu:g} km^3/s^2"
+            )
+
+    def _moon(self, epoch: Epoch, degree: int, span: Any) -> ForceModel:
+        self._check_field(MOON_CENTRE)
+        for name in "drag", "weather", "subdaily":
+            if getattr(self, name):
+                raise ValueError(f"{name} is only for orbits about the Earth, and this one is about the Moon")
+        area = {} if self.radiation is None else {"radiation": self.radiation}
+        return full_moon(epoch, degree, field=self.field, ephemeris=self.ephemeris, span=span, **area)
+
+    def _built_for_moon(self, epoch: Epoch, span: Any) -> tuple[Model, str]:
+        if self.kind not in _ZONAL_DEGREES:
+            degree = self._degree(_LUNAR_DEGREE, MOON_CENTRE)
+            return self._moon(epoch, degree, span), f"full Moon, {degree}x{degree}"
+        # The Moon's pole is far from the z axis, so even its zonals are a field that turns.
+        degree = _ZONAL_DEGREES[self.kind] if self.degree is None else self.degree
+        zonals = [Geopotential(degree, 0, lunar_field())] * bool(degree)
+        description = f"the Moon's zonals to degree {degree}" if degree else "two-body"
+        return ForceModel(epoch, zonals, span=span, centre="Moon"), description
 
     def _earth(self, epoch: Epoch, degree: int, span: Any, **areas: Any) -> ForceModel:
+        self._check_field(EARTH_CENTRE)
         if self.kind == "full":
             return full_earth(epoch, degree, field=self.field, span=span, **areas)
         extras: Any = {"weather": self.weather, "ephemeris": self.ephemeris, "subdaily": bool(self.subdaily)}
         return precise_earth(epoch, degree, field=self.field, span=span, **extras, **areas)
 
-    def _built(self, epoch: Epoch | None, span: Any) -> tuple[Model, str]:
+    def _built(self, epoch: Epoch | None, span: Any, centre: Centre = EARTH_CENTRE) -> tuple[Model, str]:
         """The model and its description."""
+        if centre == MOON_CENTRE and epoch is not None:
+            return self._built_for_moon(epoch, span)
         if (body := self._body()) is not None:
             return body, {0: "two-body", 1: "J2"}.get(len(body.zonals), f"J2 to J{len(body.zonals) + 1}")
         assert epoch is not None

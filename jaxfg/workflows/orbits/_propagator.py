@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxfg import _hints
+from jaxfg._centres import MOON_CENTRE, centre_of_frame
 from jaxfg._padding import padded, room_for_members, room_for_times
 from jaxfg._pytrees import replaced
 from jaxfg.frames import transform
@@ -26,17 +28,24 @@ class Propagator:
     """
 
     def __init__(self, given: States, times: np.ndarray, model: ModelChoice, need: str | None) -> None:
-        self.given, self.is_full = given, model._body() is None
-        if self.is_full:
+        self.centre, self.ephemeris = centre_of_frame(given.frame), model.ephemeris
+        self.given, self.is_full = given, model._body() is None or self.centre == MOON_CENTRE
+        if self.centre == MOON_CENTRE:
+            need = "an orbit about the Moon"
+        elif self.is_full:
             need = "the full model"
         elif given.frame == "ITRF":
             need = "ITRF input"
         if need and not (given.frame and given.epoch):
             missing = "frame (--input-frame)" if given.epoch else "epoch (--epoch)"
             raise ValueError(f"{need} needs the states' {missing}")
-        self.frame = "GCRF" if self.is_full or given.frame == "ITRF" else given.frame or "unspecified"
+        self.frame = (
+            self.centre.inertial_frame
+            if self.is_full or given.frame == "ITRF"
+            else given.frame or "unspecified"
+        )
         self.span = np.array([times.min(initial=0), times.max(initial=0)])
-        self.model, self.description = model._built(given.epoch, self.span)
+        self.model, self.description = model._built(given.epoch, self.span, self.centre)
         self.starts, self.now = given.states, 0.0
         if given.epoch and given.frame and given.frame != self.frame:
             self.starts = np.asarray(transform(given.states, given.epoch, 0.0, given.frame, self.frame))
@@ -45,7 +54,9 @@ class Propagator:
     def _burns(self, index: int) -> Burns | None:
         if self.given.epoch is None:
             return None
-        rotation = np.asarray(transform(np.eye(3, 6), self.given.epoch, 0.0, "GCRF", self.frame))[:, :3].T
+        rotation = np.asarray(
+            transform(np.eye(3, 6), self.given.epoch, 0.0, self.centre.inertial_frame, self.frame)
+        )[:, :3].T
         return as_burns(self.given.manoeuvres[index], self.starts[index], self.model, rotation, self.span)
 
     def in_frame(self, states: np.ndarray, times: np.ndarray, frame: str) -> np.ndarray:
@@ -54,8 +65,14 @@ class Propagator:
             return states
         epoch = self.given.epoch
         assert epoch is not None
-        in_gcrf = transform(states, epoch, 0.0, self.frame, "GCRF")
-        return np.asarray(transform(in_gcrf, epoch, times, "GCRF", frame))
+        if centre_of_frame(frame) != self.centre and self.ephemeris is None:
+            _hints.warn(
+                "A change of centre places the Moon only within about 10 km. Give an ephemeris, such as DE440."
+            )
+        inertial = transform(states, epoch, 0.0, self.frame, self.centre.inertial_frame)
+        return np.asarray(
+            transform(inertial, epoch, times, self.centre.inertial_frame, frame, ephemeris=self.ephemeris)
+        )
 
     def batch_size(self, objects: int, times: int) -> int:
         """Batches of a usual size need one compilation, and short ones keep a progress bar moving."""

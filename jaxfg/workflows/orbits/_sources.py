@@ -5,6 +5,7 @@ import dataclasses
 
 import numpy as np
 
+from jaxfg._centres import EARTH_CENTRE, centre_of_frame
 from jaxfg.frames import DAY, Epoch, checked_frame, host_rotation, to_teme
 from jaxfg.io import Catalogue, ElementSet, Ephemeris, Orbits, States, latest_epoch
 from jaxfg.propagation import Status
@@ -156,8 +157,15 @@ class _PropagatedStates(OrbitSource):
         return host_rotation(self.epoch, times, frame) @ self.to_gcrf
 
 
+def check_about_earth(orbits: Orbits, job: str) -> None:
+    parts = [orbits] if isinstance(orbits, States) else orbits.values() if isinstance(orbits, dict) else []
+    if any(centre_of_frame(part.frame) != EARTH_CENTRE for part in parts):
+        raise ValueError(f"{job} is only for orbits about the Earth, and this file's centre is the Moon")
+
+
 def source_of(orbits: Orbits, epoch: Epoch, duration: float, model: ModelChoice, job: str) -> OrbitSource:
     """The source for what a reader gave. Only states use the `model`, and `job` names what needs their epoch."""
+    check_about_earth(orbits, job)
     if isinstance(orbits, States):
         return _PropagatedStates(orbits, epoch, duration, model, job)
     if isinstance(orbits, dict):

@@ -50,6 +50,9 @@ nav:
       - propagation.md
       - forces.md
       - estimation.md
+      - navigation.md
+      - gnss.md
+      - moon.md
       - conjunctions.md
       - elements.md
       - commands.md
@@ -63,6 +66,7 @@ nav:
       - notebooks/5-learning-a-force.md
       - notebooks/6-passes-and-eclipses.md
       - notebooks/7-conjunctions.md
+      - notebooks/8-navigation.md
   - API reference:
       - reference/jaxfg.md
       - reference/forces.md

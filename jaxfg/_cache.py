@@ -7,6 +7,7 @@ removed only if its name shows that jaxfg wrote it, or that JAX did in jaxfg's o
 import contextlib
 import hashlib
 import os
+import pickle
 import re
 import sys
 import tempfile
@@ -62,30 +63,42 @@ def cached_jit(function: Callable[..., T], name: str) -> Callable[..., T]:
         described = repr((name, settings, tree, [(x.shape, x.dtype) for x in leaves]))
         key = hashlib.sha256(re.sub(r" at 0x\w+", "", described).encode()).hexdigest()
         if key not in programs:
-            flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(tree, leaves))))
-            exported = _exported(_folders[-1] / f"jaxfg-lowered-{key}", flat, leaves)
-            programs[key] = jax.jit(exported.call), jax.tree.structure(jax.eval_shape(function, *args))
+            exported, results = _exported(_folders[-1] / f"jaxfg-lowered-{key}", function, tree, leaves)
+            programs[key] = jax.jit(exported.call), results
         program, results = programs[key]
         return jax.tree.unflatten(results, program(*leaves))
 
     return call
 
 
-def _exported(entry: Path, function: Any, args: list[Any]) -> jax.export.Exported:
+def _exported(entry: Path, function: Any, tree: Any, leaves: list[Any]) -> tuple[jax.export.Exported, Any]:
+    """The function of its arguments' leaves, and the structure of its results."""
     with contextlib.suppress(Exception):  # An entry that is missing or bad is made again.
-        return jax.export.deserialize(bytearray(zlib.decompress(entry.read_bytes())))
-    return _lowered_afresh(entry, function, args)
+        # Only the user can write to the folder, which holds machine code too.
+        program, results = pickle.loads(zlib.decompress(entry.read_bytes()))
+        return jax.export.deserialize(program), results
+    return _lowered_afresh(entry, function, tree, leaves)
 
 
-def _lowered_afresh(entry: Path, function: Any, args: list[Any]) -> jax.export.Exported:
-    exported = jax.export.export(function)(*args)
+def _lowered_afresh(
+    entry: Path, function: Any, tree: Any, leaves: list[Any]
+) -> tuple[jax.export.Exported, Any]:
+    structures = []
+
+    def flat(*leaves: Any) -> list[Any]:
+        results, structure = jax.tree.flatten(function(*jax.tree.unflatten(tree, leaves)))
+        structures.append(structure)
+        return results
+
+    exported = jax.export.export(jax.jit(flat))(*leaves)
     # If an upgrade came between the imports, the code is of no one version.
     if _contents() == _LOADED:
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(OSError, pickle.PicklingError, AttributeError, TypeError):
+            content = zlib.compress(pickle.dumps((exported.serialize(), structures[0])), 1)
             with tempfile.NamedTemporaryFile(dir=entry.parent, prefix=".jaxfg-", delete=False) as file:
-                file.write(zlib.compress(exported.serialize(), 1))
+                file.write(content)
             os.replace(file.name, entry)
-    return exported
+    return exported, structures[0]
 
 
 def keep_programs() -> None:

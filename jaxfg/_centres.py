@@ -53,6 +53,10 @@ def states_about(centre: Centre | None) -> Iterator[None]:
         _of_states.reset(token)
 
 
+def is_about(centre: Centre) -> bool:
+    return _of_states.get() == centre
+
+
 def require(centre: Centre, what: str) -> None:
     """Raise if the function that is being traced is to be given states about another centre."""
     if (given := _of_states.get()) not in (None, centre):

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfg import _checks
+from jaxfg import _checks, _hints
+from jaxfg._centres import EARTH_CENTRE, require
 from jaxfg._promotion import standard_promotion
 from jaxfg.bodies import MU
 from jaxfg.frames import LIGHT
@@ -20,12 +21,16 @@ from jaxfg.frames import LIGHT
 class _Crosslink(eqx.Module):
     two_way: bool = eqx.field(static=True)
     mu: Array
+    _has_earths_mu: bool = eqx.field(static=True)
 
     def __init__(self, two_way: bool = False, mu: ArrayLike = MU) -> None:
         self.two_way, self.mu = bool(two_way), _checks.scalar("mu", mu, positive=True)
+        self._has_earths_mu = _hints.known(self.mu) is not None and _hints.is_earth(self.mu)
 
     def _range(self, states: Array, later: Array | float = 0.0) -> Array:
         """That of a signal which is received a short time `later`."""
+        if self._has_earths_mu:
+            require(EARTH_CENTRE, "A crosslink with the Earth's mu, which is the default,")
         if jnp.shape(states) != (2, 6):
             raise ValueError("A crosslink needs two states. Give its Measurements (M, 2) orbits.")
         accelerations = -self.mu * states[:, :3] / jnp.linalg.norm(states[:, :3], axis=1, keepdims=True) ** 3

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfg import _checks, _pytrees
+from jaxfg._centres import MOON_CENTRE, is_about
 from jaxfg._closures import Closure, convert_closure, inspected
 from jaxfg._indices import Indices
 from jaxfg._promotion import standard_promotion
@@ -137,7 +138,10 @@ class Measurements(eqx.Module):
 
     def _closure_converted(self) -> tuple["Measurements", Hashable]:
         """The set, safe to pass through `jit`, and a fingerprint of what a model of the user's computes now."""
-        if getattr(getattr(self.model, "func", self.model), "__module__", "").startswith("jaxfg."):
+        is_built_in = getattr(getattr(self.model, "func", self.model), "__module__", "").startswith("jaxfg.")
+        if is_built_in and not is_about(
+            MOON_CENTRE
+        ):  # There, tracing shows whether it is only for the Earth.
             return self, None
         leaves, tree = jax.tree.flatten(
             with_grouped_as(self.context, (one.guesses for one in grouped_in(self.context)))

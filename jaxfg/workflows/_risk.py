@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 import os
 import warnings
@@ -37,6 +38,8 @@ _UNCORRELATED = (
     "A covariance has no terms between position and velocity. If they were only left out, the 3-D probability of so "
     "long an encounter is doubtful too."
 )
+# A burn from the 2-D search serves if Pc is this share of the limit at least, and the methods within that factor.
+_CLOSE, _FARTHEST, _RESCALINGS = 0.995, 1.5, 4
 _STEP = 60.0  # s between the states of the orbit after a burn.
 
 
@@ -165,17 +168,37 @@ def _assessed(given: Path | Cdm, radius: float | None) -> Assessment:
 
 @standard_promotion
 def _burn_and_its_parts(
-    along_track: bool, encounter: Encounter, time: jax.Array, limit: jax.Array
+    probability: str, along_track: bool, encounter: Encounter, time: jax.Array, limit: jax.Array
 ) -> tuple[conjunctions.Avoidance, jax.Array]:
-    plan = conjunctions.avoid(encounter, time, limit, along_track=along_track)
+    plan = conjunctions.avoid(encounter, time, limit, probability=probability, along_track=along_track)
     return plan, orbit_axes(plan.state) @ plan.burns.delta_v[0]
 
 
 _assess = cached_jit(conjunctions.assess, "assess")
 _avoid = {
-    along_track: cached_jit(functools.partial(_burn_and_its_parts, along_track), f"avoid {along_track}")
-    for along_track in (False, True)
+    options: cached_jit(functools.partial(_burn_and_its_parts, *options), f"avoid {options}")
+    for options in itertools.product(("2d", "3d"), (False, True))
 }
+
+
+def _smallest_burn(
+    encounter: Encounter, time: float, limit: float, along_track: bool
+) -> tuple[conjunctions.Avoidance, np.ndarray]:
+    """The burn, and its parts in RTN axes.
+
+    The search on the 2-D probability is far quicker. Where that is near the best estimate after the burn, its limit is
+    scaled until the best estimate meets the true one.
+    """
+    scaled = limit
+    for _ in range(_RESCALINGS):
+        plan, parts = jax.device_get(_avoid["2d", along_track](encounter, time, np.float64(scaled)))
+        pc = float(_assess(plan.encounter).pc) if plan.status == Verdict.OK else math.nan
+        if pc <= limit and (not plan.delta_v or pc > _CLOSE * limit):
+            return plan._replace(pc=np.float64(pc)), parts
+        scaled *= limit * (1 + _CLOSE) / 2 / max(pc, 1e-300)
+        if not (plan.delta_v > 0 and 1 / _FARTHEST < scaled / limit < _FARTHEST and scaled < 1):
+            break
+    return jax.device_get(_avoid["3d", along_track](encounter, time, np.float64(limit)))
 
 
 def _plan_burns(result: Assessment, limit: float, leads: Sequence[float] | None, along_track: bool) -> None:
@@ -184,7 +207,7 @@ def _plan_burns(result: Assessment, limit: float, leads: Sequence[float] | None,
     r, v = np.linalg.norm(result.message.states[0].reshape(2, 3), axis=1)
     period = 2 * np.pi / np.sqrt(MU * (2 / r - v**2 / MU) ** 3)
     for lead in period * LEADS if leads is None else np.array(leads, float):
-        plan, parts = jax.device_get(_avoid[bool(along_track)](result.encounter, -lead, np.float64(limit)))
+        plan, parts = _smallest_burn(result.encounter, -lead, limit, bool(along_track))
         result.burns.append(
             {
                 "lead_s": float(lead),
@@ -192,7 +215,7 @@ def _plan_burns(result: Assessment, limit: float, leads: Sequence[float] | None,
                 "delta_v_m_s": 1000 * float(plan.delta_v),
                 "delta_v_rtn_m_s": (np.round(1000 * parts, 12) + 0.0).tolist(),
                 "pc": float(plan.pc),
-                "status": Verdict(plan.status).name,
+                "status": Verdict(int(plan.status)).name,
             }
         )
         if plan.status == Verdict.OK and (

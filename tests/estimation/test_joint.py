@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxfg
+from experiments.accuracy import grace_pair
 from experiments.constellation import POSITION_SIGMA, RANGE_SIGMA, Scenario, distance, squared_sigmas
 from jaxfg import estimation, forces
 from jaxfg._promotion import standard_promotion
@@ -399,3 +400,10 @@ def test_mistakes_are_named():
             call()
     with pytest.raises(TypeError, match="known before tracing"):
         jax.jit(data)(np.zeros(3, int))
+
+
+@pytest.mark.slow
+def test_grace_a_and_b_fit_their_positions_and_their_range(data):
+    result = grace_pair.fitted_pair()
+    positions, ranges = (np.sqrt(np.nanmean(np.sum(np.square(own), axis=1))) for own in result.residuals)
+    assert result.converged and positions < 2e-5 and ranges < 2e-7

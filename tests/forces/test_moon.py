@@ -13,27 +13,27 @@ from experiments.tables.librations import by_jpl
 from jaxfg import estimation, events, forces, io
 from jaxfg.cli import main
 from jaxfg.frames import _moon
-from tests.support import data
 
 EPOCH = jaxfg.Epoch.parse("2022-01-01", "TDB")
 LOW = np.array([1838.0, 0, 0, 0, 0.3, 1.606])
 
 
-def lro():
-    return np.loadtxt(data("moon/LRO_2022001_Moon_ICRF_4h.csv"), delimiter=",")[:, 1:]
+@pytest.fixture
+def lro(data):
+    return np.loadtxt((data / "moon/LRO_2022001_Moon_ICRF_4h.csv"), delimiter=",")[:, 1:]
 
 
-def test_lro_against_a_reference_by_rk4_and_an_impact():
+def test_lro_against_a_reference_by_rk4_and_an_impact(lro):
     model = jaxfg.full_moon(EPOCH, radiation=0.0)
-    end = jaxfg.propagate(lro()[0], 4 * 3600.0, model).states
+    end = jaxfg.propagate(lro[0], 4 * 3600.0, model).states
     assert np.linalg.norm(end[:3] - np.array([-1544.553818, 63.513446, -996.522093])) < 1e-3
     assert jaxfg.propagate(LOW * [1, 1, 1, 1, 0.8, 0.8], 4 * 3600.0, model).status == jaxfg.Status.IMPACT
 
 
-def test_the_orientation_is_within_an_arcsecond_of_de421():
+def test_the_orientation_is_within_an_arcsecond_of_de421(data):
     days = np.random.default_rng(0).uniform(0, 51 * 365.25 - 2, 5000)
     ours = _moon.to_principal_axes(jaxfg.Epoch.parse("2000-01-01T12:00", "TT"), 86400 * days)
-    assert abs(ours - by_jpl(data("moon/moon_pa_de421_1900-2050.bpc"), days)).max() < 0.3 * erfa.DAS2R
+    assert abs(ours - by_jpl((data / "moon/moon_pa_de421_1900-2050.bpc"), days)).max() < 0.3 * erfa.DAS2R
 
 
 def test_the_earth_is_on_average_over_the_mean_earth_meridian():
@@ -94,7 +94,7 @@ def test_a_fast_spinning_body_keeps_its_jacobi_constant():
     )
 
     def jacobi(t, state):
-        (x, y, _), radius = rotation(t) @ state[:3], np.linalg.norm(state[:3])
+        (x, y, _), radius = np.asarray(rotation(t)) @ state[:3], np.linalg.norm(state[:3])
         potential = 4e-4 / radius * (1 + 16**2 * 0.02 * 15**0.5 / 2 * (x * x - y * y) / radius**4)
         return state[3:] @ state[3:] / 2 - potential - spin * axis @ np.cross(state[:3], state[3:])
 
@@ -131,13 +131,13 @@ def test_the_earths_events_and_stations_are_refused():
     ranges = estimation.Measurements(estimation.Range(), [0.0], [4e5], 1.0, station.at(EPOCH, [0.0]))
     with pytest.raises(ValueError, match="A station's measurement is for states about the Earth"):
         estimation.fit(LOW, ranges, model)
-    with pytest.raises(ValueError, match="about the Earth.*Earth"):
+    with pytest.raises(ValueError, match=r"about the Earth.*Earth"):
         jaxfg.ForceModel(EPOCH, [forces.Earth()])
 
 
 @pytest.fixture
-def lunar_oem(tmp_path):
-    path, states = tmp_path / "lro.oem", lro()
+def lunar_oem(tmp_path, lro):
+    path, states = tmp_path / "lro.oem", lro
     io.write_oem(
         path,
         {
@@ -149,11 +149,11 @@ def lunar_oem(tmp_path):
     return path
 
 
-def test_files_keep_their_centre_and_commands_that_cannot_serve_it_say_so(lunar_oem, capsys):
+def test_files_keep_their_centre_and_commands_that_cannot_serve_it_say_so(lunar_oem, capsys, lro):
     assert "CENTER_NAME = MOON\nREF_FRAME = ICRF\n" in lunar_oem.read_text()
     orbit = io.read_ephemeris(lunar_oem)["LRO"]
     assert (orbit.centre, io.read_states(lunar_oem).frame) == ("Moon", "MOON_ICRF")
-    np.testing.assert_allclose(orbit.states(), lro(), atol=1e-9)
+    np.testing.assert_allclose(orbit.states(), lro, atol=1e-9)
     for command, *more in ["passes", "--site", "0,0"], ["screen"], ["tle"], ["propagate", "--geodetic"]:
         assert main([command, str(lunar_oem), *more]) == 1
         assert "Earth" in capsys.readouterr().err
@@ -163,10 +163,10 @@ def test_files_keep_their_centre_and_commands_that_cannot_serve_it_say_so(lunar_
 
 
 @pytest.mark.slow
-def test_the_commands_propagate_and_fit_about_the_moon(lunar_oem, capsys):
+def test_the_commands_propagate_and_fit_about_the_moon(lunar_oem, capsys, lro):
     output = lunar_oem.with_name("out.oem")
     assert main(["propagate", str(lunar_oem), "--duration", "4h", "-o", str(output)]) == 0
-    assert np.linalg.norm(io.read_ephemeris(output)["LRO"].states()[-1, :3] - lro()[-1, :3]) < 0.2
+    assert np.linalg.norm(io.read_ephemeris(output)["LRO"].states()[-1, :3] - lro[-1, :3]) < 0.2
     capsys.readouterr()
     assert main(["fit", str(lunar_oem), "--json", "--predict", "0", "-o", str(output)]) == 0
     (report,) = json.loads(capsys.readouterr().out)
@@ -175,8 +175,7 @@ def test_the_commands_propagate_and_fit_about_the_moon(lunar_oem, capsys):
 
 
 @pytest.mark.slow
-def test_a_flyby_is_the_same_about_either_centre():
-    data("oem/artemis2-oem.asc")
+def test_a_flyby_is_the_same_about_either_centre(data):
     apart = lunar.flyby()
     explained = apart["The Moon's field alone"] + apart["The Earth's field alone"]
     assert apart["Point masses about either centre"] < 5

@@ -9,7 +9,6 @@ import pytest
 from experiments.gnss_simulation import EPOCH, Simulation, labelled
 from jaxfg import io
 from jaxfg.io.gnss import antex, clocks
-from tests.support import data
 
 VERSION_2 = labelled(
     ("     2.11           OBSERVATION DATA    M", "RINEX VERSION / TYPE"),
@@ -116,26 +115,28 @@ def test_cut_products_are_refused(files, tmp_path):
         ("YEBE00ESP_R_20230891800_01H_30S_MO.crx.gz", "C06", "C2I", 41746774.100),
     ],
 )
-def test_real_observations(name, satellite, kind, value):
-    found = io.read_rinex(data(f"gnss/samples/{name}"))
+def test_real_observations(name, satellite, kind, value, data):
+    found = io.read_rinex(data / f"gnss/samples/{name}")
     assert found.values[kind][found.satellites == satellite][0] == pytest.approx(value, abs=1e-6)
 
 
-def test_real_clocks_and_antennas():
+def test_real_clocks_and_antennas(data):
     def first_clock(name, satellite):
-        return clocks.read(data(f"gnss/samples/{name}").read_text())[satellite][2][0]
+        return clocks.read((data / f"gnss/samples/{name}").read_text())[satellite][2][0]
 
     assert first_clock("Exple_analysis_1_304.clk", "G16") == -0.123456789012
     assert first_clock("cod17381_truncated_200.clk", "G02") == 0.429592315758e-3
     assert first_clock("igr21101_truncated_300.clk", "G19") == -1.451222878696e-4
     (galileo,) = (
-        one for one in antex.read(data("gnss/samples/igs14-small.atx").read_text()) if one.satellite == "E01"
+        one
+        for one in antex.read((data / "gnss/samples/igs14-small.atx").read_text())
+        if one.satellite == "E01"
     )
     np.testing.assert_allclose(galileo.offsets[5], [120e-6, -10e-6, 1100e-6])
 
 
-def test_a_clock_is_not_interpolated_across_two_files():
-    days = sorted(data("gnss/grace").glob("COD*"))[1:]
+def test_a_clock_is_not_interpolated_across_two_files(data):
+    days = sorted((data / "gnss/grace").glob("COD*"))[1:]
     epoch, times = io.read_ephemeris(days[0])["G02"].epoch, 86400 + np.array([-1800, -900, -10.0])
     clock = io.GnssProducts(days)._clock_values(np.full(3, "G02"), epoch, times).clock
     assert (clock[2] - clock[1]) / 890 == pytest.approx((clock[1] - clock[0]) / 900, rel=1e-9)

@@ -12,7 +12,6 @@ from experiments.gnss_simulation import ANTENNA, EPOCH, GALILEO_BIAS, Simulation
 from jaxfg import estimation, io, workflows
 from jaxfg.cli import main
 from jaxfg.workflows.gnss import _screening, _signals
-from tests.support import data
 
 J2 = workflows.ModelChoice("j2")
 
@@ -42,9 +41,7 @@ def test_the_model_gives_the_simulated_code_and_has_a_likelihood(simulated):
     misses = 1000 * np.asarray(code.residuals(simulation.orbit(signals.times)))
     assert abs(np.median(misses)) < 0.03
     assert 0.5 < _screening.scatter(misses) < 0.65
-    gradient = jax.jit(jax.grad(estimation.log_likelihood))(
-        simulation.orbit(0.0) + [1e-2, 0, 0, 0, 0, 0], code
-    )
+    gradient = jax.jit(jax.grad(estimation.log_likelihood))(simulation.orbit(0.0) + 1e-2 * np.eye(6)[0], code)
     assert gradient[0] < 0
 
 
@@ -126,8 +123,7 @@ def test_options_that_do_not_go_together(simulated, capsys, words, message):
 
 
 @pytest.mark.slow
-def test_grace_b_is_within_five_centimetres():
-    data("gnss/grace")
+def test_grace_b_is_within_five_centimetres(data):
     with pytest.warns(RuntimeWarning, match="75 records"):
         (result,) = grace_gnss.fitted()
     assert rms(grace_gnss.errors_m(result)) * 3**0.5 < 0.05

@@ -10,7 +10,16 @@ import numpy as np
 from jaxfg import _checks, _tables
 from jaxfg.frames import DAY, Epoch, checked_epoch, iso_times
 from jaxfg.io import Ephemeris, Path, States, read_orbits
-from jaxfg.workflows.orbits import J2, Label, ModelChoice, default_start, matching, source_of, with_defaults
+from jaxfg.workflows.orbits import (
+    J2,
+    Label,
+    ModelChoice,
+    check_about_earth,
+    default_start,
+    matching,
+    source_of,
+    with_defaults,
+)
 from jaxfg.workflows.screening import _minima
 from jaxfg.workflows.screening._minima import Minima
 from jaxfg.workflows.screening._scan import Scan
@@ -106,6 +115,8 @@ def screen(
     threshold = float(_checks.scalar("threshold", threshold, positive=True))
     given = [sources] if isinstance(sources, str | os.PathLike | States | dict) else list(sources)
     orbits = [one if isinstance(one, States | dict) else read_orbits(one) for one in given]
+    for one in orbits:
+        check_about_earth(one, "screening")
     counts = [len(one.ids if isinstance(one, States) else one) for one in orbits]
     if sum(counts) < 2:
         raise ValueError(f"screening needs two objects or more, and there are {sum(counts)}")

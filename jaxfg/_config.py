@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxfg import _checks
-from jaxfg._backend import XLA_FLAGS, force_layout
+from jaxfg._backend import XLA_FLAGS, force_layout, mend_arctangent
 from jaxfg._cache import keep_programs
 
 _DOUBLE = np.dtype(np.float64)
@@ -49,6 +49,7 @@ def configure(*, cache: bool = False, layout: str | None = None, cores: int | st
     if cache:
         keep_programs()
     jax.config.update("jax_enable_x64", True)
+    mend_arctangent()
     before = os.environ.get("XLA_FLAGS")
     given = (before or "").split()
     names = {flag.split("=")[0] for flag in given}

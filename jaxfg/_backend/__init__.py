@@ -1,6 +1,7 @@
 """What exists only to suit XLA and the hardware. Removing it would change speed, never a result."""
 
 from jaxfg._backend import _internals as internals
+from jaxfg._backend._arctangent import mend_arctangent
 from jaxfg._backend._choice import force_layout, layout_for
 from jaxfg._backend._cpu import XLA_FLAGS
 from jaxfg._backend._layout import PLAIN, Workload, current, looped
@@ -17,6 +18,7 @@ __all__ = [
     "internals",
     "layout_for",
     "looped",
+    "mend_arctangent",
     "polynomial",
     "rough_exp2",
     "rough_log2",

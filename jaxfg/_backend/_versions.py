@@ -7,3 +7,4 @@ ONE_FUNCTION = jax.__version_info__ < (0, 12)
 KERNELS_APART = not ONE_FUNCTION
 OPERANDS = SHARED_DIVISORS = jax.__version_info__ >= (0, 11)
 BARRIER_STOPS_FUSION = jax.__version_info__ >= (0, 12)
+WRONG_ARCTANGENT = jax.__version_info__ < (0, 12)

@@ -51,7 +51,9 @@ class _Crosslink(eqx.Module):
 class CrosslinkRange(_Crosslink):
     """The distance in km between two satellites, with light time: the signal's path, or half of it if `two_way`.
 
-    `mu` is the central body's, for the satellites' motion during the light time.
+    During the light time the satellites move under `mu` alone. In low Earth orbit, leaving out J2 costs a two-way
+    link of 30,000 km up to 0.2 mm, and its rate 1 mm/s. The first falls as the square of the length, and the second
+    as the length.
     """
 
     @standard_promotion

@@ -89,7 +89,9 @@ def test_bad_fits_are_flagged_and_leave_the_rest_alone(cases):
     assert_array_equal(np.argwhere(~result.used[0][5]), [[6, 0]])
     assert result.residuals[0][5, 6, 0] == pytest.approx(3, abs=0.05)
     assert_allclose(result.state[6], clean.state[6], atol=1e-6)
-    assert_array_equal(result.state[8:], clean.state[8:])
+    assert_allclose(
+        result.state[8:], clean.state[8:], rtol=0, atol=1e-9
+    )  # Their tiles, and so rounding, differ.
 
 
 def test_the_filter_is_consistent_and_agrees_with_the_batch(cases):

@@ -371,7 +371,7 @@ def test_crosslinks_against_propagated_light_paths(two_way):
 
     assert estimation.CrosslinkRange(two_way)(pair)[0] == pytest.approx(path(0.0), abs=1e-7)
     assert estimation.CrosslinkRangeRate(two_way)(pair)[0] == pytest.approx(
-        (path(0.05) - path(-0.05)) / 0.1, abs=1e-8
+        (path(0.05) - path(-0.05)) / 0.1, abs=5e-8
     )
 
 

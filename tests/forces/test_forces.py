@@ -19,7 +19,7 @@ POINT = jaxfg.earth(0)
 ENVIRONMENT = jax.tree.map(
     lambda x: x[0], standard_promotion(jaxfg.ForceModel(EPOCH)._environment)(jnp.zeros(1))
 )
-SUN, MOON, TO_ITRF = map(np.asarray, (ENVIRONMENT.sun, ENVIRONMENT.moon, ENVIRONMENT.to_fixed))
+SUN, MOON, TO_ITRF = map(np.asarray, (ENVIRONMENT.sun, ENVIRONMENT.partner, ENVIRONMENT.to_fixed))
 
 
 @standard_promotion

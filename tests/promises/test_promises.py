@@ -31,9 +31,19 @@ def test_every_released_package_imports(surface):
         assert importlib.import_module(name).__name__ == name
 
 
+# A new default that gives what the released one did, for every input that the release took.
+SAME_DEFAULTS = {
+    (
+        "jaxfg.io.Ephemeris",
+        "states",
+        "frame POSITIONAL_OR_KEYWORD 'GCRF'",
+    ): "frame POSITIONAL_OR_KEYWORD None",
+}
+
+
 def breaks(old, new):
     """The parameters of the signature `new` that would break a call written for `old`."""
-    old = [word for word in old if not word.startswith("_")]
+    old, new = ([word for word in words if not word.startswith("_")] for words in (old, new))
     positional = [word for word in old if "POSITIONAL" in word]
     moved = [word for word, now in zip(positional, new, strict=False) if word != now]
     lost = [word for word in old if word not in new]
@@ -53,7 +63,8 @@ def test_names_and_signatures(surface):
     for name, old in surface.items():
         if name.startswith("jaxfg."):
             assert set(old["holds"]) <= set(now[name]["holds"]), name
-            for method, signature in old["calls"].items():
+            for method, words in old["calls"].items():
+                signature = [SAME_DEFAULTS.get((name, method, word), word) for word in words]
                 assert not breaks(signature, now[name]["calls"][method]), (name, method)
 
 

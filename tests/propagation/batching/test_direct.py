@@ -46,7 +46,8 @@ def test_threads_carry_the_callers_settings_and_errors():
 
 
 LONG_CALL = """
-import jax, jaxfg, numpy as np
+import signal, jax, jaxfg, numpy as np
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background job inherits it as ignored.
 jaxfg.configure(cache=True)
 jax.config.update("jax_enable_x64", False)
 states, method = np.tile([7000.0, 0, 0, 0, 7.5, 0], (2048, 1)), jaxfg.RK4(10.0)

@@ -138,10 +138,10 @@ class Measurements(eqx.Module):
 
     def _closure_converted(self) -> tuple["Measurements", Hashable]:
         """The set, safe to pass through `jit`, and a fingerprint of what a model of the user's computes now."""
-        is_built_in = getattr(getattr(self.model, "func", self.model), "__module__", "").startswith("jaxfg.")
-        if is_built_in and not is_about(
-            MOON_CENTRE
-        ):  # There, tracing shows whether it is only for the Earth.
+        function = getattr(self.model, "func", self.model)
+        is_built_in = (getattr(function, "__module__", None) or "").startswith("jaxfg.")
+        # About the Moon, only tracing shows whether a built-in model is for the Earth alone.
+        if is_built_in and not is_about(MOON_CENTRE):
             return self, None
         leaves, tree = jax.tree.flatten(
             with_grouped_as(self.context, (one.guesses for one in grouped_in(self.context)))

@@ -43,8 +43,13 @@ def fit():
     return result.state, result.covariance
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("job", [zonal, events, full_model, fit])
+@pytest.mark.parametrize(
+    "job",
+    [
+        *(pytest.param(job, marks=pytest.mark.slow) for job in (zonal, events)),
+        *(pytest.param(job, marks=pytest.mark.exhaustive) for job in (full_model, fit)),
+    ],
+)
 def test_the_gpu_layout_gives_what_the_plain_form_does(job):
     results = []
     try:

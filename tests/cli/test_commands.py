@@ -215,7 +215,7 @@ def test_the_real_catalogue(run, data):
         assert miss(states[i, -1], by_heyoka(states[i, 0], DAY, 2)) < MM
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_fit_of_tracking_data_with_no_first_guess(run, folder):
     truth, times = orbit(26400, 0.01, 55, raan=4.0, nu=0.0), np.arange(0, 7200.0, 120)
     station = jaxfg.io.read_stations("stations.csv")["NORTH"]

@@ -104,7 +104,7 @@ def test_seeded_discs_from_far_smaller_than_sigma_to_far_larger():
     "function",
     [
         conjunctions.log_probability_2d,
-        pytest.param(lambda one: jax.numpy.log(conjunctions.probability_3d(one)), marks=pytest.mark.slow),
+        pytest.param(lambda one: jax.numpy.log(conjunctions.probability_3d(one)), marks=pytest.mark.exhaustive),
     ],
     ids=["2d", "3d"],
 )
@@ -117,6 +117,7 @@ def test_gradients_near_and_far_in_the_tail(function):
         assert both(point)[1] @ step == pytest.approx(float(change), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_counting_agrees():
     encounter = crossing()
     count = conjunctions.monte_carlo(encounter, jax.random.key(0), 50_000)
@@ -181,7 +182,7 @@ def test_the_burn_meets_the_limit_and_no_shorter_one_does(probability, times):
         assert 1e-6 < least < 1e-5
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_cost_has_a_derivative_and_is_zero_when_the_limit_is_met():
     def cost(x):
         found = conjunctions.avoid(crossing(), *x, probability="2d")

@@ -52,7 +52,7 @@ def test_a_thousand_fits_are_consistent(cases):
 
 
 @pytest.mark.slow
-def test_fits_that_stop_after_one_iteration_are_at_their_minimum():
+def test_converged_fits_are_at_their_minimum():
     guesses, seen = noisy_positions(256, 0.01)
 
     @jax.jit
@@ -63,7 +63,7 @@ def test_fits_that_stop_after_one_iteration_are_at_their_minimum():
     first = fitted(guesses, seen)
     moved = np.asarray(fitted(first.state, seen).state - first.state)
     squares = np.einsum("ni,nij,nj->n", moved, np.linalg.inv(first.covariance), moved)
-    assert np.any(first.iterations == 1)
+    assert first.converged.all()
     assert squares.max() < 0.01**2
 
 

@@ -41,7 +41,7 @@ def test_a_week_of_positions_from_a_poor_guess(speed):
     assert miss(result.state, TRUTH) < SIGMA
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_three_days_of_one_station_under_vmap():
     grid, station = np.arange(0, 3 * DAY, 60.0), estimation.Station(0.7, 0.2, 0.1)
     sites, states = station.at(EPOCH, grid), flown(TRUTH, grid)
@@ -157,7 +157,7 @@ def test_a_weak_fit_says_so_and_prints():
     assert table.residual[4] == result.residuals[0][1, 1]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_every_number_of_a_fit_has_its_derivative():
     times, values = noisy_positions(6000.0, count=12)
     noise = SIGMA * np.random.default_rng(1).normal(size=12)

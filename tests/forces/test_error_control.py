@@ -41,7 +41,7 @@ HARD = {
 
 
 @pytest.mark.parametrize(
-    "name", ["field", *(pytest.param(name, marks=pytest.mark.slow) for name in list(HARD)[1:])]
+    "name", ["field", *(pytest.param(name, marks=pytest.mark.exhaustive) for name in list(HARD)[1:])]
 )
 def test_fields_of_high_degree_and_a_smaller_error_with_a_smaller_tolerance(name):
     build, state, end = HARD[name]

@@ -13,7 +13,7 @@ from jaxfg import forces
 from tests.support import CANONICAL, CIRCLE, EPOCH, MM, assert_close, differences, miss, orbits
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_finite_burn_with_every_method():
     def end(x, method, t=2000.0):
         model = jaxfg.ForceModel(EPOCH, [forces.FiniteBurn(x[0], x[1], jnp.array([0, x[2], 1e-5]))])
@@ -54,7 +54,7 @@ def test_gradients_by_a_neural_force_and_a_closed_over_value():
         )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_parameters_under_vmap_and_jacfwd_and_another_epoch(caplog):
     def end(x, epoch=EPOCH):
         model = jaxfg.full_earth(epoch, 4, drag=x[0], radiation=x[1])

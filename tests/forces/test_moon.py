@@ -174,7 +174,7 @@ def test_the_commands_propagate_and_fit_about_the_moon(lunar_oem, capsys, lro):
     assert report["fit_rms_m"] < 13
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_flyby_is_the_same_about_either_centre(data):
     apart = lunar.flyby()
     explained = apart["The Moon's field alone"] + apart["The Earth's field alone"]

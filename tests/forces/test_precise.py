@@ -162,7 +162,7 @@ def model():
     return jaxfg.precise_earth(EPOCH, 8, span=DAY)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_day_under_the_precise_model(model):
     assert miss(jaxfg.propagate(LOW, DAY, model).states, by_dop853(model, LOW, DAY)) < 1e-5
 
@@ -176,7 +176,7 @@ def test_only_parameters_get_slopes(model):
     assert slopes.forces[4].area_to_mass != 0
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_precise_model_under_vmap_grad_and_for_cuda(model):
     def end(area, state):
         return jaxfg.propagate(

@@ -77,7 +77,7 @@ def test_a_root_that_starts_at_zero_or_stays_there():
     assert distances_mm(ours[None], truth[None]) < 1
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_batch_with_a_large_force_has_the_gradient_of_its_members():
     forces = [
         formulas.AsForce(f) for f in (formulas.third_body, formulas.power_law_drag, formulas.relativity)

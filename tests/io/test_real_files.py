@@ -104,6 +104,7 @@ def test_the_real_space_weather(data):
         assert_allclose(ours, built_in, atol=0.051)
 
 
+@pytest.mark.slow
 def test_filling_a_thinned_real_orbit(data):
     full = io.read_ephemeris(next(data.glob("sp3-leo/ssas3a*")))["L74"]
     thin = io.Ephemeris(full.epoch, full.times[::10], full.positions[::10], full.velocities[::10], full.frame)

@@ -168,4 +168,6 @@ def test_the_risk_keeps_its_fields(released, tmp_path):
     (old,), (new,) = rows_of(released / "risk.json"), rows_of(tmp_path / "risk.json")
     for before, after in (old.pop("burns")[0], new["burns"][0]), (old, new):
         for key, value in before.items():
-            assert after[key] == pytest.approx(value, rel=0.01, abs=1e-3 * (key == "delta_v_rtn_m_s")), key
+            margin = 1e-3 if key == "delta_v_rtn_m_s" else 0
+            expected = value if isinstance(value, str) else pytest.approx(value, rel=0.01, abs=margin)
+            assert after[key] == expected, key

@@ -34,7 +34,7 @@ def test_an_open_orbit_has_none():
         assert np.isnan(jaxfg.from_mean_elements(jaxfg.to_elements(states[[0] * 16]))).all()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_force_model_and_derivatives():
     model, point = jaxfg.full_earth(EPOCH, 4), np.array([7000, 0.01, 1.0, 0.3, 0.4, 0.5])
     state = jaxfg.from_mean_elements(jaxfg.Elements(*point), model)

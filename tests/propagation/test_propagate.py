@@ -30,6 +30,7 @@ def test_a_millimetre_after_a_day_both_ways(degree):
         assert miss(rows, [by_heyoka(state, t, degree) for t in times]) < MM
 
 
+@pytest.mark.slow
 def test_a_degree_past_the_unrolled_range():
     state = orbits()["low"]
     assert miss(jaxfg.propagate(state, 20000.0, jaxfg.earth(20)).states, by_heyoka(state, 20000.0, 20)) < MM

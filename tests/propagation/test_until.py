@@ -87,7 +87,7 @@ def test_shadows_against_the_angles_that_de440_gives(path):
     kernel.close()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_passes_against_skyfields_horizon_however_short(path):
     station, site = Station(0.8, 2.0, 0.5), wgs84.latlon(np.degrees(0.8), np.degrees(2.0), 500)
 

@@ -140,7 +140,7 @@ def test_a_condition_has_its_crossings(path):
     assert stop.t_stop == pytest.approx(float(exact.times[0]), abs=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_ready_made_angles_and_the_end_of_their_tables(path):
     found = path.events(events.true_anomaly(-0.1, MU))
     assert_allclose(found.times[: found.count], [(since_perigee(-0.1) - since_perigee(3.0)) % LONG_PERIOD])

@@ -67,6 +67,7 @@ def test_a_share_of_the_catalogue(data):
     assert all(error < limit for error, limit in results)
 
 
+@pytest.mark.slow
 def test_what_no_element_set_can_follow():
     start = orbit(6900, 0.001, 50)
 
@@ -111,7 +112,7 @@ def test_the_command_on_noisy_fixes(tmp_path, capsys, monkeypatch):
     np.testing.assert_allclose(tle.states, omm.states, atol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_fit_writes_its_prediction(tmp_path, monkeypatch):
     monkeypatch.setattr(_setup, "prepare", lambda cache: None)
     states = np.asarray(jaxfg.propagate(orbit(7000, 0.01, 50), TIMES).states)
@@ -209,7 +210,7 @@ def test_what_the_source_states_is_kept(tmp_path):
     assert lone.elements.number == 99999 and "propagated under the model J2" in lone.reference
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_lone_state_gets_the_full_model(data):
     given = io.read_states(data / REAL["Sentinel-3A"][0])
     (sentinel,) = io.read_ephemeris(data / REAL["Sentinel-3A"][0]).values()

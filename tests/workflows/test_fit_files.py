@@ -19,6 +19,7 @@ def fitted(name, **options):
     return workflows.fit_files(FIXTURES / name, workflows.ModelChoice("j2"), **sources, **options)[0]
 
 
+@pytest.mark.exhaustive
 def test_counts_that_have_no_troposphere():
     found = fitted("doppler-count-10s-end.tdm")
     assert miss(found.state, truth([found.epoch - START])) < 2e-3

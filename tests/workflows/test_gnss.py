@@ -69,7 +69,7 @@ def test_the_command_copes_with_a_real_receivers_faults(simulated, tmp_path, cap
     assert any(note.startswith("GLONASS: left out") for note in report["notes"])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_one_frequency_arc_by_arc(simulated):
     simulation, rinex, products, antex = simulated
     both = io.read_rinex(rinex)
@@ -122,7 +122,7 @@ def test_options_that_do_not_go_together(simulated, capsys, words, message):
     assert message in capsys.readouterr().err
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_grace_b_is_within_five_centimetres(data):
     with pytest.warns(RuntimeWarning, match="75 records"):
         (result,) = grace_gnss.fitted()

@@ -79,7 +79,7 @@ def test_passes_that_are_under_way(catalogue, found):
     assert 10 < row.max_elevation_deg < np.degrees(found.max_elevation[i])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_state_and_its_ephemeris_have_the_passes_of_the_event_function():
     station = io.read_stations(FIXTURES / "stations.csv")["ALPHA"]
     crossings = jaxfg.trajectory(TRUTH, DAY).events(jaxfg.events.elevation(station, START, np.radians(10)))

@@ -149,7 +149,7 @@ def test_the_command(catalogue, tmp_path, capsys, monkeypatch):
         assert main([*command, *flags]) == 1 and words in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.exhaustive) for seed in (1, 2))])
 @pytest.mark.parametrize("ending", planted.ENDINGS)
 def test_an_approach_just_before_an_orbit_ends(ending, seed):
     assert planted.miss_of_screening(ending, seed) < 1e-2

@@ -34,7 +34,7 @@ def test_a_sharded_batch_stays_sharded():
     assert sharded([]) == [["same on 4 devices in 1"]]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.skipif(cores() < 2, reason="needs two cores")
 def test_the_cores_option_under_jit_vmap_and_grad():
     assert sharded([], name="on_cores.py") == [["same on two cores"]]

@@ -25,6 +25,7 @@ def test_the_transition_matrix(degree):
     assert_close(result.covariance(initial)[0, 0], result.stm[0, 0] @ initial @ result.stm[0, 0].T, 1e-14)
 
 
+@pytest.mark.slow
 def test_matrices_of_a_high_order_need_no_more_steps_allowed_than_its_states():
     state, method = orbits()["low"], jaxfg.FG(order=40)
     steps = int(jaxfg.propagate(state, DAY, method=method).steps)
@@ -88,8 +89,8 @@ def test_gradients_of_a_batch_with_failed_members():
     assert by_times[1] == pytest.approx(7000**2 * rate * (1 - rate**2) * np.sin(2 * rate * 60), rel=1e-7)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
-@pytest.mark.slow
 def test_second_derivatives(outer):
     gradient = jax.grad(lambda x: end(x)[0] ** 2)
     x, scale = inputs(orbits()["on the polar axis"], 2000.0), np.outer(STEPS, STEPS)
@@ -97,8 +98,8 @@ def test_second_derivatives(outer):
     assert_close(hessian * scale, differences(jax.jit(gradient), x, STEPS) * scale, 1e-6)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", [jaxfg.LiFG(100.0), jaxfg.RK4(100.0), jaxfg.Adams(100.0)], ids=type)
-@pytest.mark.slow
 def test_fixed_step_methods_in_both_modes(method):
     # 36 steps at most make chunks of 6, so the reverse sweep crosses several of them.
     def states(x):

@@ -59,7 +59,8 @@ def is_about(centre: Centre) -> bool:
 
 def require(centre: Centre, what: str) -> None:
     """Raise if the function that is being traced is to be given states about another centre."""
-    if (given := _of_states.get()) not in (None, centre):
+    given = _of_states.get()
+    if given is not None and given != centre:
         raise ValueError(
             f"{what} is for states about the {centre.name}, and this model is about the {given.name}."
-        )  # type: ignore[union-attr]
+        )

@@ -31,12 +31,13 @@ class _Parser(argparse.ArgumentParser):
     def parse_known_args(self, args: Sequence[str] | None = None, namespace: Any = None) -> Any:  # type: ignore[override]
         words = list(sys.argv[1:] if args is None else args)
         for i in reversed(range(len(words) - 1)):
+            # Or argparse would take "-1d" for a flag.
             if words[i] in (
                 "--duration",
                 "--site",
                 "--bstar",
                 "--antenna-offset",
-            ):  # Or argparse would take "-1d" for a flag.
+            ):
                 words[i : i + 2] = [f"{words[i]}={words[i + 1]}"]
         return super().parse_known_args(words, namespace)
 

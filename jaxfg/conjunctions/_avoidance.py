@@ -38,10 +38,8 @@ _MOST_ITERATIONS = 40
 _MARGIN = 2e-3  # The search aims this far below the limit, in its logarithm, and stops within half of that.
 _CONVERGED = 0.01  # The last change, as a share of the burn. Its length is then right to about the square.
 _LARGEST = 1.0  # km/s
-_DIFFERENCE, _SMALLEST = (
-    1e-3,
-    1e-5,
-)  # Differences are taken over this share of the burn, or of this many km/s.
+# Differences are taken over this share of the burn, or of this many km/s.
+_DIFFERENCE, _SMALLEST = (1e-3, 1e-5)
 
 
 class Avoidance(NamedTuple):

@@ -104,9 +104,8 @@ class Unrolled:
 
     def term(self, series: Any, k: Any, count: int) -> Any:
         """Coefficient `k` of the series cut to `count` terms."""
-        return (
-            series[k] if k < min(count, len(series)) else -0.0
-        )  # Adding a negative zero compiles to nothing.
+        # Adding a negative zero compiles to nothing.
+        return series[k] if k < min(count, len(series)) else -0.0
 
     def reaches(self, k: Any, count: float) -> bool:
         """Whether `k` may be among the first `count` orders."""

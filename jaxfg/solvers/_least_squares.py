@@ -227,9 +227,8 @@ class Solver(NamedTuple):
         decrement = linear.decrement / jnp.maximum(1, now.cost / jnp.maximum(jnp.sum(control.used), 1))
         is_stalled = (decrement < 0.1 * max(1, len(step) / 6)) & (decrement > control.decrement / 2)
         is_converged = (decrement < _CONVERGED**2) | is_stalled | jnp.all(abs(step) <= 1e-12 * abs(best.x))
-        if (
-            self.loss == "squares" and self.states
-        ):  # A robust loss changes its weights too, and converges slowly.
+        # A robust loss changes its weights too, and converges slowly.
+        if self.loss == "squares" and self.states:
             is_converged |= (control.damping == 0) & (next_error < _CONVERGED)
 
         used = control.used
@@ -244,9 +243,8 @@ class Solver(NamedTuple):
             within = self._within_limit(
                 best.residuals_after(step) * lax.rsqrt(1 + jnp.where(is_out, variances, 0))
             )
-            may_return = (
-                3 * now.iterations < 2 * self.iterations
-            )  # So that the choice cannot go round for ever.
+            # So that the choice cannot go round for ever.
+            may_return = 3 * now.iterations < 2 * self.iterations
             used = jnp.where(is_converged | (control.damping == 0), within & (used | may_return), used)
         is_edited = jnp.any(used != control.used)
         return control._replace(

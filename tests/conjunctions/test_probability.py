@@ -104,7 +104,9 @@ def test_seeded_discs_from_far_smaller_than_sigma_to_far_larger():
     "function",
     [
         conjunctions.log_probability_2d,
-        pytest.param(lambda one: jax.numpy.log(conjunctions.probability_3d(one)), marks=pytest.mark.exhaustive),
+        pytest.param(
+            lambda one: jax.numpy.log(conjunctions.probability_3d(one)), marks=pytest.mark.exhaustive
+        ),
     ],
     ids=["2d", "3d"],
 )

@@ -52,9 +52,8 @@ class _CollocatedStep(NamedTuple):
 class PerturbedSteps(Stepper):
     def __init__(self, model: Perturbed, tol: Array) -> None:
         self.differentiable_model, self.is_forward = model._prepared(), model._has_forward_mode()
-        self.model = frozen(
-            self.differentiable_model
-        )  # A step is found with no derivative, and then given one.
+        # A step is found with no derivative, and then given one.
+        self.model = frozen(self.differentiable_model)
         self.profile = self.model._profile()
         self.rule = collocation(self.profile.nodes, tol.dtype)
         self.tol, self.spectrum = lax.stop_gradient(tol), model._profile().spectrum()

@@ -75,8 +75,8 @@ def _exported(entry: Path, function: Any, tree: Any, leaves: list[Any]) -> tuple
     """The function of its arguments' leaves, and the structure of its results."""
     with contextlib.suppress(Exception):  # An entry that is missing or bad is made again.
         # Only the user can write to the folder, which holds machine code too.
-        program, results = pickle.loads(zlib.decompress(entry.read_bytes()))
-        return jax.export.deserialize(program), results
+        program, skeleton = pickle.loads(zlib.decompress(entry.read_bytes()))
+        return jax.export.deserialize(program), jax.tree.structure(skeleton)
     return _lowered_afresh(entry, function, tree, leaves)
 
 
@@ -94,7 +94,9 @@ def _lowered_afresh(
     # If an upgrade came between the imports, the code is of no one version.
     if _contents() == _LOADED:
         with contextlib.suppress(OSError, pickle.PicklingError, AttributeError, TypeError):
-            content = zlib.compress(pickle.dumps((exported.serialize(), structures[0])), 1)
+            # The structure of an Equinox module does not survive pickling, but the module does.
+            skeleton = structures[0].unflatten(range(structures[0].num_leaves))
+            content = zlib.compress(pickle.dumps((exported.serialize(), skeleton)), 1)
             with tempfile.NamedTemporaryFile(dir=entry.parent, prefix=".jaxfg-", delete=False) as file:
                 file.write(content)
             os.replace(file.name, entry)

@@ -4,10 +4,12 @@ import subprocess
 import sys
 import zlib
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
 
+import jaxfg
 from jaxfg import _cache, estimation
 
 
@@ -32,6 +34,18 @@ def test_a_kept_program_is_reused_only_for_the_same_static_settings(tmp_path):
         for entry in tmp_path.iterdir() if not two_way else ():
             entry.write_bytes(b"rubbish")
     assert len(list(tmp_path.iterdir())) == 3
+
+
+@pytest.mark.usefixtures("_cache_on")
+def test_a_kept_program_returns_modules_as_a_fresh_one_does():
+    def halved(model):
+        return {"model": jax.tree.map(lambda x: x / 2, model), "nothing": None}
+
+    def never_traced(model):
+        raise AssertionError
+
+    fresh, kept = (_cache.cached_jit(one, "halved")(jaxfg.earth(4)) for one in (halved, never_traced))
+    assert eqx.tree_equal(fresh, kept) and kept["model"].mu == jaxfg.earth().mu / 2
 
 
 CONFIGURE = """

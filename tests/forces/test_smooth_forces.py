@@ -52,7 +52,7 @@ def test_values_and_partials_by_every_kind_of_input_agree_with_collocation():
         ("kink", 391),
         ("pulse", 633),
         pytest.param("window", 375, marks=pytest.mark.slow),
-        pytest.param("ripples", 141, marks=pytest.mark.slow),
+        pytest.param("ripples", 230, marks=pytest.mark.slow),
         pytest.param("ripples", 806, marks=pytest.mark.slow),
         pytest.param("oscillation", 440, marks=pytest.mark.slow),
     ],

@@ -21,9 +21,9 @@ _ORDER_SHARE = 0.64
 _MARGINS = 0.5, -2.5
 # The logarithm of the step, in units of 1 / rate, that crosses a kink or leaves a root's zero: about a millisecond.
 _CROSSING = -19.0
-# The logarithm of the factor on a step within which a weak force's last terms outgrow its first ones. Such a step
-# follows the phase of the force, so its error keeps one sign.
-_UNRESOLVED = -0.4
+# A weak force meets the tolerance in steps over which its terms hardly fall. Such steps follow its phase, so their
+# errors keep one sign. These are the logarithms of the fall that is enough, and of the factor on any other step.
+_RESOLVED, _SHORTENING = -6.0, -0.6
 
 
 class ForcedSteps(ExactSteps):
@@ -91,9 +91,9 @@ class ForcedSteps(ExactSteps):
             log_size = rough_log2(forces[k] + powers[k] * (1 / speed) ** 2) * 0.5 - math.log2(k + 1)
             limits.append((allowed + margin - log_size) * (1 / max(k - 1, 1)))
         limit = jnp.minimum(*limits)
-        head, tail = _log_size(forces[0] + forces[1]), _log_size(forces[-2] + forces[-1])
-        is_resolved = tail + 2 * (self.count - 1) * limit < head
-        return jnp.where(is_resolved, limit, limit + _UNRESOLVED)
+        head = jnp.maximum(_log_size(forces[0]), _log_size(forces[1]) + 2 * limit)
+        tail = _log_size(forces[-2] + forces[-1]) + 2 * (self.count - 1) * limit
+        return jnp.where(tail < head + 2 * _RESOLVED, limit, limit + _SHORTENING)
 
     def _limit_of_shape(self, expansion: zonal.Expansion, vector: list[Expression]) -> Array:
         """Keeps the last terms of a series small beside its own first ones, to 30% of the tolerance's digits."""

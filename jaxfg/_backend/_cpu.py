@@ -164,7 +164,7 @@ class _BlockWalker(_Walker, BlockWalker):
         is_costly = any(map(_is_costly, block.equations))
         is_long = len(block.equations) > _PART_OPERATIONS
         has_few_inputs = len(block.inputs) < len(block.outputs) + _SPARE_INPUTS
-        if is_costly or is_long or has_few_inputs or not _versions.OPERANDS:
+        if is_costly or is_long or has_few_inputs:
             return _as_combiner(block, *args)
         return _as_operands(block, *args)
 

@@ -5,6 +5,6 @@ import jax
 # From 0.12 on XLA compiles loops into one function by itself. Asking it to can abort the process, and gains nothing.
 ONE_FUNCTION = jax.__version_info__ < (0, 12)
 KERNELS_APART = not ONE_FUNCTION
-OPERANDS = SHARED_DIVISORS = jax.__version_info__ >= (0, 11)
+SHARED_DIVISORS = jax.__version_info__ >= (0, 11)
 BARRIER_STOPS_FUSION = jax.__version_info__ >= (0, 12)
 WRONG_ARCTANGENT = jax.__version_info__ < (0, 12)

@@ -14,7 +14,7 @@ from jaxfg._backend import rough_log2
 from jaxfg.propagation.stepping import FG, ForcedSteps, Perturbed
 from jaxfg.series import Expression, Formula, partials, products_in, total, variational, zonal
 
-_STATE_SHARE = 0.55  # Of the force's terms, which its partials by the state have.
+_STATE_SHARE = 0.5  # Of the force's terms, which its partials by the state have.
 _MOST_PRODUCTS = 150  # In all the partials. With more, the steps of collocation are differentiated.
 
 

@@ -15,7 +15,7 @@ from jaxfg.series import Expression, Forcing, Formula, dot, products_in, total, 
 
 # A force is mostly far weaker than gravity, so its series stops at this share of the orbit's order. A strong one then
 # shortens the steps.
-_ORDER_SHARE = 0.64
+_ORDER_SHARE = 0.7
 # The logarithms of the factors on the tolerance for the force's last two terms. They are set by
 # `experiments/accuracy/smooth_forces.py`.
 _MARGINS = 0.5, -2.5

@@ -86,7 +86,7 @@ class Cpu(Tuned):
         # With an odd number of vectors, a kernel's many arrays do not all fall on the same cache sets.
         sizes = range(_VECTOR, most + 1, 2 * _VECTOR if workload.points < _VECTOR else _VECTOR)
         if count <= min(most, _SMALL_BATCH) and count % _VECTOR == _VECTOR // 2:
-            return count
+            return count if count < _VECTOR else count + _VECTOR // 2
         return min(sizes, key=lambda size: -(-count // size) * (size * workload.points + _TILE_OVERHEAD))
 
     def walker(self) -> type[_lanes.Walker]:

@@ -17,16 +17,20 @@ from jaxfg import _pytrees
 from jaxfg._autodiff import value_and_jacobian
 from jaxfg.estimation._problem import Problem
 from jaxfg.estimation._unknowns import Part, Unknowns, value_in, with_leaves
-from jaxfg.propagation import propagate, shifted
+from jaxfg.propagation import propagate, shifted, transition
 
 
 def states_of(orbit: Problem, times: Array) -> Array:
     """The `(T, 6)` states of a problem's lone orbit, whose `starts` is one number or None."""
+    return _propagated(propagate, orbit, times).states
+
+
+def _propagated(propagator: Any, orbit: Problem, times: Array) -> Any:
     state, start, model, _, burns, method = orbit
     if start is not None:
         times, model = times - start, shifted(model, start)
         burns = burns and _pytrees.replaced(burns, times=burns.times - start)
-    return propagate(state, times, model, method=method, burns=burns).states
+    return propagator(state, times, model, method=method, burns=burns)
 
 
 def for_each_orbit(function: Any, problem: Problem, own: list[Part], times: Array) -> Any:
@@ -73,6 +77,9 @@ def _with_values(orbit: Problem, parts: list[Part], values: list[Array]) -> Prob
 
 
 def _with_partials(orbit: Problem, parts: list[Part], times: Array) -> tuple[Array, Array]:
+    if len(parts) == 1:  # The state alone.
+        found = _propagated(transition, orbit, times)
+        return found.states, found.stm
     start = 0.0 if orbit.starts is None else orbit.starts
     values = [
         value_in(orbit, part) if part.force is None else jnp.zeros(value_in(orbit, part).shape[1:])

@@ -8,14 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxfg._backend import internals
 from jaxfg._pytrees import frozen
-from jaxfg.bodies import earth
+from jaxfg.bodies import Body, earth
 from jaxfg.propagation._burns import Burns, chain
 from jaxfg.propagation._call import Task, call
 from jaxfg.propagation._crossings import warn_past_tables
 from jaxfg.propagation._solution import Solution, Transition
 from jaxfg.propagation._until import run_until
-from jaxfg.propagation.derivatives import Budget, flow
+from jaxfg.propagation.derivatives import Budget, flow, flow_with_transition
 from jaxfg.propagation.stepping import FG, Method, Model, Outcome, Problem
 
 EARTH, EXACT, MAX_STEPS = earth(), FG(), 1_000_000
@@ -109,6 +110,10 @@ def _transition(problem: Problem, burns: Burns | None, budget: Budget) -> Transi
         states, outcome = states_of(problem._replace(state=state), burns, budget)
         return states, (states, outcome)
 
-    stm, (states, outcome) = jax.jacfwd(run, has_aux=True)(problem.state)
-    stm = jnp.where(jnp.isnan(states)[..., None], jnp.nan, stm)
+    has_rows = problem.times.ndim == 1 and problem.times.size > 0
+    if has_rows and burns is None and isinstance(problem.model, Body) and internals.available():
+        states, stm, outcome = flow_with_transition(problem, budget)
+    else:
+        stm, (states, outcome) = jax.jacfwd(run, has_aux=True)(problem.state)
+        stm = jnp.where(jnp.isnan(states)[..., None], jnp.nan, stm)
     return Transition(states, outcome.status, outcome.steps, outcome.t_stop, stm=stm)

@@ -116,7 +116,7 @@ class Solver(NamedTuple):
         stored = _COPIES * sum(leaf.size for leaf in jax.tree.leaves(shapes.jacobian))
         inputs = [*map(jnp.asarray, arrays)], lax.stop_gradient(cost)
         found = over_members(
-            run, operator.itemgetter(1), inputs, types, Workload(1 + len(start), stored, nested=True)
+            run, operator.itemgetter(1), inputs, types, Workload(1 + len(start) // 2, stored, nested=True)
         )
         minimum = differentiable(
             self.linearise,

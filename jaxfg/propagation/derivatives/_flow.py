@@ -34,6 +34,13 @@ def flow(problem: Problem, budget: Budget) -> tuple[Array, Outcome]:
     return states.differentiable(leaves)
 
 
+def flow_with_transition(problem: Problem, budget: Budget) -> tuple[Array, Array, Outcome]:
+    """`flow` about a `Body`, with the `(T, 6, 6)` transition matrices. `jacfwd` would multiply each by an identity."""
+    leaves, skeleton = _pytrees.split(problem)
+    packed_rows, outcome = _Flow(skeleton, budget).with_jacobian([_jacobian.STATE])(leaves)
+    return packed_rows[:, :6], packed_rows[:, 6:].reshape(-1, 6, 6), outcome
+
+
 class _Flow:
     """The functions of a problem's leaves. It holds no traced value, since JAX keeps its rules."""
 
@@ -66,13 +73,13 @@ class _Flow:
         few = sum(_jacobian.widths(leaves, indices)) <= _MOST_COLUMNS
         few &= not _variations.is_too_long(model, indices)
         if few and (not isinstance(model, Perturbed) or model._has_forward_mode()):
-            packed_rows, outcome = self._with_jacobian(indices)(leaves)
+            packed_rows, outcome = self.with_jacobian(indices)(leaves)
             rows, tangent = _jacobian.multiplied(packed_rows, leaves, direction)
             return rows, outcome, tangent
         rows, outcome = self.differentiable(leaves)
         return rows, outcome, masked(rows, derivative(self._function(leaves), leaves, direction))
 
-    def _with_jacobian(self, indices: Sequence[int]) -> Any:
+    def with_jacobian(self, indices: Sequence[int]) -> Any:
         """The differentiable function that gives the states packed with their Jacobian."""
 
         def run(problem: Problem) -> Any:

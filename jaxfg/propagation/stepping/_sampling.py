@@ -181,6 +181,11 @@ def sample(problem: Problem, stepper: Stepper, max_steps: int) -> tuple[Array, O
     room = schedule.count + schedule.window if schedule.count > 1 else 1
     empty = Outputs(jnp.zeros((room, stepper.width), problem.state.dtype), jnp.int32(0))
     (rows, _), outcome, coverage = run_legs(problem, stepper, schedule, max_steps, prepare, empty)
-    rows = rows.at[schedule.rank].get(mode="promise_in_bounds") if schedule.count > 1 else rows
     is_covered = abs(problem.times) <= jnp.where(schedule.is_back, coverage.backward, coverage.forward)
-    return jnp.where(is_covered[:, None], rows, jnp.nan), outcome
+    if schedule.count == 1:
+        return jnp.where(is_covered[:, None], rows, jnp.nan), outcome
+    # Those times read a spare row. XLA would repeat a mask in everything that uses the result.
+    rows = lax.dynamic_update_slice_in_dim(rows, jnp.full_like(rows[:1], jnp.nan), schedule.count, 0)
+    return rows.at[jnp.where(is_covered, schedule.rank, schedule.count)].get(
+        mode="promise_in_bounds"
+    ), outcome

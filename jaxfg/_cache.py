@@ -83,7 +83,7 @@ def _exported(entry: Path, function: Any, tree: Any, leaves: list[Any]) -> tuple
 def _lowered_afresh(
     entry: Path, function: Any, tree: Any, leaves: list[Any]
 ) -> tuple[jax.export.Exported, Any]:
-    structures = []
+    structures: list[Any] = []
 
     def flat(*leaves: Any) -> list[Any]:
         results, structure = jax.tree.flatten(function(*jax.tree.unflatten(tree, leaves)))

@@ -77,7 +77,7 @@ def with_columns(problem: Problem, indices: Sequence[int], max_steps: int) -> tu
     has_zonals = _RADIUS in indices or _ZONALS in indices
     stepper = _VariationalSteps(model, method, _MU in indices, has_zonals, _force_partials(problem, indices))
     rows, outcome = sample(problem, stepper, max_steps)
-    if list(indices) == [STATE]:
+    if STATE in indices and not {TIMES, _RADIUS, _ZONALS} & {*indices}:  # The columns are as wanted.
         return rows, outcome
     states, found = rows[:, :6], rows[:, 6:].reshape(len(rows), 6, -1)
     by_zonals, by_force = jnp.split(found[..., 6 + stepper.by_mu :], [len(stepper.degrees)], axis=-1)

@@ -38,7 +38,7 @@ def _announce_compilations(is_kept: bool) -> None:
     @functools.cache
     def say() -> None:
         later = "The next run like this one will not." if is_kept else "With no cache, every run does."
-        print(f"jaxfg: compiling, which can take up to a minute. {later}", file=sys.stderr, flush=True)
+        print(f"jaxfg: compiling, which can take a minute or two. {later}", file=sys.stderr, flush=True)
 
     def watch(end: threading.Event) -> None:
         while not end.wait(_PATIENCE):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfg._autodiff import value_and_jacobian
+from jaxfg._autodiff import value_and_jacobian_by_columns
 from jaxfg._backend import short_sums_written_out
 from jaxfg._indices import Indices, take
 from jaxfg.estimation._grouped import Grouped, grouped_in, with_grouped_as
@@ -152,8 +152,8 @@ class Linearisation:
             residuals += (self._jacobian(of_prior).times(x - self.unknowns.of(inputs.problem)),)
             considered += (jnp.zeros((len(residuals[-1]), partials.shape[-1] - solved)),)
 
-        radii = lax.stop_gradient(jnp.sqrt(total(states[..., i] ** 2 for i in range(3))))
-        motion = (partials[:, :, :3, :solved] / radii[..., None, None]).reshape(count, -1, solved)
+        inverse_radii = lax.stop_gradient(1 / jnp.sqrt(total(states[..., i] ** 2 for i in range(3))))
+        motion = (partials[:, :, :3, :solved] * inverse_radii[..., None, None]).reshape(count, -1, solved)
         return Point(
             x,
             jnp.concatenate(residuals),
@@ -243,7 +243,7 @@ def _row_partials(one: Measurements, rows: np.ndarray, states: Array) -> tuple[A
                 lambda: one._expected(unknowns[0].reshape(one._state_shape), context)
             )
 
-        return value_and_jacobian(expected, (states, estimates))
+        return value_and_jacobian_by_columns(expected, (states, estimates))
 
     expected, (by_states, by_grouped) = jax.vmap(jax.vmap(of_row))(states, estimates, known)
     return expected, by_states, [own.reshape(*expected.shape, math.prod(own.shape[3:])) for own in by_grouped]

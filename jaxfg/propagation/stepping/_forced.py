@@ -41,7 +41,7 @@ class ForcedSteps(ExactSteps):
         resolved: Sequence[list[Expression]] = (),
     ) -> None:
         self.formula, self.count, self.resolved = formula, max(3, math.ceil(_ORDER_SHARE * order)), resolved
-        self.power: Any = dot(formula.acceleration, formula.inputs[4:])
+        self.power: Any = _power_of(formula)
         self.wanted: list[Any] = [
             *formula.acceleration,
             self.power,
@@ -105,6 +105,20 @@ class ForcedSteps(ExactSteps):
         ]
         is_zero = squares[last] + squares[last - 1] == 0
         return jnp.where(is_zero, math.log2(LONGEST), jnp.max(jnp.stack(limits)))
+
+
+def _power_of(formula: Formula) -> Expression:
+    """The force times the velocity, in its cheapest form.
+
+    Drag and thrust are often one factor times a vector. Taking that factor out of the sum can save two products.
+    """
+    acceleration, velocity = formula.acceleration, formula.inputs[4:]
+    forms: list[Any] = [dot(acceleration, velocity)]
+    for factor in acceleration[0].operands:
+        if all(node.kind == "product" and factor in node.operands for node in acceleration):
+            direction = [node.operands[1 - node.operands.index(factor)] for node in acceleration]
+            forms.append(factor * dot(direction, velocity))
+    return min(forms, key=lambda power: products_in([*acceleration, power]))
 
 
 def _log_size(term: Any) -> Array:

@@ -77,10 +77,17 @@ class Program:
         return elements if instruction.opcode in _ARITHMETIC and instruction.arrays[0][0] == "f64" else 0
 
     def step(self, trips=None):
-        """The loop whose turn is one step: of those with this trip count, the one with the most arithmetic."""
+        """The loop whose iteration is one step.
+
+        Of those with this trip count and no open-ended loop inside, it is the one with the most arithmetic.
+        """
+
+        def is_innermost(loop):
+            body = self.computations[loop.called("body")].values()
+            return all(i.trips for i in body if i.opcode == "while")
 
         def own(loop):
             body = self.computations[loop.called("body")].values()
             return sum(self.arithmetic(i) for i in body)
 
-        return max((loop for loop in self.loops() if loop.trips == trips), key=own)
+        return max((loop for loop in self.loops() if loop.trips == trips and is_innermost(loop)), key=own)

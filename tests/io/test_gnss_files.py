@@ -61,7 +61,8 @@ def test_version_2_with_scale_factors_blanks_and_new_types(tmp_path):
 def test_every_packing_gives_the_same(files, tmp_path):
     text, plain = files[0].read_text().replace("4.01", "3.05", 1), io.read_rinex(files[0])
     compact = hatanaka.rnx2crx(text.encode())
-    for content in compact, gzip.compress(compact), text.replace("\n", "\r\n"), text.rstrip("\n"):
+    packings = compact, compact + b"\n  \n\n", gzip.compress(compact)
+    for content in *packings, text.replace("\n", "\r\n"), text.rstrip("\n"):
         np.testing.assert_equal(read(tmp_path, content).columns(), plain.columns())
     twice = io.read_rinex([files[0], files[0]])
     assert len(twice.times) == len(plain.times) and "repeat" in twice.notes[0]

@@ -50,12 +50,6 @@ def read_rinex(files: Path | Sequence[Path]) -> GnssObservations:
 
 
 def _expanded(text: str) -> str:
-    try:
-        import hatanaka
-    except ImportError:
-        raise ValueError(
-            "a compact RINEX file needs hatanaka. Install it with: pip install 'jaxfg[gnss]'"
-        ) from None
     too_large = ValueError(f"it is larger than the limit of {LARGEST // 2**20} MiB, after expansion")
     if len(text) * _COMPACTION > LARGEST:
         raise too_large
@@ -63,10 +57,31 @@ def _expanded(text: str) -> str:
         raise LineError(
             text.count("\n") + 1, "the file ends in the middle of a line. If it is whole, end the line"
         )
+    text = text.lstrip("\n")
+    try:
+        content = _by_hatanaka(text if text.endswith("\n") else text + "\n")
+    except LineError:
+        # A blank line is a record in a compact file. Those at the end may also be an editor's.
+        trimmed = text.rstrip() + "\n"
+        if trimmed == text or not text.endswith("\n"):
+            raise
+        content = _by_hatanaka(trimmed)
+    if len(content) > LARGEST:
+        raise too_large
+    return content.decode("ascii", "replace")
+
+
+def _by_hatanaka(text: str) -> bytes:
+    try:
+        import hatanaka
+    except ImportError:
+        raise ValueError(
+            "a compact RINEX file needs hatanaka. Install it with: pip install 'jaxfg[gnss]'"
+        ) from None
     try:
         with warnings.catch_warnings(record=True) as complaints:
             warnings.simplefilter("always", UserWarning)
-            content = hatanaka.crx2rnx(text.strip("\n").encode("ascii", "replace") + b"\n" * _blank_end(text))
+            content = hatanaka.crx2rnx(text.encode("ascii", "replace"))
         if complaint := next((one.message for one in complaints if one.category is UserWarning), None):
             raise hatanaka.HatanakaException(complaint)
     except hatanaka.HatanakaException as error:
@@ -75,14 +90,7 @@ def _expanded(text: str) -> str:
         raise LineError(
             int(line[1]) if line else 1, f"the compact data are cut or corrupt ({cause})"
         ) from None
-    if len(content) > LARGEST:
-        raise too_large
-    return content.decode("ascii", "replace")
-
-
-def _blank_end(text: str) -> int:
-    """The line feeds at the end. A blank line is a record in a compact file."""
-    return max(1, len(text) - len(text.rstrip("\n")))
+    return content
 
 
 @dataclasses.dataclass

@@ -19,7 +19,7 @@ from jaxfg._autodiff import value_and_jacobian
 from jaxfg._promotion import standard_promotion
 from jaxfg.estimation._measurements import Measurements, weights_of
 from jaxfg.estimation._priors import covariance_root
-from jaxfg.estimation._problem import Problem, checked_problem, orbits_of
+from jaxfg.estimation._problem import EstimationProblem, checked_problem, orbits_of
 from jaxfg.estimation._time_update import Dynamics, Noise
 from jaxfg.estimation._unknowns import Unknowns, unknowns_of
 from jaxfg.propagation import EARTH, EXACT, Method, Model
@@ -141,7 +141,7 @@ def kalman_filter(
     return _filter(problem, _initial_root(covariance, problem, unknowns), tuning, unknowns, fingerprint)
 
 
-def _initial_root(covariance: ArrayLike, problem: Problem, unknowns: Unknowns) -> Array:
+def _initial_root(covariance: ArrayLike, problem: EstimationProblem, unknowns: Unknowns) -> Array:
     matrix, size = _checks.numbers_of("covariance", covariance).astype(float), unknowns.size
     if matrix.shape not in ((size, size), (unknowns.reported,) * 2):
         raise ValueError(
@@ -181,7 +181,9 @@ def _checked_noise(
     return Noise(acceleration, densities + np.zeros(size), rates)
 
 
-def _row_residual(problem: Problem, unknowns: Unknowns, number: int) -> Callable[[Array, Array], Array]:
+def _row_residual(
+    problem: EstimationProblem, unknowns: Unknowns, number: int
+) -> Callable[[Array, Array], Array]:
     """The residual of one row of one set in units of sigma, padded to the widest set's length."""
     width = max(one.values.shape[1] for one in problem.sets)
 
@@ -215,7 +217,7 @@ class _Running(NamedTuple):
 
 @eqx.filter_jit
 def _filter(
-    problem: Problem, root: Array, tuning: _Tuning, unknowns: Unknowns, fingerprint: Hashable
+    problem: EstimationProblem, root: Array, tuning: _Tuning, unknowns: Unknowns, fingerprint: Hashable
 ) -> Filtered:
     size, sets, dynamics = len(root), problem.sets, Dynamics(problem, unknowns, tuning.noise)
     branches = [_row_residual(problem, unknowns, number) for number in range(len(sets))]

@@ -15,7 +15,7 @@ from jaxfg._indices import take
 from jaxfg._promotion import standard_promotion
 from jaxfg.estimation._measurements import Measurements, weights_of
 from jaxfg.estimation._orbits import for_each_orbit, states_of
-from jaxfg.estimation._problem import Problem, checked_problem
+from jaxfg.estimation._problem import EstimationProblem, checked_problem
 from jaxfg.estimation._sampling import Sampling
 from jaxfg.propagation import EARTH, EXACT, Burns, Method, Model
 
@@ -40,7 +40,7 @@ def log_likelihood(
 
 
 @eqx.filter_jit
-def _log_likelihood(problem: Problem, sampling: Sampling, fingerprint: Hashable) -> Array:
+def _log_likelihood(problem: EstimationProblem, sampling: Sampling, fingerprint: Hashable) -> Array:
     # An orbit is not propagated for the sake of a row that is all missing.
     needed = jnp.zeros(sampling.sources.array.size, bool)
     for one, samples in zip(problem.sets, sampling.samples, strict=True):

@@ -19,7 +19,7 @@ from jaxfg.estimation._grouped import Grouped, grouped_in, with_grouped_as
 from jaxfg.estimation._measurements import Measurements, weights_of
 from jaxfg.estimation._orbits import states_and_partials
 from jaxfg.estimation._priors import Prior
-from jaxfg.estimation._problem import Problem, orbits_of
+from jaxfg.estimation._problem import EstimationProblem, orbits_of
 from jaxfg.estimation._sampling import Sampling
 from jaxfg.estimation._unknowns import Unknowns
 from jaxfg.series import total
@@ -33,7 +33,7 @@ _SHORT_MATRIX = 256  # Rows.
 class Inputs(NamedTuple):
     """All that a fit's result can be differentiated by. `ahead` are the `(T,)` times to predict."""
 
-    problem: Problem
+    problem: EstimationProblem
     prior: Prior
     ahead: Array
 
@@ -83,7 +83,7 @@ class Arrangement(NamedTuple):
 class Linearisation:
     """The structure of a fit's rows: first each set's, as arranged, and then the prior's. It holds no traced value."""
 
-    def __init__(self, problem: Problem, unknowns: Unknowns, sampling: Sampling) -> None:
+    def __init__(self, problem: EstimationProblem, unknowns: Unknowns, sampling: Sampling) -> None:
         self.unknowns, self.sampling, self.orbit_columns = unknowns, sampling, unknowns.orbit_columns()
         pairs = zip(problem.sets, sampling.samples, strict=True)
         self.arrangements = [Arrangement.of(one, samples.array, unknowns) for one, samples in pairs]

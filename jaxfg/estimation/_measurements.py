@@ -185,5 +185,5 @@ def checked_sets(
         raise TypeError("measurements must be a Measurements, or a list of them.")
     if not sum(len(one.times) for one in sets):
         raise ValueError("There are no measurements.")
-    closed, fingerprints = zip(*(one._closure_converted() for one in sets), strict=True)
-    return closed, fingerprints
+    converted, fingerprints = zip(*(one._closure_converted() for one in sets), strict=True)
+    return converted, fingerprints

@@ -15,17 +15,17 @@ from jax.flatten_util import ravel_pytree
 
 from jaxfg import _pytrees
 from jaxfg._autodiff import value_and_jacobian
-from jaxfg.estimation._problem import Problem
+from jaxfg.estimation._problem import EstimationProblem
 from jaxfg.estimation._unknowns import Part, Unknowns, value_in, with_leaves
 from jaxfg.propagation import propagate, shifted, transition
 
 
-def states_of(orbit: Problem, times: Array) -> Array:
+def states_of(orbit: EstimationProblem, times: Array) -> Array:
     """The `(T, 6)` states of a problem's lone orbit, whose `starts` is one number or None."""
     return _propagated(propagate, orbit, times).states
 
 
-def _propagated(propagator: Any, orbit: Problem, times: Array) -> Any:
+def _propagated(propagator: Any, orbit: EstimationProblem, times: Array) -> Any:
     state, start, model, _, burns, method = orbit
     if start is not None:
         times, model = times - start, shifted(model, start)
@@ -33,7 +33,7 @@ def _propagated(propagator: Any, orbit: Problem, times: Array) -> Any:
     return propagator(state, times, model, method=method, burns=burns)
 
 
-def for_each_orbit(function: Any, problem: Problem, own: list[Part], times: Array) -> Any:
+def for_each_orbit(function: Any, problem: EstimationProblem, own: list[Part], times: Array) -> Any:
     """`function(orbit, times)` of each orbit as a problem of its own, with its row of the `(N, T)` times."""
     count, batch = problem.count, problem.state.ndim - 1
 
@@ -49,7 +49,7 @@ def for_each_orbit(function: Any, problem: Problem, own: list[Part], times: Arra
     return jax.tree.map(lambda x: x[None], of_orbit(*jax.tree.map(lambda x: x[0], inputs)))
 
 
-def states_and_partials(problem: Problem, unknowns: Unknowns, times: Array) -> tuple[Array, Array]:
+def states_and_partials(problem: EstimationProblem, unknowns: Unknowns, times: Array) -> tuple[Array, Array]:
     """The `(N, T, 6)` states at `(N, T)` times, and their `(N, T, 6, D + C)` partials.
 
     The columns are those of `Unknowns.orbit_columns`, and then the considered parameters.
@@ -60,7 +60,7 @@ def states_and_partials(problem: Problem, unknowns: Unknowns, times: Array) -> t
     )
 
 
-def _with_values(orbit: Problem, parts: list[Part], values: list[Array]) -> Problem:
+def _with_values(orbit: EstimationProblem, parts: list[Part], values: list[Array]) -> EstimationProblem:
     """For a `Piecewise`, the value is its common offset."""
     pairs = list(zip(parts, values, strict=True))
     leaves = {part.index: value for part, value in pairs if part.index >= 0 and part.force is None}
@@ -76,7 +76,7 @@ def _with_values(orbit: Problem, parts: list[Part], values: list[Array]) -> Prob
     return orbit._replace(state=values[0], model=model, burns=burns)
 
 
-def _with_partials(orbit: Problem, parts: list[Part], times: Array) -> tuple[Array, Array]:
+def _with_partials(orbit: EstimationProblem, parts: list[Part], times: Array) -> tuple[Array, Array]:
     if len(parts) == 1:  # The state alone.
         found = _propagated(transition, orbit, times)
         return found.states, found.stm

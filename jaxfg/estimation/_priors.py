@@ -12,7 +12,7 @@ from jaxfg import _checks, _hints
 from jaxfg._indices import Indices
 from jaxfg.estimation._grouped import prior_sigmas
 from jaxfg.estimation._measurements import weights_of
-from jaxfg.estimation._problem import Problem
+from jaxfg.estimation._problem import EstimationProblem
 from jaxfg.estimation._unknowns import Part, Unknowns, chosen_leaves
 from jaxfg.solvers import Block, LocalPart
 
@@ -50,7 +50,7 @@ class Prior(NamedTuple):
         return whole + [jnp.ravel(sigmas != jnp.inf) for _, sigmas in sorted(self.sigmas.items())]
 
 
-def checked_prior(prior: Any, problem: Problem, unknowns: Unknowns) -> Prior:
+def checked_prior(prior: Any, problem: EstimationProblem, unknowns: Unknowns) -> Prior:
     """From the argument of `fit`, and the sigmas of the grouped unknowns."""
     grouped, size, whitening = problem.grouped(), unknowns.reported, None
     sigmas = {i: grouped[part.name].sigma for i, part in enumerate(unknowns.parts) if part.role == "grouped"}
@@ -75,7 +75,7 @@ def checked_prior(prior: Any, problem: Problem, unknowns: Unknowns) -> Prior:
 
 
 def _named(
-    key: Any, given: Any, so_far: dict[int, Any], problem: Problem, unknowns: Unknowns
+    key: Any, given: Any, so_far: dict[int, Any], problem: EstimationProblem, unknowns: Unknowns
 ) -> dict[int, Any]:
     """The sigmas of the parts that one key of a prior names."""
     if key in ("position", "velocity") and all(part.name != key for part in unknowns.parts):
@@ -87,7 +87,7 @@ def _named(
     return {unknowns.parts.index(part): prior_sigmas(part.name, given, part.shape) for part in parts}
 
 
-def _matching(key: Any, problem: Problem, unknowns: Unknowns) -> list[Part]:
+def _matching(key: Any, problem: EstimationProblem, unknowns: Unknowns) -> list[Part]:
     parameters, names = unknowns.having("shared", "own"), ", ".join(part.name for part in unknowns.parts)
     if callable(key):
         indices = chosen_leaves(problem.model, key, "A key of prior")[1]

@@ -16,7 +16,7 @@ from jaxfg.forces import ForceModel
 from jaxfg.propagation import Burns, Method, Model, body_of, centre_of, check_burns, checked_model
 
 
-class Problem(NamedTuple):
+class EstimationProblem(NamedTuple):
     """All that the unknowns are part of.
 
     Attributes:
@@ -60,7 +60,7 @@ def checked_problem(
     starts: Any,
     burns: Burns | None,
     method: Method,
-) -> tuple[Problem, Hashable]:
+) -> tuple[EstimationProblem, Hashable]:
     """A user's arguments, ready to pass through `jit`, and a fingerprint that must key any program for them."""
     dtype = working_dtype()
     model, of_model = checked_model(model)
@@ -81,13 +81,13 @@ def checked_problem(
     if isinstance(model, ForceModel):
         for one in sets:
             model._check_guesses(one.times)
-    problem = Problem(jnp.asarray(state, dtype), starts, model, sets, burns, method)
+    problem = EstimationProblem(jnp.asarray(state, dtype), starts, model, sets, burns, method)
     _check_orbits(problem)
     _check_grouped(problem)
     return problem, (of_model, of_sets)
 
 
-def _check_orbits(problem: Problem) -> None:
+def _check_orbits(problem: EstimationProblem) -> None:
     for number, one in enumerate(problem.sets):
         if one.orbits is None and problem.count > 1:
             raise ValueError(
@@ -100,7 +100,7 @@ def _check_orbits(problem: Problem) -> None:
             )
 
 
-def _check_grouped(problem: Problem) -> None:
+def _check_grouped(problem: EstimationProblem) -> None:
     """Sets that share an unknown must agree on it."""
     firsts = problem.grouped()
     for unknown in (unknown for one in problem.sets for unknown in grouped_in(one.context)):
@@ -115,7 +115,7 @@ def _check_grouped(problem: Problem) -> None:
                 raise ValueError(f"Sets that share {unknown.name!r} must give it the same {field}.")
 
 
-def check_every_orbit_is_measured(problem: Problem) -> None:
+def check_every_orbit_is_measured(problem: EstimationProblem) -> None:
     measured = np.zeros(problem.count, bool)
     for one in problem.sets:
         measured[orbits_of(one)] = True

@@ -15,7 +15,7 @@ from jaxfg import _checks, _pytrees, _tables
 from jaxfg._promotion import standard_promotion
 from jaxfg.estimation._grouped import GroupedEstimate
 from jaxfg.estimation._orbits import states_and_partials
-from jaxfg.estimation._problem import Problem
+from jaxfg.estimation._problem import EstimationProblem
 from jaxfg.estimation._unknowns import Unknowns, value_in, with_leaves
 from jaxfg.propagation import EXACT, Burns, Method, Perturbed, checked_model
 from jaxfg.solvers import Verdict
@@ -149,8 +149,8 @@ class Fit(eqx.Module):
         if np.ndim(self.status):
             raise ValueError("This holds a batch of fits. Take one with jax.tree.map(lambda x: x[i], fits).")
 
-    def _problem(self) -> Problem:
-        return Problem(self.state, self.starts, self.model, (), self.burns, self._method)
+    def _problem(self) -> EstimationProblem:
+        return EstimationProblem(self.state, self.starts, self.model, (), self.burns, self._method)
 
     def _largest_sigmas(self) -> np.ndarray:
         """Those of any orbit's position and of any orbit's velocity."""

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxfg import _hints
 from jaxfg._indices import Indices, take
-from jaxfg.estimation._problem import Problem, orbits_of
+from jaxfg.estimation._problem import EstimationProblem, orbits_of
 
 _WORTHWHILE = 0.6  # Of a lone orbit's times. If more are distinct, sharing them does not repay a compilation.
 
@@ -28,7 +28,7 @@ class Sampling(NamedTuple):
     samples: tuple[Indices, ...]
 
     @classmethod
-    def of(cls, problem: Problem) -> "Sampling":
+    def of(cls, problem: EstimationProblem) -> "Sampling":
         """If the times are known now, rows that need one orbit at one time share a sample."""
         by_set = [orbits_of(one) for one in problem.sets]
         firsts = np.cumsum([0, *map(len, by_set)])
@@ -60,6 +60,6 @@ class Sampling(NamedTuple):
             tuple(Indices(part.reshape(own.shape)) for part, own in zip(parts, by_set, strict=True)),
         )
 
-    def times(self, problem: Problem) -> Array:
+    def times(self, problem: EstimationProblem) -> Array:
         """`(N, T)`."""
         return take(jnp.concatenate([one.times for one in problem.sets]), self.sources.array)

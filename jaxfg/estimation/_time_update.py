@@ -15,7 +15,7 @@ from jax.scipy.linalg import block_diag
 
 from jaxfg._backend import PLAIN
 from jaxfg.estimation._orbits import states_and_partials
-from jaxfg.estimation._problem import Problem
+from jaxfg.estimation._problem import EstimationProblem
 from jaxfg.estimation._unknowns import Unknowns
 from jaxfg.frames import orbit_axes
 from jaxfg.propagation import body_of, choose
@@ -61,7 +61,7 @@ def _mean_decay(exponent: Array) -> Array:
 class Dynamics(NamedTuple):
     """How the unknowns of `problem` change with time. The moving ones, the states and the parameters, come first."""
 
-    problem: Problem
+    problem: EstimationProblem
     unknowns: Unknowns
     noise: Noise | None
 

@@ -147,9 +147,9 @@ class AtTransmission(eqx.Module):
     def __call__(self, state: Array, site: Site) -> Array:
         def received(delay: Array) -> tuple[Array, Site]:
             r, v = site.state.reshape(2, 3)
-            moved = jnp.concatenate([r + delay * v + delay**2 / 2 * _spun(v), v + delay * _spun(v)])
+            delayed = jnp.concatenate([r + delay * v + delay**2 / 2 * _spun(v), v + delay * _spun(v)])
             return _coasted(state, delay), site._replace(
-                state=moved, axes=site.axes + delay * _spun(site.axes)
+                state=delayed, axes=site.axes + delay * _spun(site.axes)
             )
 
         legs = 1 + self.two_way

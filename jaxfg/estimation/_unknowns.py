@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxfg import _checks, _hints, _pytrees
 from jaxfg.estimation._grouped import grouped_in, with_grouped_as
-from jaxfg.estimation._problem import Problem
+from jaxfg.estimation._problem import EstimationProblem
 from jaxfg.forces import ForceModel, Piecewise
 from jaxfg.propagation import Model
 
@@ -93,11 +93,11 @@ class Unknowns(NamedTuple):
         ]
         return np.hstack(blocks)
 
-    def of(self, problem: Problem) -> Array:
+    def of(self, problem: EstimationProblem) -> Array:
         """Their values in `problem`."""
         return jnp.concatenate([jnp.ravel(value_in(problem, part)) for part in self.parts])
 
-    def put(self, x: Array, problem: Problem) -> Problem:
+    def put(self, x: Array, problem: EstimationProblem) -> EstimationProblem:
         """`problem` with these values."""
         parameters = self.having("shared", "own")
         model = with_leaves(problem.model, {part.index: part.of(x) for part in parameters})
@@ -115,7 +115,7 @@ class Unknowns(NamedTuple):
         return problem._replace(state=self.parts[0].of(x), model=model, sets=tuple(sets), burns=burns)
 
 
-def value_in(problem: Problem, part: Part) -> Any:
+def value_in(problem: EstimationProblem, part: Part) -> Any:
     if part.role == "state":
         return problem.state
     if part.role == "bias":
@@ -136,12 +136,12 @@ Chooser = Callable[[Any], Any] | None
 
 
 def unknowns_of(
-    problem: Problem,
+    problem: EstimationProblem,
     parameters: Chooser,
     own_parameters: Chooser,
     consider: Chooser = None,
     fit_burns: bool = False,
-) -> tuple[Problem, Unknowns]:
+) -> tuple[EstimationProblem, Unknowns]:
     """What a user's arguments ask to estimate, and the problem with a copy of each own parameter for each orbit."""
     model, shared = chosen_leaves(problem.model, parameters, "parameters")
     model, own = chosen_leaves(model, own_parameters, "own_parameters")
@@ -191,7 +191,7 @@ def _piecewise_values(model: Model) -> dict[int, int]:
     return {force.values: i for i, force in enumerate(numbered.forces) if isinstance(force, Piecewise)}  # type: ignore[misc]
 
 
-def _to_eliminate(problem: Problem) -> str | None:
+def _to_eliminate(problem: EstimationProblem) -> str | None:
     """The largest grouped unknown of which no row has two groups, as a link between two clocks would."""
     sizes = {
         name: unknown.guesses.size for name, unknown in problem.grouped().items() if len(unknown.guesses) > 1

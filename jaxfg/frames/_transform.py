@@ -107,7 +107,7 @@ def _transform(
         jax.vmap(mapping) if times.ndim else mapping, (times,), (jnp.ones_like(times),)
     )
     r, v = states[..., :3], states[..., 3:]
-    moved = jnp.concatenate(
+    converted = jnp.concatenate(
         [rotate(rotation, r) + origin, rotate(rotation, v) + rotate(rate, r) + velocity], axis=-1
     )
-    return jnp.where(((span[0] <= times) & (times <= span[1]))[..., None], moved, jnp.nan)
+    return jnp.where(((span[0] <= times) & (times <= span[1]))[..., None], converted, jnp.nan)

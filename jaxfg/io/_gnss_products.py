@@ -120,8 +120,10 @@ class GnssProducts:
             clock[rows] -= 2 * np.sum(r * v, axis=1) / LIGHT
             nadir = np.zeros(len(rows))
             if receiver is not None:
-                nadir, turns = _nadir_and_wind_up(r, axes, np.asarray(receiver)[rows])
-                correction[rows] = turns * (combination(own) @ [LIGHT / FREQUENCIES[band] for band in own])
+                nadir, wind_up_cycles = _nadir_and_wind_up(r, axes, np.asarray(receiver)[rows])
+                correction[rows] = wind_up_cycles * (
+                    combination(own) @ [LIGHT / FREQUENCIES[band] for band in own]
+                )
             for antenna, is_valid in self._antennas_of(name, epoch, times[rows]):
                 offset, pattern = (_combined(table, own) for table in (antenna.offsets, antenna.patterns))
                 r[is_valid] += offset @ axes[is_valid]

@@ -126,7 +126,7 @@ class Expression:
         return 0.5 if first is last and self.kind != "function" else 1
 
 
-class Function(NamedTuple):
+class Elementary(NamedTuple):
     """`value(x)` on arrays, and the `derivative(y, x)` on nodes, where y is the value.
 
     One that `saturates` is flat for large arguments, so that its series there says nothing of what it does near zero.
@@ -138,24 +138,24 @@ class Function(NamedTuple):
 
 
 FUNCTIONS = {
-    "exp": Function(jnp.exp, lambda y, x: y, saturates=True),
-    "expm1": Function(jnp.expm1, lambda y, x: x.apply("exp")),
-    "exp2": Function(jnp.exp2, lambda y, x: y * math.log(2), saturates=True),
-    "log": Function(jnp.log, lambda y, x: 1 / x),
-    "log1p": Function(jnp.log1p, lambda y, x: 1 / (1 + x)),
-    "pow": Function(jnp.power, lambda y, x, exponent: exponent * y.over(x)),
-    "cbrt": Function(jnp.cbrt, lambda y, x: y.over(x) / 3),
-    "sin": Function(lambda x: cos_sin(x)[1], lambda y, x: x.apply("cos")),
-    "cos": Function(lambda x: cos_sin(x)[0], lambda y, x: -x.apply("sin")),
-    "tan": Function(jnp.tan, lambda y, x: 1 / x.apply("cos") ** 2),
-    "asin": Function(jnp.arcsin, lambda y, x: (1 - x * x) ** -0.5),
-    "acos": Function(jnp.arccos, lambda y, x: -((1 - x * x) ** -0.5)),
-    "atan": Function(jnp.arctan, lambda y, x: 1 / (1 + x * x)),
-    "sinh": Function(jnp.sinh, lambda y, x: x.apply("cosh")),
-    "cosh": Function(jnp.cosh, lambda y, x: x.apply("sinh")),
-    "tanh": Function(jnp.tanh, lambda y, x: 1 - y * y, saturates=True),
-    "logistic": Function(lax.logistic, lambda y, x: y - y * y, saturates=True),
-    "erf": Function(lax.erf, lambda y, x: 2 / math.sqrt(math.pi) * (-(x * x)).apply("exp")),
+    "exp": Elementary(jnp.exp, lambda y, x: y, saturates=True),
+    "expm1": Elementary(jnp.expm1, lambda y, x: x.apply("exp")),
+    "exp2": Elementary(jnp.exp2, lambda y, x: y * math.log(2), saturates=True),
+    "log": Elementary(jnp.log, lambda y, x: 1 / x),
+    "log1p": Elementary(jnp.log1p, lambda y, x: 1 / (1 + x)),
+    "pow": Elementary(jnp.power, lambda y, x, exponent: exponent * y.over(x)),
+    "cbrt": Elementary(jnp.cbrt, lambda y, x: y.over(x) / 3),
+    "sin": Elementary(lambda x: cos_sin(x)[1], lambda y, x: x.apply("cos")),
+    "cos": Elementary(lambda x: cos_sin(x)[0], lambda y, x: -x.apply("sin")),
+    "tan": Elementary(jnp.tan, lambda y, x: 1 / x.apply("cos") ** 2),
+    "asin": Elementary(jnp.arcsin, lambda y, x: (1 - x * x) ** -0.5),
+    "acos": Elementary(jnp.arccos, lambda y, x: -((1 - x * x) ** -0.5)),
+    "atan": Elementary(jnp.arctan, lambda y, x: 1 / (1 + x * x)),
+    "sinh": Elementary(jnp.sinh, lambda y, x: x.apply("cosh")),
+    "cosh": Elementary(jnp.cosh, lambda y, x: x.apply("sinh")),
+    "tanh": Elementary(jnp.tanh, lambda y, x: 1 - y * y, saturates=True),
+    "logistic": Elementary(lax.logistic, lambda y, x: y - y * y, saturates=True),
+    "erf": Elementary(lax.erf, lambda y, x: 2 / math.sqrt(math.pi) * (-(x * x)).apply("exp")),
 }
 
 

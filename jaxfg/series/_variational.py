@@ -83,7 +83,7 @@ def zonal_forcing(ar: Arithmetic, expansion: Expansion, radius: Any, n: int, ord
     return [[x[k] for k in orders], [y[k] for k in orders], [z[k] - polar * T[n - 1][k] for k in orders]]
 
 
-class ForcePartials(NamedTuple):
+class PartialsSeries(NamedTuple):
     """The first `count` terms of a further force's partials, as 3 by 3 lists, in the expansion's unit of time."""
 
     by_position: list[list[list[Any]]]
@@ -98,7 +98,7 @@ def columns(
     derivative: Vector,
     forcing: Any,
     order: int,
-    force: ForcePartials | None = None,
+    force: PartialsSeries | None = None,
 ) -> Any:
     """The vector series of solutions d, which lie along the arrays' one axis. `forcing` may be None."""
     rows = (G.xx, G.xy, G.xz), (G.xy, G.yy, G.yz), (G.xz, G.yz, G.zz)

@@ -216,8 +216,8 @@ class Solver(NamedTuple):
     def _shrinkage(self, last: Array, last_displacements: Array, step: Array, displacements: Array) -> Array:
         """The greatest ratio of a step to the one before: in the motion of any orbit, or in any other unknown."""
         before, after = (
-            jnp.append(jnp.max(moved, axis=1), abs(change[self.states :]))
-            for change, moved in ((last, last_displacements), (step, displacements))
+            jnp.append(jnp.max(motion, axis=1), abs(change[self.states :]))
+            for change, motion in ((last, last_displacements), (step, displacements))
         )
         return jnp.max(jnp.where(after == 0, 0, after / before))
 

@@ -38,9 +38,9 @@ def save(figure: Any, path: str) -> None:
 
 def _geodetic(states: np.ndarray) -> np.ndarray:
     """`(3, T)` longitudes, latitudes and heights, with NaN for NaN."""
-    known, places = np.isfinite(states[:, 0]), np.full((3, len(states)), np.nan)
-    places[:, known] = erfa.gc2gde(EQUATORIAL_RADIUS, FLATTENING, states[known, :3])
-    return places
+    known, geodetic = np.isfinite(states[:, 0]), np.full((3, len(states)), np.nan)
+    geodetic[:, known] = erfa.gc2gde(EQUATORIAL_RADIUS, FLATTENING, states[known, :3])
+    return geodetic
 
 
 def plot_ground_tracks(result: Propagated | ArrayLike, *, ax: Any = None) -> Any:

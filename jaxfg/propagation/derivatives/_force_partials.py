@@ -51,7 +51,7 @@ class ForcePartials:
 
         return jax.jacfwd(parameters)(flat)
 
-    def of_state(self, expansion: zonal.Expansion) -> variational.ForcePartials:
+    def of_state(self, expansion: zonal.Expansion) -> variational.PartialsSeries:
         count, unit = math.ceil(_STATE_SHARE * expansion.forcing.count), 1 / expansion.rate
         expansion = zonal.with_nodes(expansion, [node for column in self.by_state for node in column], count)
 
@@ -60,12 +60,12 @@ class ForcePartials:
                 [_scaled_terms(expansion, column[i], count, scale) for column in columns] for i in range(3)
             ]
 
-        return variational.ForcePartials(
+        return variational.PartialsSeries(
             rows(self.by_state[:3], unit**2), rows(self.by_state[3:], unit), count
         )
 
     @staticmethod
-    def step_limit(of_state: variational.ForcePartials, log_tol: Array) -> Any:
+    def step_limit(of_state: variational.PartialsSeries, log_tol: Array) -> Any:
         """The logarithm of the longest step in which their last terms keep 60% of the tolerance's digits."""
         count = of_state.count
         entries = [terms for row in (*of_state.by_position, *of_state.by_velocity) for terms in row]

@@ -161,7 +161,7 @@ def _good_samples(orbit: Ephemeris) -> tuple[Samples, np.ndarray, list[str]]:
 
 def _left_out(orbit: Ephemeris, rows: np.ndarray) -> str:
     if orbit.lines is None:
-        places = [f"{(orbit.epoch + t).isoformat(digits=0)} UTC" for t in orbit.times[rows[:20]]]
+        labels = [f"{(orbit.epoch + t).isoformat(digits=0)} UTC" for t in orbit.times[rows[:20]]]
     else:
-        places = [f"line {line}" for line in orbit.lines[rows[:20]]]
-    return f"Bad positions left out: {len(rows):,}, at {', '.join(places)}{', ...' * (len(rows) > 20)}."
+        labels = [f"line {line}" for line in orbit.lines[rows[:20]]]
+    return f"Bad positions left out: {len(rows):,}, at {', '.join(labels)}{', ...' * (len(rows) > 20)}."

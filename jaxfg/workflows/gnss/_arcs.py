@@ -13,7 +13,7 @@ from jaxfg.solvers import Verdict
 from jaxfg.workflows._progress import progress
 from jaxfg.workflows.fitting import Fitted
 from jaxfg.workflows.gnss._fit import STAGES, fit_arc
-from jaxfg.workflows.gnss._options import GNSS_SIGMAS, Options
+from jaxfg.workflows.gnss._options import GNSS_SIGMAS, GnssOptions
 from jaxfg.workflows.gnss._signals import Signals, signals_of
 from jaxfg.workflows.orbits import ModelChoice
 
@@ -80,7 +80,7 @@ def fit_gnss(
         )
     for warning in warnings:
         _hints.warn(f"{warning[0].upper()}{warning[1:]}.")
-    options = Options(products, model, offset, interval, predict, sigmas or {})
+    options = GnssOptions(products, model, offset, interval, predict, sigmas or {})
     arcs, name, results = _arcs(np.unique(observations.times), arc), observations.name or "unnamed", []
     with progress(STAGES * len(arcs), is_brief=False, unit="stage") as bar:
         for tags in arcs:

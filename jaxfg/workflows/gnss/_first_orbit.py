@@ -85,7 +85,7 @@ def first_guess(fixes: Fixes) -> np.ndarray:
     return np.asarray(propagate(found.state, -fixes.times[first + 1], min_radius=0.0).states)
 
 
-class FirstOrbit(NamedTuple):
+class InitialOrbit(NamedTuple):
     """A `state` and a `model`, the `noise` of the fixes, and the `misfit` that is left beside it, as 3-D RMS in km."""
 
     state: np.ndarray
@@ -94,7 +94,7 @@ class FirstOrbit(NamedTuple):
     misfit: float
 
 
-def fitted_to(fixes: Fixes, guess: np.ndarray, chosen: Setup) -> FirstOrbit:
+def fitted_to(fixes: Fixes, guess: np.ndarray, chosen: Setup) -> InitialOrbit:
     def run(model: Model, guess: Array, times: Array, positions: Array, sigma: Array) -> Any:
         data = Measurements(position, times, positions, sigma)
         found = fit(
@@ -114,4 +114,4 @@ def fitted_to(fixes: Fixes, guess: np.ndarray, chosen: Setup) -> FirstOrbit:
     residuals = residuals[:count][used[:count].all(axis=1)]
     noise = np.mean(np.sum(np.diff(residuals, axis=0) ** 2, axis=1)) / 2
     misfit = max(np.mean(np.sum(residuals**2, axis=1)) - noise, 0)
-    return FirstOrbit(state, model, float(np.sqrt(noise)), float(np.sqrt(misfit)))
+    return InitialOrbit(state, model, float(np.sqrt(noise)), float(np.sqrt(misfit)))

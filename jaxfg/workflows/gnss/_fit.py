@@ -14,9 +14,9 @@ from jaxfg.estimation import Fit, Measurements, fit
 from jaxfg.frames import DAY, Epoch
 from jaxfg.solvers import Verdict
 from jaxfg.workflows.fitting import Fitted, Regime, ResidualSeries, Setup, setup, states_of, with_all_partials
-from jaxfg.workflows.gnss._first_orbit import FirstOrbit, first_guess, fitted_to, point_solutions
+from jaxfg.workflows.gnss._first_orbit import InitialOrbit, first_guess, fitted_to, point_solutions
 from jaxfg.workflows.gnss._measurements import Data, data_of, is_thinned_to
-from jaxfg.workflows.gnss._options import Options
+from jaxfg.workflows.gnss._options import GnssOptions
 from jaxfg.workflows.gnss._signals import Signals
 
 STAGES = 3
@@ -30,7 +30,7 @@ _LONG_GAP = 1200.0  # s
 _AXES = "Radial", "Along-track", "Cross-track"
 
 
-def _acceleration_sigma(first: FirstOrbit, length: float, is_dual: bool) -> float:
+def _acceleration_sigma(first: InitialOrbit, length: float, is_dual: bool) -> float:
     """It grows with what the forces could not explain, as under strong drag or with a coarse model."""
     explained = max(_USUAL_MISFIT, first.noise * (1 if is_dual else _IONOSPHERE))
     return _ACCELERATION_SIGMA * max(1, first.misfit / explained) ** (
@@ -64,7 +64,12 @@ def _fitted(guess: np.ndarray, sets: list[Measurements], model: Any, chosen: Set
 
 
 def fit_arc(
-    name: str, signals: Signals, epoch: Epoch, tags: np.ndarray, options: Options, advance: Callable[[], Any]
+    name: str,
+    signals: Signals,
+    epoch: Epoch,
+    tags: np.ndarray,
+    options: GnssOptions,
+    advance: Callable[[], Any],
 ) -> Fitted:
     """`signals` are the rows that the products cover, and `tags` all the arc's epochs. `advance` marks each stage."""
     subdaily, length = (

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxfg.estimation import CarrierPhase, Grouped, Measurements, Pseudorange, Transmitter
 from jaxfg.frames import LIGHT, Epoch
-from jaxfg.workflows.gnss._options import Options
+from jaxfg.workflows.gnss._options import GnssOptions
 from jaxfg.workflows.gnss._screening import medians, noise_of, passes_of, scatter
 from jaxfg.workflows.gnss._signals import Signals
 
@@ -85,7 +85,7 @@ def _long_passes(passes: np.ndarray, is_wanted: np.ndarray) -> np.ndarray:
     return is_wanted & (lengths[passes + 1] >= _SHORTEST_PASS)
 
 
-def data_of(signals: Signals, epoch: Epoch, states: np.ndarray, options: Options, subdaily: bool) -> Data:
+def data_of(signals: Signals, epoch: Epoch, states: np.ndarray, options: GnssOptions, subdaily: bool) -> Data:
     """From all the rows that the products cover, and the first orbit's `(R, 6)` states at their times."""
     products, code_model = options.products, Pseudorange(options.antenna_offset)
     where = signals.satellites, epoch, signals.times

@@ -11,7 +11,7 @@ from jaxfg.workflows.orbits import ModelChoice
 GNSS_SIGMAS = "code", "phase", "acceleration"
 
 
-class Options(NamedTuple):
+class GnssOptions(NamedTuple):
     """The arguments of `fit_gnss`, with the products read."""
 
     products: GnssProducts

@@ -4,6 +4,7 @@ taskset -c 0 python -m experiments.speed.waits [--beside FOLDER] [JOB ...]
 """
 
 import argparse
+import compileall
 import os
 import resource
 import subprocess
@@ -49,6 +50,7 @@ def cpu_seconds(arguments, folder, cache):
 
 
 def measure(job, folder):
+    compileall.compile_dir(folder / "jaxfg", quiet=1)  # As an installation does.
     with tempfile.TemporaryDirectory() as cache:
         if job == "lone-fit":
             return [*map(float, cpu_seconds(["-c", LONE_FIT], folder, cache)[1].split())]

@@ -15,6 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfg._backend._versions import LONE_UNROLL_LIMIT
+
 T = TypeVar("T")
 
 _STEPS_A_DAY = 180  # Of a low orbit, at the least.
@@ -97,7 +99,9 @@ class Layout:
 
         Unrolling those would take seconds of compilation, and save a millisecond for each day of orbit.
         """
-        return dataclasses.replace(self, unroll_limit=0) if tile == 1 and workload.has_partials else self
+        if tile > 1 or not workload.has_partials:
+            return self
+        return dataclasses.replace(self, unroll_limit=min(self.unroll_limit, LONE_UNROLL_LIMIT))
 
     def tile(self, count: int, workload: Workload) -> int:
         """How many of `count` members to step together. 1 means that each runs alone."""

@@ -7,4 +7,7 @@ ONE_FUNCTION = jax.__version_info__ < (0, 12)
 KERNELS_APART = not ONE_FUNCTION
 SHARED_DIVISORS = jax.__version_info__ >= (0, 11)
 BARRIER_STOPS_FUSION = jax.__version_info__ >= (0, 12)
+# Before 0.12, a lone orbit's looped partials under J2 run five times as long, and compile hardly sooner. This many
+# multiplications, which is enough for J2 alone, are then unrolled.
+LONE_UNROLL_LIMIT = 1000 if jax.__version_info__ < (0, 12) else 0
 WRONG_ARCTANGENT = jax.__version_info__ < (0, 12)

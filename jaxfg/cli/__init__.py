@@ -1,6 +1,8 @@
 """The `jaxfg` command. Nothing heavy is imported until the arguments have been parsed."""
 
+import atexit
 import functools
+import gc
 import importlib
 import os
 import sys
@@ -24,6 +26,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout, "reconfigure"
     ):
         sys.stdout.reconfigure(errors="replace")
+    # Imports and tracing make millions of objects that all live on. They are slow to look over, and at exit too.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     warn_once = functools.cache(functools.partial(_say, "warning"))
     try:
         with ended_by_signals(), warnings.catch_warnings():

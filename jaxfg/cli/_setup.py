@@ -1,7 +1,6 @@
 """The process's settings for a command."""
 
 import functools
-import gc
 import sys
 import threading
 import traceback
@@ -18,8 +17,6 @@ _COMPILERS = "backend_compile", "_lowered_afresh"
 
 
 def prepare(cache: bool) -> None:
-    # Tracing makes millions of objects that all live on, and are slow to look over.
-    gc.set_threshold(100_000)
     configure(cache=cache)
     if not cache:
         jax.config.update("jax_enable_compilation_cache", False)

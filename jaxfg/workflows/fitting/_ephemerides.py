@@ -131,7 +131,6 @@ def _batch(arcs: list[_Positions], epoch: Epoch, chosen: Setup, length: float) -
         yield report
 
 
-@jax.jit
 @standard_promotion
 def _in_shadow(model: ForceModel, times: jax.Array, states: jax.Array) -> jax.Array:
     return jax.vmap(lambda t, y: sunlight(model._environment(t[None]).sun[0], model.body.radius, y[:3]) < 1)(
@@ -152,6 +151,8 @@ def _judge(report: Fitted, arc: _Positions, path: np.ndarray, length: float) -> 
     elif not fitted.all():
         report.predict_max_m, report.predicted_s = float(sizes[~fitted].max()), float(arc.times[-1] - length)
     if isinstance(model := report.model, ForceModel):
-        report.eclipses = bool(_in_shadow(model, arc.times, arc.states).any())
+        report.eclipses = bool(
+            np.any(np.asarray(cached_jit(_in_shadow, "shadow")(model, arc.times, arc.states)))
+        )
         if report.fit_rms_m > _SUSPECT_M or (report.predict_max_m or 0) > 100 * max(report.fit_rms_m, 1):
             report.notes.append("a large error: a manoeuvre, strong drag, or a rough ephemeris")

@@ -170,7 +170,7 @@ def plot_residuals(
     if 0 < len(colours) <= 12 and ax:
         ax.legend(markerscale=4)
     elif 0 < len(colours) <= 12:
-        figure.legend(loc="outside lower center", ncols=5, markerscale=4)
+        figure.legend(loc="outside lower center", ncols=3, markerscale=4)
     return figure
 
 

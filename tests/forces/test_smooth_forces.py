@@ -46,6 +46,12 @@ def test_values_and_partials_by_every_kind_of_input_agree_with_collocation():
     assert np.all(abs(found[0] - expected[0]).max((0, 1)) <= 1e-6 * abs(expected[0]).max((0, 1)) + 1e-18)
 
 
+def test_a_low_order_does_not_shorten_a_forces_steps():
+    model = jaxfg.ForceModel(EPOCH, [thrust_and_drag])
+    solution = jaxfg.propagate(STATE, 86400.0, model, method=jaxfg.FG(order=4), max_steps=300)
+    assert solution.status == jaxfg.Status.OK
+
+
 @pytest.mark.parametrize(
     ("name", "number"),
     [

@@ -37,7 +37,6 @@ _MU, _RADIUS, _ZONALS = 2, 3, 4
 # Derivatives are seldom wanted to the digits of a state, and cost far more. Their series stop at this
 # share of the orbit's order, where the terms are about the tolerance to the same power.
 _ORDER_SHARE = 0.85
-_FORCED_ORDER_SHARE = 0.85
 _MOST_ZONALS = 5
 # Beyond this order the variational series outgrow the processor's caches. So a run with derivatives meets
 # the same tolerance at this order, and is allowed more of its shorter steps.
@@ -71,7 +70,7 @@ def with_columns(problem: Problem, indices: Sequence[int], max_steps: int) -> tu
     """The states packed with their Jacobian by the leaves at `indices`, and the outcome."""
     model, body, method = problem.model, body_of(problem.model), problem.method
     assert isinstance(method, FG)
-    if method.order > _HIGHEST_ORDER:
+    if isinstance(model, Body) and method.order > _HIGHEST_ORDER:
         method = _pytrees.replaced(method, order=_HIGHEST_ORDER)
         max_steps = min(_MORE_STEPS * max_steps, np.iinfo(np.int32).max)
     has_zonals = _RADIUS in indices or _ZONALS in indices
@@ -132,8 +131,8 @@ class _VariationalSteps(Stepper):
         self.body = body = body_of(model)
         self.force = force
         self.base = force.stepper(model, method) if force else ExactSteps(body, method.tol, method.order)
-        self.degree, self.valid = method.order, self.base.valid
-        self.order = math.ceil((_FORCED_ORDER_SHARE if force else _ORDER_SHARE) * method.order)
+        self.degree, self.valid = self.base.degree, self.base.valid
+        self.order = math.ceil(_ORDER_SHARE * self.degree)
         self.by_mu, self.degrees = by_mu, range(2, 2 + by_zonals * len(body.zonals))
         # For each series that forces the variational equations, its weight in each column.
         own = np.eye(6 + by_mu + len(self.degrees), dtype=method.tol.dtype)[6:]

@@ -13,9 +13,9 @@ from jaxfg.propagation.stepping._exact import LONGEST, ExactSteps
 from jaxfg.propagation.stepping._stepper import Node
 from jaxfg.series import Expression, Forcing, Formula, dot, products_in, total, zonal
 
-# A force is mostly far weaker than gravity, so its series stops at this share of the orbit's order. A strong one then
-# shortens the steps.
-_ORDER_SHARE = 0.7
+# The orbit's order, and the terms of the force. That is mostly far weaker than gravity, so its series stops sooner, and
+# a strong one shortens the steps. The margins below hold for these two numbers, so `FG.order` does not change them.
+_ORDER, _FORCE_TERMS = 14, 10
 # The logarithms of the factors on the tolerance for the force's last two terms. They are set by
 # `experiments/accuracy/smooth_forces.py`.
 _MARGINS = 0.5, -2.5
@@ -37,10 +37,9 @@ class ForcedSteps(ExactSteps):
         body: Body,
         formula: Formula,
         tol: Array,
-        order: int,
         resolved: Sequence[list[Expression]] = (),
     ) -> None:
-        self.formula, self.count, self.resolved = formula, max(3, math.ceil(_ORDER_SHARE * order)), resolved
+        self.formula, self.count, self.resolved = formula, _FORCE_TERMS, resolved
         self.power: Any = _power_of(formula)
         self.wanted: list[Any] = [
             *formula.acceleration,
@@ -48,7 +47,7 @@ class ForcedSteps(ExactSteps):
             *(node for vector in resolved for node in vector),
         ]
         products = products_in(self.wanted) * self.count**2 / 2
-        super().__init__(body, tol, order, int(products))
+        super().__init__(body, tol, _ORDER, int(products))
 
     def expand(self, node: Node) -> zonal.Expansion:
         forcing = Forcing(self.arithmetic, self.formula, self.count, self.wanted, [node.t, *node.r, *node.v])

@@ -25,7 +25,8 @@ class FG(Method):
         tol: The size of a step's last term but one, relative to the radius. The default keeps Earth
             orbits within 1 mm for a day. Below the rounding error it has no more effect.
         order: The degree of each step's position polynomial, from 4 to 60. Transition matrices and
-            gradients by the state about a `Body` meet the same tolerance at an order of at most 14.
+            gradients by the state about a `Body` meet the same tolerance at an order of at most 14. With a
+            `ForceModel` it has no effect.
     """
 
     tol: Array
@@ -39,7 +40,7 @@ class FG(Method):
 
     def _stepper(self, model: Model) -> Stepper:
         if formula := formula_for(model):
-            return ForcedSteps(body_of(model), formula, self.tol, self.order)
+            return ForcedSteps(body_of(model), formula, self.tol)
         return self._differentiable_stepper(model)
 
     def _differentiable_stepper(self, model: Model) -> Stepper:

@@ -169,5 +169,6 @@ def test_the_risk_keeps_its_fields(released, tmp_path):
     for before, after in (old.pop("burns")[0], new["burns"][0]), (old, new):
         for key, value in before.items():
             margin = 1e-3 if key == "delta_v_rtn_m_s" else 0
-            expected = value if isinstance(value, str) else pytest.approx(value, rel=0.01, abs=margin)
+            is_exact = isinstance(value, str | bool | None)
+            expected = value if is_exact else pytest.approx(value, rel=0.01, abs=margin)
             assert after[key] == expected, key

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxfg
-from experiments.orbits import DAY, low_orbits
+from experiments.orbits import DAY
 from jaxfg import estimation, forces
 
-STATE = low_orbits(1)[0]
+STATE = np.array([6878.137, 0.0, 0.0, 0.0, 3.217, 6.899])
 BEACONS = 26000 * np.vstack([np.eye(3), -np.eye(3)])
 
 

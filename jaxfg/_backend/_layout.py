@@ -30,13 +30,13 @@ class Workload:
     Attributes:
         points: The points at which one step evaluates the forces, times the derivatives carried.
         stored: The numbers that a member keeps from step to step, its results included.
-        has_partials: Whether it expands the variational series too.
+        has_zonal_partials: Whether it expands the variational series too, with no force beside the zonals.
         nested: Whether its work is in propagations that it calls, which get layouts of their own.
     """
 
     points: int = 1
     stored: int = 0
-    has_partials: bool = False
+    has_zonal_partials: bool = False
     nested: bool = False
 
 
@@ -95,11 +95,12 @@ class Layout:
         return jax.vmap(function, -1, (-1, None))(*args)
 
     def for_tile(self, tile: int, workload: Workload) -> "Layout":
-        """The one rule for the form of the recurrences: unrolled, unless a member with partials runs alone.
+        """The one rule for the form of the recurrences: unrolled, unless a member with zonal partials runs alone.
 
-        Unrolling those would take seconds of compilation, and save a millisecond for each day of orbit.
+        Unrolling those would take seconds of compilation, and save a millisecond for each day of orbit. With a
+        user's force, loops would run five to ten times as long.
         """
-        if tile > 1 or not workload.has_partials:
+        if tile > 1 or not workload.has_zonal_partials:
             return self
         return dataclasses.replace(self, unroll_limit=min(self.unroll_limit, LONE_UNROLL_LIMIT))
 

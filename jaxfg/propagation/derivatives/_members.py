@@ -39,7 +39,8 @@ def expected_steps(state: Array, times: Array, model: Model) -> Array:
 def workload_of(problem: Problem, stored: int, columns: int = 0, is_differentiated: bool = False) -> Workload:
     """`columns` is the width of a Jacobian, and `is_differentiated` says that JAX differentiates the steps."""
     points = problem.method._points(problem.model, is_differentiated)
-    return Workload(points * (1 + columns // 2), stored, has_partials=columns > 0 and not is_differentiated)
+    has_zonal_partials = columns > 0 and not is_differentiated and not is_perturbed(problem.model)
+    return Workload(points * (1 + columns // 2), stored, has_zonal_partials)
 
 
 def on_members(

@@ -1,6 +1,8 @@
 """The CPU seconds of whole commands, cold and warm, and of compiling a lone fit, beside another checkout's.
 
-taskset -c 0 python -m experiments.speed.waits [--beside FOLDER] [JOB ...]
+taskset -c 0 python -m experiments.speed.waits [--beside FOLDER] [--repeats N] [JOB ...]
+
+Each figure is the median of interleaved repeats.
 """
 
 import argparse
@@ -11,6 +13,8 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+
+import numpy as np
 
 from experiments.orbits import data
 
@@ -63,14 +67,14 @@ if __name__ == "__main__":
     )
     parser.add_argument("jobs", nargs="*", default=["lone-fit", *COMMANDS])
     parser.add_argument("--beside", type=Path)
+    parser.add_argument("--repeats", type=int, default=3)
     args = parser.parse_args()
+    folders = [Path(__file__).parents[2], *filter(None, [args.beside])]
     for job in args.jobs:
-        ours = measure(job, Path(__file__).parents[2])
-        print(f"{job}: first {ours[0]:.3g} s, again {ours[1]:.3g} s", end="")
-        if args.beside:
-            theirs = measure(job, args.beside)
-            print(
-                f"; {ours[0] / theirs[0]:.2f} and {ours[1] / theirs[1]:.2f} of {theirs[0]:.3g} and {theirs[1]:.3g} s",
-                end="",
-            )
-        print(flush=True)
+        runs = [[measure(job, folder) for folder in folders] for _ in range(args.repeats)]
+        ours, *others = np.median(runs, axis=0)
+        line = f"{job}: first {ours[0]:.3g} s, again {ours[1]:.3g} s"
+        for theirs in others:
+            cold, warm = ours / theirs
+            line += f"; {cold:.2f} and {warm:.2f} of {theirs[0]:.3g} and {theirs[1]:.3g} s"
+        print(line, flush=True)

@@ -4,6 +4,7 @@ Each block adds a small matrix to the normal matrix. The local unknowns are elim
 complement), so their cost is in proportion to their number, and the rest is one Cholesky factorisation.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -118,7 +119,7 @@ class FullCovariance(NamedTuple):
     def differentiable(self, jacobian: Jacobian, anchor: Anchor) -> "FullCovariance":
         """The same covariance, with its derivative by the Jacobian that it came from."""
         normal, scales, elimination = _reduced_normal_matrix(jacobian, anchor)
-        return _covariance(_factor(normal, scales, _RIDGE), scales, elimination)
+        return FullCovariance(_inverse(_as_matrix(_factor(normal, scales, _RIDGE))), elimination)
 
 
 class _ConjugateGradients(NamedTuple):
@@ -178,10 +179,25 @@ def _reduced_normal_matrix(jacobian: Jacobian, anchor: Anchor | None) -> tuple[A
 
 
 def _factor(normal: Array, scales: Array, ridge: Array | float) -> Array:
-    """Cholesky's, of the matrix with a unit diagonal before the elimination."""
-    inverse = 1 / scales[: len(normal)]
-    scaled = normal * inverse * inverse[:, None] + ridge * jnp.eye(len(normal))
-    return lax.linalg.cholesky(scaled, symmetrize_input=False)
+    """Cholesky's lower factor, flattened by columns. Its rounding errors do not depend on the unknowns' units.
+
+    LAPACK works by columns, and XLA would transpose a matrix on its way into and out of each loop.
+    """
+    size = len(normal)
+    raised = normal.at[jnp.diag_indices(size)].add(ridge * scales[:size] ** 2)
+    return lax.linalg.cholesky(raised.T, symmetrize_input=False).T.ravel()
+
+
+def _as_matrix(factor: Array) -> Array:
+    size = math.isqrt(len(factor))
+    return factor.reshape(size, size).T
+
+
+def _symmetric_product(a: Array, b: Array) -> Array:
+    """`a.T @ b`, which is known to be symmetric."""
+    half = a.shape[1] // 2
+    top, corner = a[:, :half].T @ b, a[:, half:].T @ b[:, half:]
+    return jnp.block([[top], [top[:, half:].T, corner]])
 
 
 def _inverse(factor: Array) -> Array:
@@ -193,12 +209,8 @@ def _inverse(factor: Array) -> Array:
     first, last = factor[:half, :half], _inverse(factor[half:, half:])
     regression = lax.linalg.triangular_solve(first, factor[half:, :half], lower=True)
     between = -last @ regression
-    return jnp.block([[_inverse(first) - regression.T @ between, between.T], [between, last]])
-
-
-def _covariance(factor: Array, scales: Array, elimination: _Elimination) -> FullCovariance:
-    inverse = 1 / scales[: len(factor)]
-    return FullCovariance(_inverse(factor) * inverse * inverse[:, None], elimination)
+    upper_left = _inverse(first) - _symmetric_product(regression, between)
+    return jnp.block([[upper_left, between.T], [between, last]])
 
 
 class NormalEquations(NamedTuple):
@@ -224,7 +236,7 @@ class NormalEquations(NamedTuple):
             gradient += anchor.weights**2 * anchor.offsets
 
         def has_failed(attempt: tuple[Array, Array]) -> Array:
-            return jnp.isnan(attempt[0][-1, -1]) & (attempt[1] < 1)
+            return jnp.isnan(attempt[0][-1]) & (attempt[1] < 1)
 
         def again(attempt: tuple[Array, Array]) -> tuple[Array, Array]:
             return _factor(normal, scales, 100 * attempt[1]), 100 * attempt[1]
@@ -232,8 +244,7 @@ class NormalEquations(NamedTuple):
         factor, ridge = lax.while_loop(
             has_failed, again, (_factor(normal, scales, _RIDGE), jnp.array(_RIDGE))
         )
-        own = scales[: len(factor)]
-        step = -elimination.solve(lambda y: cho_solve((factor, True), y / own) / own, gradient)
+        step = -elimination.solve(lambda y: cho_solve((_as_matrix(factor), True), y), gradient)
         return cls(scales, factor, ridge, elimination, step, -step @ gradient)
 
     @classmethod
@@ -257,7 +268,7 @@ class NormalEquations(NamedTuple):
         return self.full_step / (1 + damping)
 
     def covariance(self) -> FullCovariance:
-        return _covariance(self.factor, self.scales, self.elimination)
+        return FullCovariance(_inverse(_as_matrix(self.factor)), self.elimination)
 
     def weakest(self, covariance: FullCovariance) -> tuple[Array, Array]:
         """By the power method, from the unknown that is known least."""

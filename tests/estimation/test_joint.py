@@ -14,6 +14,8 @@ from experiments.constellation import POSITION_SIGMA, RANGE_SIGMA, Scenario, dis
 from jaxfg import estimation, forces
 from jaxfg._promotion import standard_promotion
 from jaxfg.estimation import Grouped, Measurements, Verdict, position
+from jaxfg.solvers._jacobian import Jacobian
+from jaxfg.solvers._sparse import NormalEquations
 from tests.support import CIRCLE, EPOCH, assert_close, differences, orbit
 
 METHOD = jaxfg.RK4(60.0)  # It compiles in a second, and the data are made with it too.
@@ -66,6 +68,22 @@ def test_a_constellation_from_poor_guesses(scenario, km):
         stm = np.asarray(jaxfg.transition(result.state[4], 5e4, method=METHOD).stm)
         assert_close(result.prediction.covariances[4, 0], stm @ covariance[24:30, 24:30] @ stm.T, 1e-3)
         assert "states: 9" in repr(result)
+
+
+def test_the_normal_equations_do_not_depend_on_units():
+    """The size is odd, and large enough for the inverse to be found by halves."""
+    rng, size = np.random.default_rng(0), 303
+    matrix, residuals = rng.normal(size=(400, size)), rng.normal(size=400)
+    units = 10 ** rng.uniform(-15, 15, size)
+
+    @jax.jit
+    def solve(matrix):
+        solved = NormalEquations.of(Jacobian.of_matrix(matrix), residuals, None)
+        return solved.step(), solved.covariance().matrix(size)
+
+    step, covariance = solve(matrix * units)
+    assert_allclose(step * units, -np.linalg.lstsq(matrix, residuals)[0], atol=1e-10)
+    assert_same_covariance(covariance * np.outer(units, units), np.linalg.inv(matrix.T @ matrix), 1e-10)
 
 
 @pytest.mark.slow

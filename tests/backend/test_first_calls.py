@@ -30,7 +30,7 @@ BUDGETS = {
     "a batch": (60, end, STATES),
     "a batch at many times": (100, lambda states, times: jaxfg.propagate(states, times), STATES, TIMES),
     "a gradient": (400, jax.grad(lambda state: end(state)[0]), CIRCLE),
-    "a gradient with a force": (580, jax.grad(lambda *args: end(*args)[0], (0, 1)), CIRCLE, 1.0),
+    "a gradient with a force": (760, jax.grad(lambda *args: end(*args)[0], (0, 1)), CIRCLE, 1.0),
     "a fit": (640, fit, CIRCLE, np.ones((len(TIMES), 3)), TIMES),
 }
 

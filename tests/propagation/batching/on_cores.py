@@ -33,7 +33,7 @@ JOBS = [
     (ends, STATES),
     (jax.grad(lambda states, mu: jax.vmap(ends, (0, None))(states, mu).sum(), (0, 1)), STATES, 4e5),
     (jax.grad(pushed, (0, 1)), STATES[:33], np.ones(40)),
-    (jax.vmap(fitted), STATES[:45], np.asarray(ends(STATES[:45]))),
+    (jax.vmap(fitted), STATES[:65], np.asarray(ends(STATES[:65]))),
 ]
 shared = []
 for function, *args in JOBS:

@@ -22,7 +22,7 @@ import jax
 import numpy as np
 
 from jaxfg import __version__
-from jaxfg._backend import layout_for
+from jaxfg._backend import default_platform, layout_for
 
 T = TypeVar("T")
 LARGEST = 2**30  # Bytes. Beyond it, the entries that were used longest ago are removed.
@@ -54,12 +54,13 @@ def cached_jit(function: Callable[..., T], name: str) -> Callable[..., T]:
 
     def call(*args: Any) -> T:
         is_on = _folders and jax.config.jax_enable_compilation_cache  # type: ignore[attr-defined]
-        if not is_on or jax.local_device_count() > 1:  # An exported program is for one device.
+        platform = default_platform()
+        if not is_on or jax.local_device_count(platform) > 1:  # An exported program is for one device.
             return programs.setdefault("", jax.jit(function))(*args)
         leaves, tree = jax.tree.flatten(args)
         leaves = [np.asarray(leaf) for leaf in leaves]
         versions = jax.__version__, equinox.__version__, _LOADED
-        settings = versions, jax.default_backend(), layout_for(jax.default_backend())
+        settings = versions, platform, layout_for(platform)
         described = repr((name, settings, tree, [(x.shape, x.dtype) for x in leaves]))
         key = hashlib.sha256(re.sub(r" at 0x\w+", "", described).encode()).hexdigest()
         if key not in programs:
@@ -90,7 +91,9 @@ def _lowered_afresh(
         structures.append(structure)
         return results
 
-    exported = jax.export.export(jax.jit(flat))(*leaves)
+    # JAX exports for its default backend, even where the default device is the CPU.
+    platforms = ["cpu"] if default_platform() == "cpu" else None
+    exported = jax.export.export(jax.jit(flat), platforms=platforms)(*leaves)
     # If an upgrade came between the imports, the code is of no one version.
     if _contents() == _LOADED:
         with contextlib.suppress(OSError, pickle.PicklingError, AttributeError, TypeError):

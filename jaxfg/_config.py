@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxfg import _checks
-from jaxfg._backend import XLA_FLAGS, force_layout, mend_arctangent
+from jaxfg._backend import XLA_FLAGS, default_platform, force_layout, mend_arctangent
 from jaxfg._cache import keep_programs
 
 _DOUBLE = np.dtype(np.float64)
@@ -124,9 +124,9 @@ def _share(wanted: int | str) -> None:
 
 def shared_cores() -> list[Any]:
     """The devices that a batch is spread over, if `configure` asked for several."""
-    if _shared == [1] or jax.default_backend() != "cpu":
+    if _shared == [1] or default_platform() != "cpu":
         return []
-    return jax.local_devices()[: _shared[0]]
+    return jax.local_devices(backend="cpu")[: _shared[0]]
 
 
 def _backend_started() -> bool:

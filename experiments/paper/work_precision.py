@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxfg
 from experiments.orbits import DAY, low_orbits, save
-from experiments.speed import peers
+from experiments.speed import diffrax_peer, peers
 from experiments.speed.timing import clock
 
 
@@ -33,7 +33,7 @@ def solvers(states):
         "heyoka",
         [functools.partial(make(system, peers.tolerance(n)), states, end) for n in (7, 10, 13, 15)],
     )
-    batch = peers.diffrax_batch(body)
+    batch = diffrax_peer.batch(body)
     yield "diffrax", [functools.partial(batch, states, DAY, tol) for tol in np.logspace(-7, -13, 4)]
 
 

@@ -18,7 +18,7 @@ import numpy as np
 
 import jaxfg
 from experiments.orbits import DAY, TIMES, ScaledDrag
-from experiments.speed import peers, workloads
+from experiments.speed import diffrax_peer, workloads
 from experiments.speed.workloads import EPOCH, end_states
 
 STATES = np.array([7000, 0, 0, 0, 5.3, 5.3]) + np.random.default_rng(0).normal(0, 0.01, (1024, 6))
@@ -30,7 +30,7 @@ def by_jaxfg(state, force=None):
 
 
 def by_diffrax(state, force=None):
-    return peers.diffrax_end(jaxfg.earth(), force)(state, DAY, 1e-13)
+    return diffrax_peer.end_state(jaxfg.earth(), force)(state, DAY, 1e-13)
 
 
 def gradient(end):

@@ -19,7 +19,7 @@ from experiments import formulas
 from experiments.accuracy.truth import by_dop853
 from experiments.constellation import Scenario
 from experiments.orbits import DAY, TIMES, ScaledDrag, data, low_orbits, noisy_positions, thrust_and_drag
-from experiments.speed import peers
+from experiments.speed import diffrax_peer, peers
 
 EPOCH = jaxfg.Epoch.parse("2024-01-01")
 MM, CM, SIGMA = 1e-6, 1e-5, 0.01
@@ -82,7 +82,7 @@ def zonal(name, states, times=(DAY,), degree=2):
     system = peers.zonal_system(body)
     rivals = {"heyoka": peers.heyoka_settings(system, states, times)}
     if name in ("W1", "W5"):
-        batch = peers.diffrax_batch(body)
+        batch = diffrax_peer.batch(body)
         rivals["diffrax"] = (
             (f"tol {tol:.0e}", lambda tol=tol: batch(states, DAY, tol)) for tol in (1e-13, 1e-14)
         )
@@ -257,7 +257,7 @@ def neural(gradient):
         return end_states(states, DAY / 4, jaxfg.ForceModel(EPOCH, [force]))
 
     def theirs(force, states, tol):
-        return jax.vmap(peers.diffrax_end(jaxfg.earth(), force), (0, None, None))(states, DAY / 4, tol)
+        return jax.vmap(diffrax_peer.end_state(jaxfg.earth(), force), (0, None, None))(states, DAY / 4, tol)
 
     def by_weights(run):
         slopes = eqx.filter_grad(lambda *args: jnp.sum(run(*args) @ WEIGHTS))

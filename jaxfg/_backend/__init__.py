@@ -2,10 +2,11 @@
 
 from jaxfg._backend import _internals as internals
 from jaxfg._backend._arctangent import mend_arctangent
-from jaxfg._backend._choice import force_layout, layout_for
+from jaxfg._backend._choice import default_platform, force_layout, layout_for
 from jaxfg._backend._cpu import XLA_FLAGS
 from jaxfg._backend._layout import PLAIN, Workload, current, looped
 from jaxfg._backend._numerics import cos_sin, polynomial, rough_exp2, rough_log2, upper_angle
+from jaxfg._backend._qr import qr
 from jaxfg._backend._sums import short_sums_written_out
 
 __all__ = [
@@ -14,12 +15,14 @@ __all__ = [
     "Workload",
     "cos_sin",
     "current",
+    "default_platform",
     "force_layout",
     "internals",
     "layout_for",
     "looped",
     "mend_arctangent",
     "polynomial",
+    "qr",
     "rough_exp2",
     "rough_log2",
     "short_sums_written_out",

@@ -10,6 +10,14 @@ LAYOUTS = {"cpu": Cpu(), "gpu": Gpu(), "plain": PLAIN}
 _forced: list[str] = []
 
 
+def default_platform() -> str:
+    """That of the device which JAX computes on now, which `jax.default_device` can change."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if device is None:
+        return jax.default_backend()
+    return device if isinstance(device, str) else device.platform
+
+
 def layout_for(platform: str) -> Layout:
     """The plain one serves any other platform."""
     return LAYOUTS.get(_forced[-1] if _forced else platform, PLAIN)

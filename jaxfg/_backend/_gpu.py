@@ -14,7 +14,7 @@ from jaxfg._backend._tuned import Tuned
 
 T = TypeVar("T")
 
-# A loop with no fixed trip count makes the host wait for a flag, so each of its iterations holds this many.
+# A loop with no fixed trip count makes the host wait for a flag, so each iteration of `repeat` holds this many.
 _STEPS_A_FLAG = 16
 # Members stepped together: enough to fill a large GPU twice. Slow members hold up only their own tile.
 _TILE = 65536
@@ -26,6 +26,7 @@ _TILE_NUMBERS, _NUMBERS_A_POINT = 2**26, 200
 class Gpu(Tuned):
     unroll_limit: int = 2600
     branches_freely: bool = False
+    pads_calls: bool = True
 
     def repeat(self, body: Callable[[T], tuple[T, Array, Any]], start: T, placeholder: Any) -> tuple[T, Any]:
         """The by-product is computed again at the end, which is cheaper than writing it on every iteration."""

@@ -58,11 +58,13 @@ class Layout:
         unroll_limit: The most multiplications of a recurrence that is written out.
         branches_freely: Whether a loop or a condition inside a step is cheap.
         is_alone: Whether the program is for one member, who keeps no other waiting.
+        pads_calls: Whether idle members and times cost so little that a direct call is padded to a round size.
     """
 
     unroll_limit: int = 0
     branches_freely: bool = True
     is_alone: bool = False
+    pads_calls: bool = False
 
     def window(self, count: int) -> int:
         """How many of `count` output times are evaluated together: as many as a step holds, if they fill a day."""

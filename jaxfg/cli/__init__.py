@@ -33,7 +33,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with ended_by_signals(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: warn_once(str(message))
-            importlib.import_module("jaxfg.cli._setup").prepare(cache=not getattr(args, "no_cache", True))
+            setup = importlib.import_module("jaxfg.cli._setup")
+            setup.prepare(cache=not getattr(args, "no_cache", True), has_batches=args.command == "propagate")
             return importlib.import_module(f"jaxfg.cli._{args.command}").run(args)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -6,7 +6,7 @@ import dataclasses
 import numpy as np
 
 from jaxfg._centres import MOON_CENTRE, centre_of_frame
-from jaxfg.cli import _shared
+from jaxfg.cli import _setup, _shared
 from jaxfg.frames import Epoch, checked_frame
 from jaxfg.io import Chunk, Heading, States, one_line, states_at
 from jaxfg.propagation import Status
@@ -33,9 +33,10 @@ def run(args: argparse.Namespace) -> int:
     step = args.step if kind or args.plot else abs(args.duration) or 1.0
     times = _shared.output_times(args.duration, step, len(given.ids), args.output)
     tracks = _PLOTTED if args.plot else 0
-    result = propagate_states(
-        given, times, model, frame=args.frame, output=args.output, tracks=tracks, geodetic=args.geodetic
-    )
+    with _setup.device_for(len(given.ids)):
+        result = propagate_states(
+            given, times, model, frame=args.frame, output=args.output, tracks=tracks, geodetic=args.geodetic
+        )
     if args.plot:
         save(plot_ground_tracks(result), args.plot)
     _report(args, result.heading, given, result.ends)

@@ -1,6 +1,8 @@
 """The process's settings for a command."""
 
+import contextlib
 import functools
+import os
 import sys
 import threading
 import traceback
@@ -14,13 +16,25 @@ _PATIENCE = 1.0  # Seconds between looks at what a stage of a compilation is doi
 _STAGES = "/jax/core/compile/jaxpr_to_mlir_module_duration", "/jax/core/compile/backend_compile_duration"
 # JAX reports the same stages when it only loads a program from the cache. These functions run when it does not.
 _COMPILERS = "backend_compile", "_lowered_afresh"
+_LEAST_FOR_GPU = 1024  # Objects. Fewer would leave most of a GPU's threads idle.
 
 
-def prepare(cache: bool) -> None:
+def prepare(cache: bool, has_batches: bool) -> None:
+    """`has_batches` says whether the command may have work for a GPU. If not, it does not even open one."""
+    # By default JAX takes three quarters of a GPU's memory, whatever it needs.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if not jax.config.values["jax_platforms"]:
+        # One orbit is thousands of tiny kernels in a row, and a GPU has a cost for each.
+        jax.config.update("jax_default_device" if has_batches else "jax_platforms", "cpu")
     configure(cache=cache)
     if not cache:
         jax.config.update("jax_enable_compilation_cache", False)
     _announce_compilations(cache and bool(jax.config.values["jax_compilation_cache_dir"]))
+
+
+def device_for(objects: int) -> contextlib.AbstractContextManager[Any]:
+    """Within this, a batch that is large enough runs on JAX's first device, which is a GPU if there is one."""
+    return jax.default_device(jax.devices()[0]) if objects >= _LEAST_FOR_GPU else contextlib.nullcontext()
 
 
 def _is_compiling() -> bool:

@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 
 from jaxfg import _checks, _hints, _pytrees
 from jaxfg._autodiff import value_and_jacobian
+from jaxfg._backend import qr
 from jaxfg._promotion import standard_promotion
 from jaxfg.estimation._measurements import Measurements, weights_of
 from jaxfg.estimation._priors import covariance_root
@@ -78,7 +79,7 @@ def _smooth(run: Filtered) -> tuple[Array, Array]:
     def back(later: tuple[Array, Array], row: tuple[Array, _Step]) -> Any:
         (mean, noise_root), (estimate, step) = later, row
         root = step.root @ noise_root
-        earlier = jnp.linalg.qr(jnp.hstack([step.rotation @ noise_root, step.slack]).T)[1].T
+        earlier = qr(jnp.hstack([step.rotation @ noise_root, step.slack]).T)[1].T
         return (step.offset + step.rotation @ mean, earlier), (estimate + step.root @ mean, root @ root.T)
 
     size = run.estimates.shape[1]
@@ -228,12 +229,12 @@ def _filter(
         # The time update. `mixing` rotates the old noise and the new into `size` numbers.
         _, x, matrix, added = dynamics.updated(now.x, now.t, t)
         added_root = added if tuning.noise is None else covariance_root("noise", added, may_be_singular=True)
-        mixing, triangle = jnp.linalg.qr(jnp.hstack([matrix @ now.root, added_root]).T)
+        mixing, triangle = qr(jnp.hstack([matrix @ now.root, added_root]).T)
 
         # The measurement update, as the mean and the root of the covariance that it gives that noise.
         residual, jacobian = value_and_jacobian(lambda x: lax.switch(number, branches, index, x), x)
         observed = -jacobian @ triangle.T
-        upper, narrowing = jnp.split(jnp.linalg.qr(jnp.vstack([observed, jnp.eye(size)]))[0], [len(observed)])
+        upper, narrowing = jnp.split(qr(jnp.vstack([observed, jnp.eye(size)]))[0], [len(observed)])
         mean = narrowing @ (residual @ upper)
         innovation = mean @ mean + jnp.sum((residual - observed @ mean) ** 2)
         is_outlier = innovation > tuning.reject**2

@@ -68,3 +68,12 @@ def test_no_lazy_import_makes_a_function_trace_twice(imports):
     assert subprocess.check_output([sys.executable, "-c", FIRST_USE.format(imports=imports)]).split() == [
         b"1"
     ]
+
+
+def test_a_batch_of_filters_calls_no_routine_that_a_gpu_runs_member_by_member():
+    def smoothed(state):
+        seen = estimation.Measurements(estimation.position, TIMES[:3], np.ones((3, 3)), 0.01)
+        return estimation.kalman_filter(state, np.eye(6), seen, method=jaxfg.RK4(60.0)).smoothed()
+
+    text = jax.jit(jax.vmap(smoothed)).lower(STATES[:2]).as_text()
+    assert "geqrf" in text and "orgqr" not in text

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxfg._backend import rough_exp2, rough_log2
+from jaxfg._backend import qr, rough_exp2, rough_log2
+from jaxfg._promotion import standard_promotion
 
 pytestmark = pytest.mark.quick
 
@@ -23,3 +24,18 @@ def test_a_users_arctangents_are_right_under_jaxfgs_flags(dtype):
         assert_allclose(jax.jit(function)(y), np.arctan(y), rtol=4 * np.finfo(dtype).eps)
     assert_allclose(jax.lax.atan2(dtype(-1), y), np.arctan2(-1, y), rtol=4 * np.finfo(dtype).eps)
     assert_allclose(jnp.arctan(y[:9] + 0.5j), np.arctan(y[:9] + 0.5j), rtol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(12, 6), (6, 6), (9, 1)])
+def test_the_batched_qr_is_lapacks_in_value_and_derivative(shape):
+    matrix, change = np.random.default_rng(0).normal(size=(2, *shape)) * np.logspace(0, -6, shape[1])
+    ours, theirs = (
+        jax.jit(standard_promotion(lambda f=f: jax.jvp(f, (matrix,), (change,))))()
+        for f in (qr, jnp.linalg.qr)
+    )
+    for found, expected in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-12)
+    for reduced in np.zeros(shape), np.triu(matrix):  # These need no reflection.
+        q, r = qr(reduced)
+        np.testing.assert_allclose(q.T @ q, np.eye(shape[1]), atol=1e-14)
+        np.testing.assert_allclose(q @ r, reduced, atol=1e-14)

@@ -21,7 +21,7 @@ from tests.support import DAY, MM, by_heyoka, miss, orbit
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
-    monkeypatch.setattr(_setup, "prepare", lambda cache: None)  # The test process keeps its own settings.
+    monkeypatch.setattr(_setup, "prepare", lambda **_: None)  # The test process keeps its own settings.
     for name, text in ALL.items():
         (tmp_path / name).write_text(text, encoding="utf-8")
     return tmp_path

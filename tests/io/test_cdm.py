@@ -85,7 +85,7 @@ def test_the_standards_examples(data):
 
 @pytest.mark.slow
 def test_a_bad_file_costs_no_other(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(_setup, "prepare", lambda cache: None)
+    monkeypatch.setattr(_setup, "prepare", lambda **_: None)
     monkeypatch.chdir(tmp_path)
     texts = {
         "good": kvn(),
@@ -162,7 +162,7 @@ def test_version_2_and_an_impossible_velocity_term(data):
 
 
 def test_a_command_that_fails_writes_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr(_setup, "prepare", lambda cache: None)
+    monkeypatch.setattr(_setup, "prepare", lambda **_: None)
     monkeypatch.chdir(tmp_path)
     (tmp_path / "risk.png").write_text("mine")
     assert main(["risk", "mistyped.cdm", "--plot"]) == 1
@@ -171,7 +171,7 @@ def test_a_command_that_fails_writes_nothing(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_the_orbit_after_a_burn_can_be_screened(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(_setup, "prepare", lambda cache: None)
+    monkeypatch.setattr(_setup, "prepare", lambda **_: None)
     flags = ["--limit", "1e-6", "--lead", "1h,3h", "--along-track", "--json", "-o", str(tmp_path / "a.oem")]
     assert main(["risk", *flags]) == 0
     burns = json.loads(capsys.readouterr().out)[0]["burns"]

@@ -91,7 +91,7 @@ def test_what_no_element_set_can_follow():
 
 
 def test_the_command_on_noisy_fixes(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(_setup, "prepare", lambda cache: None)
+    monkeypatch.setattr(_setup, "prepare", lambda **_: None)
     rng, positions = np.random.default_rng(0), made_up("circular")
     fixed = np.asarray(jaxfg.transform(np.tile(positions, 2), EPOCH, TIMES, "TEME", "ITRF"))[:, :3]
     rows = [
@@ -114,7 +114,7 @@ def test_the_command_on_noisy_fixes(tmp_path, capsys, monkeypatch):
 
 @pytest.mark.exhaustive
 def test_a_fit_writes_its_prediction(tmp_path, monkeypatch):
-    monkeypatch.setattr(_setup, "prepare", lambda cache: None)
+    monkeypatch.setattr(_setup, "prepare", lambda **_: None)
     states = np.asarray(jaxfg.propagate(orbit(7000, 0.01, 50), TIMES).states)
     io.write_oem(tmp_path / "a.oem", {"7": io.Ephemeris(EPOCH, TIMES, states[:, :3], states[:, 3:], "GCRF")})
     flags = ["--model", "j2", "--arc", "6h", "--predict", "6h", "-o", str(tmp_path / "a.tle")]

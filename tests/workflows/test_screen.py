@@ -136,7 +136,7 @@ def test_the_real_catalogue(data):
 
 
 def test_the_command(catalogue, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(_setup, "prepare", lambda cache: None)
+    monkeypatch.setattr(_setup, "prepare", lambda **_: None)
     command = ["screen", str(catalogue), "--threshold", "500", "--duration", "6h"]
     assert main([*command, "--json", "--plot", str(tmp_path / "a.png")]) == 0
     shown = capsys.readouterr()

@@ -1,7 +1,8 @@
 """How a call outside any JAX transformation is run. That follows from its shapes alone.
 
-A few members of a zonal problem run one by one, with their times padded to a round number, so that one program serves
-all like calls. Any other call has a program of its own, which runs on threads if the call is large or long.
+On a CPU, a few members of a zonal problem run one by one, with their times padded to a round number, so that one
+program serves all like calls. Any other call has a program of its own, which runs on threads if the call is large or
+long. On a GPU, both the members and the times are padded.
 """
 
 import functools
@@ -13,10 +14,12 @@ import jax
 import numpy as np
 
 from jaxfg import _checks
-from jaxfg._padding import padded, room_for_times
+from jaxfg._backend import layout_for
+from jaxfg._padding import padded, room_for_members, room_for_times
 from jaxfg.propagation.batching._threads import on_cores
 
 _FEW_MEMBERS, _MOST_PADDED_TIMES = 32, 4096
+_MOST_PADDED_ROWS = 2**20  # Members times times. The padding of a larger call could fill the device's memory.
 _LONG = 0.3  # Seconds. A longer call is left to a thread, so that it can be interrupted.
 
 
@@ -39,7 +42,10 @@ class Effort(NamedTuple):
 def directly(function: Any, states: Any, others: tuple[Any, Any], program: Hashable, effort: Effort) -> Any:
     """The jitted `function(states, (times, arrays), program)`."""
     count = math.prod(states.shape[:-1])
-    if not count or not _is_on_one_cpu((states, others)):
+    device = _only_device((states, others)) if count else None
+    if device and layout_for(device.platform).pads_calls:
+        return _as_round_batch(function, states, others, program, effort.per_time)
+    if not device or device.platform != "cpu":
         return function(states, others, program)
     is_brief = count * effort.seconds < _LONG and count < 2 * effort.least
     run = function if is_brief else functools.partial(on_cores, function, shares=count // effort.least)
@@ -48,31 +54,52 @@ def directly(function: Any, states: Any, others: tuple[Any, Any], program: Hasha
     return run(states, others, program)
 
 
-def _is_on_one_cpu(arguments: Any) -> bool:
+def _only_device(arguments: Any) -> Any:
+    """The device that the call will run on, or None if it is traced or sharded."""
     probe = jax.device_put(False)  # It is traced under a caller's `jit`.
     if _checks.is_traced(probe) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        return False
+        return None
     devices = {
         d for x in jax.tree.leaves((probe, arguments)) if isinstance(x, jax.Array) for d in x.devices()
     }
-    return [device.platform for device in devices] == ["cpu"] and jax.sharding.get_abstract_mesh().empty
+    return devices.pop() if len(devices) == 1 and jax.sharding.get_abstract_mesh().empty else None
+
+
+def _padded_times(times: np.ndarray, per_time: tuple[str, ...]) -> np.ndarray:
+    if not per_time or not times.size:
+        return times
+    return padded(times.ravel(), room_for_times(times.size)) if times.size > 1 else times.reshape(())
+
+
+def _unpadded(result: Any, batch: tuple[int, ...], times: np.ndarray, per_time: tuple[str, ...]) -> Any:
+    """A result with one axis of members, cut to the caller's shapes. On the host, that compiles nothing."""
+
+    def cut(path: Any, rows: Any) -> np.ndarray:
+        rows = np.asarray(rows)[: math.prod(batch)]
+        if path[0].name not in per_time:
+            return rows.reshape(batch + rows.shape[1:])
+        rows = rows[:, None] if times.size == 1 else rows[:, : times.size]
+        return rows.reshape(batch + times.shape + rows.shape[2:])
+
+    return jax.tree.map_with_path(cut, result)
 
 
 def _one_by_one(function: Any, states: Any, others: tuple[Any, Any], program: Hashable, per_time: Any) -> Any:
     times, batch = np.asarray(others[0]), states.shape[:-1]
     if not batch and not times.ndim:
         return function(states, others, program)
-    given = times
-    if per_time:
-        given = padded(times.ravel(), room_for_times(times.size)) if times.size > 1 else times.reshape(())
-    shared = given, [np.asarray(x) for x in others[1]]
+    shared = _padded_times(times, per_time), [np.asarray(x) for x in others[1]]
     results = [function(state, shared, program) for state in np.asarray(states).reshape(-1, 6)]
+    joined = jax.tree.map(lambda *parts: np.stack([np.asarray(part) for part in parts]), *results)
+    return jax.device_put(_unpadded(joined, batch, times, per_time))
 
-    def join(path: Any, *parts: Any) -> np.ndarray:
-        rows = np.stack([np.asarray(part) for part in parts])
-        if path[0].name not in per_time:
-            return rows.reshape(batch + rows.shape[1:])
-        rows = rows[:, : times.size] if given.ndim else rows[:, None]
-        return rows.reshape(batch + times.shape + rows.shape[2:])
 
-    return jax.device_put(jax.tree.map_with_path(join, *results))
+def _as_round_batch(
+    function: Any, states: Any, others: tuple[Any, Any], program: Hashable, per_time: Any
+) -> Any:
+    times, batch = np.asarray(others[0]), states.shape[:-1]
+    given, room = _padded_times(times, per_time), room_for_members(math.prod(batch))
+    if not per_time or room * given.size > _MOST_PADDED_ROWS:
+        return function(states, others, program)
+    result = function(padded(np.asarray(states).reshape(-1, 6), room), (given, others[1]), program)
+    return jax.device_put(_unpadded(result, batch, times, per_time))

@@ -74,3 +74,17 @@ def test_a_threaded_call_in_a_float64_block_is_cached_and_can_be_interrupted(tmp
         finally:
             child.kill()
     assert list(tmp_path.glob("jaxfg/*-cache"))
+
+
+def test_on_a_gpu_like_calls_share_a_padded_program(caplog):
+    times, method = np.linspace(-600, 6000, 7), jaxfg.RK4(60.0)
+    jaxfg.configure(layout="gpu")
+    try:
+        first = jaxfg.propagate(STATES[:6].reshape(2, 3, 6), times, method=method)
+        with jax.log_compiles():
+            other = jaxfg.propagate(STATES[:5], times[:3], method=method)
+    finally:
+        jaxfg.configure(layout="auto")
+    assert not caplog.records
+    assert (first.states.shape, other.states.shape, other.status.shape) == ((2, 3, 7, 6), (5, 3, 6), (5,))
+    assert_close(other.states, jaxfg.propagate(STATES[:5], times[:3], method=method).states, 1e-13)

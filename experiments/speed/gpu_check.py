@@ -5,7 +5,7 @@
 Each workload runs in a process of its own, so that a crash costs one row and the peak memory is its own. With
 many cores several compile at once, and they take turns on the device. The catalogue needs JAXFG_DATA.
 
-Without a GPU, the GPU's layout runs on the CPU with small batches. That checks the results, and its times mean nothing.
+Without a GPU it runs on the CPU with small batches, and compares with the plain form there.
 """
 
 import argparse
@@ -103,10 +103,10 @@ def measure(name, lock):
     count = len(inputs[0])
     checked = np.linspace(0, count - 1, min(count, CHECKED)).astype(int)
     sample = [x[checked] for x in inputs]
+    jaxfg.configure(layout="plain" if device.platform == "cpu" else "auto")
     expected, truth = on_the_cpu(work, sample)
+    jaxfg.configure(layout="auto")
 
-    if device.platform == "cpu":
-        jaxfg.configure(layout="gpu")
     inputs = jax.device_put(inputs, device)
     if work.command:
         run = work.command

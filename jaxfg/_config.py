@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxfg import _checks
-from jaxfg._backend import XLA_FLAGS, default_platform, force_layout, mend_arctangent
+from jaxfg._backend import KNOWN_FLAGS, XLA_FLAGS, default_platform, force_layout, mend_arctangent
 from jaxfg._cache import keep_programs
 
 _DOUBLE = np.dtype(np.float64)
@@ -53,8 +53,7 @@ def configure(*, cache: bool = False, layout: str | None = None, cores: int | st
     before = os.environ.get("XLA_FLAGS")
     given = (before or "").split()
     names = {flag.split("=")[0] for flag in given}
-    # A flag that XLA does not know ends the process too, so these go only to the versions that were tried.
-    may_wait = _shared != [1] and not _backend_started() and jax.__version_info__ < (0, 13)
+    may_wait = _shared != [1] and not _backend_started() and KNOWN_FLAGS
     wanted = [*XLA_FLAGS, *(_WAIT_FLAGS if may_wait else ())]
     missing = [flag for flag in wanted if flag.split("=")[0] not in names]
     if not missing or any(not flag.startswith("--") for flag in given[:1]):

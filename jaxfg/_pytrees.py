@@ -31,6 +31,11 @@ def _is_number(kind: type) -> bool:
     return issubclass(kind, jax.Array | jax.core.Tracer | np.ndarray | np.generic | float)
 
 
+def is_number(leaf: Any) -> bool:
+    """Whether `split` counts it among the arrays."""
+    return _is_number(leaf.__class__)
+
+
 def split(pytree: Any) -> tuple[list[Any], Skeleton]:
     """The arrays and floats of `pytree`, and all else."""
     leaves, tree = jax.tree.flatten(pytree)

@@ -80,7 +80,7 @@ MODELS = {
     "JGM3-70": functools.partial(field, 70, "gravity/JGM3.gfc"),
     **{f"full-{n}": functools.partial(jaxfg.full_earth, EPOCH, n) for n in (4, 20, 50)},
     **{f"precise-{n}": functools.partial(jaxfg.precise_earth, EPOCH, n) for n in (30, 100)},
-    "ripples": lambda: jaxfg.ForceModel(EPOCH),
+    "ripples": lambda: jaxfg.ForceModel(None),
 }
 
 

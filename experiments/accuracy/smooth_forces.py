@@ -15,7 +15,7 @@ import numpy as np
 
 import jaxfg
 from experiments import formulas
-from experiments.accuracy.integration import EPOCH, TIGHT, TIMES, distances_mm, seeded_orbits, stays_up
+from experiments.accuracy.integration import TIGHT, TIMES, distances_mm, seeded_orbits, stays_up
 
 # The ranges of the size and of the scale.
 RANGES = {
@@ -41,7 +41,7 @@ def seeded_force(name, count):
 
 
 def propagated(state, force, method):
-    return jaxfg.propagate(state, TIMES, jaxfg.ForceModel(EPOCH, [force], span=(-1e5, 1e5)), method=method)
+    return jaxfg.propagate(state, TIMES, jaxfg.ForceModel(None, [force]), method=method)
 
 
 def partials(state, force, method):

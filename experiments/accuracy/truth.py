@@ -13,8 +13,8 @@ from jaxfg.forces._radiation import shadow_edges
 
 @standard_promotion
 def _slope_and_edges(model, t, state):
-    sun = model._environment(t[None]).sun[0]
-    edges = jnp.stack(shadow_edges(sun, model.body.radius, state[:3]))
+    sun = model._environment(t[None]).sun
+    edges = jnp.zeros(2) if sun is None else jnp.stack(shadow_edges(sun[0], model.body.radius, state[:3]))
     return jnp.concatenate([state[3:], model.acceleration(t, state), edges])
 
 
@@ -44,7 +44,7 @@ def by_dop853(model, state, end, jumps=(), longest=None):
     orbit = jaxfg.to_elements(state)
     most = longest or float(0.07 * (orbit.p / (1 + orbit.e)) ** 1.5 / 631 / (1 + orbit.e))
     stops = [*jumps, end]
-    if model._profile().switches:
+    if model._traced(float)._profile().edges:
         edges = [lambda t, y, k=k: evaluate(t, y)[6 + k] for k in (0, 1)]
         stops += [t for times in integrate(0.0, end, state, 1e-10, edges).t_events for t in times]
     start, state = 0.0, np.asarray(state)

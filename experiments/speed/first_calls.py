@@ -26,7 +26,7 @@ STATE = STATES[0]
 
 
 def by_jaxfg(state, force=None):
-    return end_states(state, DAY, jaxfg.earth() if force is None else jaxfg.ForceModel(EPOCH, [force]))
+    return end_states(state, DAY, jaxfg.earth() if force is None else jaxfg.ForceModel(None, [force]))
 
 
 def by_diffrax(state, force=None):

@@ -30,7 +30,7 @@ LAUNCH, EPOCH, MILLION = 3e-6, jaxfg.Epoch.parse("2024-01-01"), 10**6
 
 
 def squares(states, factor):
-    model = jaxfg.ForceModel(EPOCH, [ScaledDrag(factor)])
+    model = jaxfg.ForceModel(None, [ScaledDrag(factor)])
     return (jaxfg.propagate(states, TIMES, model).states[..., 0] ** 2).sum()
 
 
@@ -47,7 +47,7 @@ WORKLOADS = {
     "W2": (lambda y: jaxfg.propagate(y, np.linspace(0, DAY, 1441)), None, None),
     "W3": (lambda y: jaxfg.transition(y, DAY), 65536, 88),
     "W4": (jax.grad(lambda y: jaxfg.propagate(y, DAY).states[:, 0].sum()), 65536, 88),
-    "W9": (lambda y: jaxfg.propagate(y, DAY, jaxfg.ForceModel(EPOCH, [thrust_and_drag])), 32768, 40),
+    "W9": (lambda y: jaxfg.propagate(y, DAY, jaxfg.ForceModel(None, [thrust_and_drag])), 32768, 40),
     "W12": (lambda y: jaxfg.propagate(y, TIMES), 32768, 344),
     "W13": (lambda y: jax.grad(squares, (0, 1))(y, 1.0), 4096, 16),
     "W14": (jax.vmap(fitted), 1024, 24),

@@ -61,7 +61,7 @@ def propagated(times, model, tol, state):
 
 
 def end_states(members, force=None):
-    model = jaxfg.earth() if force is None else jaxfg.ForceModel(EPOCH, [force])
+    model = jaxfg.earth() if force is None else jaxfg.ForceModel(None, [force])
     return Workload(
         functools.partial(propagated, DAY, model),
         lambda tol, state: peer().end_state(jaxfg.earth(), force)(state, DAY, tol),

@@ -59,7 +59,7 @@ def derivatives():
         return jax.jacfwd(moved, (0, 1))(state, [0.02, 0.02], model)
 
     def squares(state, factor):
-        model = jaxfg.ForceModel(EPOCH, [ScaledDrag(factor)])
+        model = jaxfg.ForceModel(None, [ScaledDrag(factor)])
         return (jaxfg.propagate(state, TIMES, model).states[:, 0] ** 2).sum()
 
     model, states = jaxfg.full_earth(EPOCH, 20), low_orbits(64)
@@ -124,9 +124,9 @@ def many_fits():
 
 def vmap():
     def scaled(state, scale):
-        return ends(state, jaxfg.ForceModel(EPOCH, [lambda t, y: scale * thrust_and_drag(t, y)]))
+        return ends(state, jaxfg.ForceModel(None, [lambda t, y: scale * thrust_and_drag(t, y)]))
 
-    model, states = jaxfg.ForceModel(EPOCH, [thrust_and_drag]), low_orbits(256)
+    model, states = jaxfg.ForceModel(None, [thrust_and_drag]), low_orbits(256)
     mapped = {
         "vmap": (jax.vmap(ends, (0, None)), states, model),
         "parameters": (jax.vmap(scaled), states, np.ones(256)),
@@ -152,7 +152,7 @@ def events():
 
 def million():
     """For an hour, since memory does not grow with the span. Run it on all cores, to see them used."""
-    states, model = low_orbits(10**6), jaxfg.ForceModel(EPOCH, [thrust_and_drag])
+    states, model = low_orbits(10**6), jaxfg.ForceModel(None, [thrust_and_drag])
     clock(lambda: jaxfg.propagate(states, 60.0, model))
     before = resource.getrusage(resource.RUSAGE_SELF).ru_utime
     seconds = clock(lambda: jaxfg.propagate(states, 3600.0, model))[0]

@@ -29,7 +29,7 @@ def ends(model):
 
 
 def user_force():
-    return jaxfg.ForceModel(EPOCH, [thrust_and_drag])
+    return jaxfg.ForceModel(None, [thrust_and_drag])
 
 
 def gradient_by_zonals(states):

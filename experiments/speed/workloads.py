@@ -134,7 +134,7 @@ def derivatives(name, degree=2):
 
 def users_function():
     states, times, system = low_orbits(256), np.array([DAY]), peers.thrust_and_drag_system()
-    args = states, times, jaxfg.ForceModel(EPOCH, [thrust_and_drag])
+    args = states, times, jaxfg.ForceModel(None, [thrust_and_drag])
     error = distance_from(by_heyoka("W9", system, states, times))
     return Workload(
         end_states, args, len(states), error, MM, {"heyoka": peers.heyoka_settings(system, states, times)}
@@ -143,7 +143,7 @@ def users_function():
 
 def users_formula(formula):
     states, times, system = low_orbits(256), np.array([DAY]), peers.formula_system(formula)
-    args = states, times, jaxfg.ForceModel(EPOCH, [formulas.AsForce(formula)])
+    args = states, times, jaxfg.ForceModel(None, [formulas.AsForce(formula)])
     error = distance_from(by_heyoka(formula.__name__, system, states, times))
     rivals = {"heyoka": peers.heyoka_settings(system, states, times)}
     return Workload(end_states, args, len(states), error, MM, rivals)
@@ -153,7 +153,7 @@ def gradient_by_force():
     states, system = low_orbits(64), peers.thrust_and_drag_system(variational=True)
 
     def loss(states, factor):
-        return jnp.sum(end_states(states, TIMES, jaxfg.ForceModel(EPOCH, [ScaledDrag(factor)]))[..., 0] ** 2)
+        return jnp.sum(end_states(states, TIMES, jaxfg.ForceModel(None, [ScaledDrag(factor)]))[..., 0] ** 2)
 
     def ours(states, factor):
         return jnp.append(*jax.grad(loss, (0, 1))(states, factor))
@@ -254,7 +254,7 @@ def neural(gradient):
     states, force = low_orbits(64), Neural(eqx.nn.MLP(6, 3, 32, 2, jnp.tanh, key=jax.random.key(0)))
 
     def ours(force, states):
-        return end_states(states, DAY / 4, jaxfg.ForceModel(EPOCH, [force]))
+        return end_states(states, DAY / 4, jaxfg.ForceModel(None, [force]))
 
     def theirs(force, states, tol):
         return jax.vmap(diffrax_peer.end_state(jaxfg.earth(), force), (0, None, None))(states, DAY / 4, tol)

@@ -8,8 +8,10 @@ from jaxfg._backend._layout import PLAIN, Workload, current, looped
 from jaxfg._backend._numerics import cos_sin, polynomial, rough_exp2, rough_log2, upper_angle
 from jaxfg._backend._qr import qr
 from jaxfg._backend._sums import short_sums_written_out
+from jaxfg._backend._versions import KNOWN_FLAGS
 
 __all__ = [
+    "KNOWN_FLAGS",
     "PLAIN",
     "XLA_FLAGS",
     "Workload",

@@ -37,7 +37,7 @@ from jaxfg._backend._tuned import Tuned
 T = TypeVar("T")
 
 # XLA prefers 256-bit vectors even where the CPU has 512.
-XLA_FLAGS = ("--xla_cpu_prefer_vector_width=512",)
+XLA_FLAGS = ("--xla_cpu_prefer_vector_width=512",) if _versions.KNOWN_FLAGS else ()
 # Operations in one part of a kernel. XLA's cliff is at 2,000, and passing values adds a few each.
 _PART_OPERATIONS = 1600
 # Operations in one kernel. The parts of a longer one pass on so many values that it compiles for minutes.

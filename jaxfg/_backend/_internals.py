@@ -20,9 +20,8 @@ from jaxfg._promotion import standard_promotion
 
 NEEDED = {
     "Primitive": "jax.extend.core",
-    "Literal": "jax.extend.core",
     "ShapedArray": "jax.core",
-    "primitive_batchers": "jax.interpreters.batching",
+    "fancy_primitive_batchers": "jax.interpreters.batching",
     "primitive_jvps": "jax.interpreters.ad",
     "primitive_transposes": "jax.interpreters.ad",
     "is_undefined_primal": "jax.interpreters.ad",
@@ -55,6 +54,23 @@ def available() -> bool:
         give_up(error)
         return False
     return True
+
+
+@functools.cache
+def can_read() -> bool:
+    """Whether a traced function can be taken apart and put together again. That needs much less than the layouts."""
+
+    def function(x: Array) -> Array:
+        return jax.nn.relu(jax.jit(jax.lax.sin)(x))
+
+    scalar = jax.ShapeDtypeStruct((), np.float32)
+    try:
+        graph, _ = traced(function, scalar)
+        again, _ = traced(jax.grad(lambda x: evaluate(graph, [x])[0]), scalar)
+    except Exception as error:
+        give_up(error)
+        return False
+    return "max" in graph.names() and "cos" in again.names()
 
 
 def give_up(error: Exception) -> None:
@@ -137,13 +153,20 @@ class Primitive:
         primitive.multiple_results = True
         primitive.def_impl(lambda *args, **params: _eagerly(primitive, tuple(params.items()), *args))
         primitive.def_abstract_eval(self._abstract)
-        _found["primitive_batchers"][primitive] = standard_promotion(self.batch)
+        _found["fancy_primitive_batchers"][primitive] = self._batched
         if self.jvp and self.transpose:
             _found["primitive_jvps"][primitive] = standard_promotion(self.jvp)
             _found["primitive_transposes"][primitive] = standard_promotion(self.transpose)
         _found["register_lowering"](primitive, self._rule("gpu"))
         _found["register_lowering"](primitive, self._rule("cpu"), platform="cpu")
         return primitive
+
+    @standard_promotion
+    def _batched(self, axis: Any, args: Any, axes: Any, **params: Any) -> Any:
+        if all(one is None for one in axes):
+            results = self(*args, **params)
+            return results, [None] * len(results)
+        return self.batch(args, axes, **params)
 
     def _abstract(self, *args: Any, **params: Any) -> list[Any]:
         # Inside a `shard_map`, a result varies between devices if any argument does.
@@ -240,7 +263,7 @@ def _graph(closed: Any) -> Graph:
 
     def variable(atom: Any) -> Variable:
         if id(atom) not in known:
-            is_literal = isinstance(atom, _found["Literal"])
+            is_literal = hasattr(atom, "val")
             constant = np.asarray(atom.val, atom.aval.dtype) if is_literal else constants.get(id(atom))
             known[id(atom)] = Variable(len(known), atom.aval.shape, atom.aval.dtype, constant)
         return known[id(atom)]
@@ -250,9 +273,21 @@ def _graph(closed: Any) -> Graph:
     for eqn in reversed(jaxpr.eqns):
         if eqn.effects or any(id(atom) in known for atom in eqn.outvars):
             inputs, results = ([variable(atom) for atom in atoms] for atoms in (eqn.invars, eqn.outvars))
-            bodies = {name: graphs for name, value in eqn.params.items() if (graphs := _graphs(value))}
-            equations.append(Equation(eqn.primitive.name, inputs, results, eqn.params, bodies, eqn.primitive))
+            bodies = {name: graphs for name, value in eqn.params.items() if (graphs := graphs_in(value))}
+            equation = Equation(eqn.primitive.name, inputs, results, eqn.params, bodies, eqn.primitive)
+            equations.append(_with_expansion(equation) if equation.name == "call_hi_primitive" else equation)
     return Graph([variable(atom) for atom in jaxpr.invars], equations[::-1], outputs)
+
+
+def _with_expansion(equation: Equation) -> Equation:
+    """JAX 0.12 has operations that stand for programs of others. These are shown as calls, or as custom rules."""
+    kind = type(equation.params["_prim"]).__name__
+    name = {"CustomJVPTraced": "custom_jvp_call", "CustomVJPTraced": "custom_vjp_call"}.get(
+        kind, "closed_call"
+    )
+    inputs = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in equation.inputs)
+    body, _ = traced(lambda *args: equation.primitive.to_lojax(*args, **equation.params), *inputs)
+    return equation._replace(name=name, bodies={"call_jaxpr": [body]})
 
 
 def _as_call(equation: Equation) -> Equation:
@@ -275,7 +310,8 @@ def with_solves_as_calls(graph: Graph) -> Graph:
     return graph._replace(equations=[*map(converted, graph.equations)])
 
 
-def _graphs(parameter: Any) -> list[Graph]:
+def graphs_in(parameter: Any) -> list[Graph]:
+    """Those that a parameter of an equation is, or is a plain tuple of."""
     values: Iterable[Any] = parameter if type(parameter) is tuple else [parameter]
     return [_graph(value) for value in values if hasattr(value, "eqns")]
 

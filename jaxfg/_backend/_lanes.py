@@ -301,3 +301,26 @@ def _loops_are_as_we_expect() -> None:
     _, rows = jax.jit(lambda x: jax.vmap(vmap(member, [0], 0))(x[None])).lower(batch).out_info
     if rows.shape != (1, 2, 3):
         raise ValueError(f"a walked loop has the shape {rows.shape}")
+
+
+@_internals.self_test
+def _derivatives_are_as_we_expect() -> None:
+    """Those of a primitive of ours, and of a user's own rule, which the walk has to see into."""
+    copy: Primitive = Primitive(
+        "jaxfg_self_test",
+        types=lambda x: [x],
+        lower=lambda platform, x: [x],
+        batch=lambda args, axes: (copy(*args), axes),
+        jvp=lambda args, tangents: (copy(*args), copy(*tangents)),
+        transpose=lambda cotangents, x: copy(*cotangents),
+    )
+    sine = jax.custom_vjp(lax.sin)
+    sine.defvjp(lambda x: (lax.sin(x), x), lambda x, cotangent: (lax.mul(lax.cos(x), cotangent),))
+
+    def member(x: Array) -> Array:
+        return jax.nn.relu(sine(copy(x)[0]))
+
+    batch = jax.ShapeDtypeStruct((2,), jnp.float32)
+    value, derivative = (_internals.traced(jax.vmap(f), batch)[0].names() for f in (member, jax.grad(member)))
+    if not {"custom_jvp_call", "custom_vjp_call", "max", "sin"} <= value or "cos" not in derivative:
+        raise ValueError(f"custom derivatives are traced as {sorted(value)}")

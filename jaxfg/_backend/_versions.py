@@ -11,3 +11,5 @@ BARRIER_STOPS_FUSION = jax.__version_info__ >= (0, 12)
 # multiplications, which is enough for J2 alone, are then unrolled.
 LONE_UNROLL_LIMIT = 1000 if jax.__version_info__ < (0, 12) else 0
 WRONG_ARCTANGENT = jax.__version_info__ < (0, 12)
+# A flag that XLA does not know ends the process, so flags go only to the versions that were tried.
+KNOWN_FLAGS = jax.__version_info__ <= (0, 12, 2)

@@ -1,6 +1,5 @@
 """The closest approach of two orbits."""
 
-from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -61,10 +60,8 @@ def closest_approach(
     given = model if isinstance(model, tuple | list) else [model]
     if len(given) > 2:
         raise ValueError(f"Give one model, or one for each of the two objects, not {len(given)}.")
-    models, fingerprints = zip(*map(checked_model, given), strict=True)
-    return _closest(
-        states.astype(working_dtype()), models, _checks.scalar("near", near), method, fingerprints
-    )
+    models = tuple(map(checked_model, given))
+    return _closest(states.astype(working_dtype()), models, _checks.scalar("near", near), method)
 
 
 class _Iterate(NamedTuple):
@@ -91,7 +88,7 @@ def _range_times_rate(states: Array) -> Array:
 
 
 @eqx.filter_jit
-def _closest(states: Array, models: Any, near: Array, method: Method, fingerprint: Hashable) -> Approach:
+def _closest(states: Array, models: Any, near: Array, method: Method) -> Approach:
     fixed = _pytrees.frozen((states, models, method))
 
     def newton(now: _Iterate) -> _Iterate:

@@ -111,7 +111,7 @@ def avoid(
             `assess` trusts it.
         along_track: Whether the burn must be along the track: forward or backward on the T of the RTN axes.
     """
-    model, fingerprint = checked_model(model)
+    model = checked_model(model)
     if checked_encounter(encounter).radius.ndim:
         raise ValueError("This holds a batch of encounters. Map over it with jax.vmap.")
     if probability not in ("2d", "3d"):
@@ -121,7 +121,7 @@ def avoid(
         raise ValueError(f"The burn comes before the encounter, so its time must be negative, not {time}.")
     if not _checks.is_traced(limit) and limit >= 1:
         raise ValueError(f"limit is a probability, and must be below 1, not {limit}.")
-    return _avoid(encounter, time, limit, model, method, probability == "3d", bool(along_track), fingerprint)
+    return _avoid(encounter, time, limit, model, method, probability == "3d", bool(along_track))
 
 
 def _log_probability(encounter: Encounter, is_spatial: bool) -> Array:

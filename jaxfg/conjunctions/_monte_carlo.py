@@ -1,6 +1,5 @@
 """The probability of collision by counting, on propagated orbits."""
 
-from collections.abc import Hashable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -58,11 +57,11 @@ def monte_carlo(
         model: As in `propagate`, with the encounter at its time zero.
         span: As in `assess`.
     """
-    span, (model, fingerprint) = checked_span(encounter, span), checked_model(model)
+    span, model = checked_span(encounter, span), checked_model(model)
     if encounter.radius.ndim:
         raise ValueError("This holds a batch of encounters. Map over it with jax.vmap.")
     rounds = -(-_checks.whole("trials", trials, 1, 10**10) // _TOGETHER)
-    return _counted(*_pytrees.frozen((encounter, model, span)), key, jnp.asarray(rounds), fingerprint)
+    return _counted(*_pytrees.frozen((encounter, model, span)), key, jnp.asarray(rounds))
 
 
 def _least_distances(states: Array, accelerations: Array, gap: Array) -> Array:
@@ -84,9 +83,7 @@ def _least_distances(states: Array, accelerations: Array, gap: Array) -> Array:
 
 
 @eqx.filter_jit
-def _counted(
-    encounter: Encounter, model: Model, span: Array | None, key: Array, rounds: Array, fingerprint: Hashable
-) -> MonteCarlo:
+def _counted(encounter: Encounter, model: Model, span: Array | None, key: Array, rounds: Array) -> MonteCarlo:
     conditions = conditions_of(_pytrees.replaced(encounter, mu=body_of(model).mu), span)
     gaussians = conditions.encounter._gaussians()
     times = conditions.half_window * np.linspace(-1, 1, _GAPS + 1)

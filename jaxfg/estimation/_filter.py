@@ -4,7 +4,7 @@ The error of an estimate is `root @ noise`, with independent noise of unit size.
 that noise, by a QR decomposition, and the smoother rotates it back. No covariance is subtracted or inverted.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -22,7 +22,7 @@ from jaxfg.estimation._measurements import Measurements, weights_of
 from jaxfg.estimation._priors import covariance_root
 from jaxfg.estimation._problem import EstimationProblem, checked_problem, orbits_of
 from jaxfg.estimation._time_update import Dynamics, Noise
-from jaxfg.estimation._unknowns import Unknowns, unknowns_of
+from jaxfg.estimation._unknowns import Unknowns, unknowns_of, with_traced_model
 from jaxfg.propagation import EARTH, EXACT, Method, Model
 from jaxfg.solvers import Verdict, first_of, not_finite
 
@@ -129,7 +129,7 @@ def kalman_filter(
         time_constant: For each unknown after the states, the seconds in which it returns to its first guess by a
             factor e, as a Gauss-Markov process. Its steady variance is `parameter_noise * time_constant / 2`.
     """
-    problem, fingerprint = checked_problem(state, measurements, model, None, None, method)
+    problem = checked_problem(state, measurements, model, None, None, method)
     problem, unknowns = unknowns_of(problem, parameters, own_parameters)
     rows = sum(len(one.times) for one in problem.sets)
     if rows * unknowns.size**2 > _MOST_NUMBERS:
@@ -139,7 +139,9 @@ def kalman_filter(
         )
     noise = _checked_noise(process_noise, parameter_noise, time_constant, unknowns.size - problem.state.size)
     tuning = _Tuning(noise, _checks.numbers_of("reject", reject), _checks.numbers_of("max_rms", max_rms))
-    return _filter(problem, _initial_root(covariance, problem, unknowns), tuning, unknowns, fingerprint)
+    return _filter(
+        with_traced_model(problem, unknowns), _initial_root(covariance, problem, unknowns), tuning, unknowns
+    )
 
 
 def _initial_root(covariance: ArrayLike, problem: EstimationProblem, unknowns: Unknowns) -> Array:
@@ -217,9 +219,7 @@ class _Running(NamedTuple):
 
 
 @eqx.filter_jit
-def _filter(
-    problem: EstimationProblem, root: Array, tuning: _Tuning, unknowns: Unknowns, fingerprint: Hashable
-) -> Filtered:
+def _filter(problem: EstimationProblem, root: Array, tuning: _Tuning, unknowns: Unknowns) -> Filtered:
     size, sets, dynamics = len(root), problem.sets, Dynamics(problem, unknowns, tuning.noise)
     branches = [_row_residual(problem, unknowns, number) for number in range(len(sets))]
 

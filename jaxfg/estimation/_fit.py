@@ -1,6 +1,6 @@
 """Batch least squares."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -21,8 +21,9 @@ from jaxfg.estimation._priors import checked_prior, considered_root
 from jaxfg.estimation._problem import check_every_orbit_is_measured, checked_problem
 from jaxfg.estimation._result import Fit, predicted
 from jaxfg.estimation._sampling import Sampling
-from jaxfg.estimation._unknowns import Unknowns, unknowns_of
+from jaxfg.estimation._unknowns import Unknowns, unknowns_of, with_traced_model
 from jaxfg.forces import ForceModel
+from jaxfg.functions import captures_tracers, own_numbers, with_own_numbers
 from jaxfg.propagation import EARTH, EXACT, Burns, Method, Model, body_of, expected_steps
 from jaxfg.solvers import LOSSES, Estimate, Rows, Solver, Verdict, if_ok
 
@@ -38,7 +39,6 @@ class _Settings(NamedTuple):
     loss: str
     iterations: int
     prediction_shape: tuple[int, ...]
-    fingerprint: Hashable
 
 
 @standard_promotion
@@ -88,7 +88,7 @@ def fit(
         starts: `(N,)`, the time of each state, by default zero. All other times count from zero.
         own_parameters: Picks the leaves of which each orbit has its own. In `Fit.model` they gain a leading axis.
     """
-    problem, fingerprint = checked_problem(state, measurements, model, starts, burns, method)
+    problem = checked_problem(state, measurements, model, starts, burns, method)
     check_every_orbit_is_measured(problem)
     ahead = _checks.numbers_of("predict", () if predict is None else predict)
     if isinstance(problem.model, ForceModel):
@@ -100,13 +100,18 @@ def fit(
     problem, unknowns = unknowns_of(problem, parameters, own_parameters, consider, bool(fit_burns))
     reject, max_rms = _checks.numbers_of("reject", reject), _checks.numbers_of("max_rms", max_rms)
     iterations = _checks.whole("max_iterations", max_iterations, 1)
+    traced = with_traced_model(problem, unknowns)
     result = _fit(
-        Inputs(problem, checked_prior(prior, problem, unknowns), ahead.reshape(-1)),
+        Inputs(traced, checked_prior(prior, problem, unknowns), ahead.reshape(-1)),
         considered_root(consider_sigma, sum(part.size for part in unknowns.considered)),
         None if np.all(_hints.known(reject) == np.inf) else reject,
         max_rms,
-        _Settings(unknowns, Sampling.of(problem), loss, iterations, ahead.shape, fingerprint),
+        _Settings(unknowns, Sampling.of(problem), loss, iterations, ahead.shape),
     )
+    if not captures_tracers(traced.model):  # The result gets the user's own functions back.
+        numbers = own_numbers(result.model)
+        fitted = {part.index: numbers[part.index] for part in unknowns.having("shared", "own")}
+        result = _pytrees.replaced(result, model=with_own_numbers(problem.model, fitted))
     if _hints.known(result.weak):
         position, velocity = result._largest_sigmas()
         _hints.warn(

@@ -1,7 +1,7 @@
 """The likelihood of measurements, for samplers and optimisers of your own."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -17,7 +17,7 @@ from jaxfg.estimation._measurements import Measurements, weights_of
 from jaxfg.estimation._orbits import for_each_orbit, states_of
 from jaxfg.estimation._problem import EstimationProblem, checked_problem
 from jaxfg.estimation._sampling import Sampling
-from jaxfg.propagation import EARTH, EXACT, Burns, Method, Model
+from jaxfg.propagation import EARTH, EXACT, Burns, Method, Model, checked_model
 
 
 @standard_promotion
@@ -35,12 +35,12 @@ def log_likelihood(
     Missing values count for nothing, in the value and in the gradient. Biases and `Grouped` unknowns have the values
     that they were given, and their priors are not included. It is NaN if an orbit does not reach a measurement.
     """
-    problem, fingerprint = checked_problem(state, measurements, model, starts, burns, method)
-    return _log_likelihood(problem, Sampling.of(problem), fingerprint)
+    problem = checked_problem(state, measurements, model, starts, burns, method)
+    return _log_likelihood(problem._replace(model=checked_model(model)), Sampling.of(problem))
 
 
 @eqx.filter_jit
-def _log_likelihood(problem: EstimationProblem, sampling: Sampling, fingerprint: Hashable) -> Array:
+def _log_likelihood(problem: EstimationProblem, sampling: Sampling) -> Array:
     # An orbit is not propagated for the sake of a row that is all missing.
     needed = jnp.zeros(sampling.sources.array.size, bool)
     for one, samples in zip(problem.sets, sampling.samples, strict=True):

@@ -1,6 +1,6 @@
 """A set of measurements of one kind."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,11 +12,11 @@ from jax.typing import ArrayLike
 
 from jaxfg import _checks, _pytrees
 from jaxfg._centres import MOON_CENTRE, is_about
-from jaxfg._closures import Closure, convert_closure, inspected
 from jaxfg._indices import Indices
 from jaxfg._promotion import standard_promotion
 from jaxfg._pytrees import as_pytree, replaced
 from jaxfg.estimation._grouped import grouped_in, with_grouped_as
+from jaxfg.functions import prepared, shaped
 
 
 def position(state: Array, context: Any = None) -> Array:
@@ -136,25 +136,18 @@ class Measurements(eqx.Module):
         """The residuals in units of sigma, with zero for a missing value and NaN for a bad sigma."""
         return jnp.where(self.sigma == jnp.inf, 0, self.residuals(states)) * weights_of(self.sigma)
 
-    def _closure_converted(self) -> tuple["Measurements", Hashable]:
-        """The set, safe to pass through `jit`, and a fingerprint of what a model of the user's computes now."""
+    def _traced(self) -> "Measurements":
+        """The set, ready to pass through `jit`."""
         function = getattr(self.model, "func", self.model)
         is_built_in = (getattr(function, "__module__", None) or "").startswith("jaxfg.")
         # About the Moon, only tracing shows whether a built-in model is for the Earth alone.
         if is_built_in and not is_about(MOON_CENTRE):
-            return self, None
-        leaves, tree = jax.tree.flatten(
-            with_grouped_as(self.context, (one.guesses for one in grouped_in(self.context)))
+            return self
+        context = with_grouped_as(self.context, (one.guesses for one in grouped_in(self.context)))
+        row = jax.tree.map(
+            lambda column: jax.ShapeDtypeStruct(np.shape(column)[1:], jnp.result_type(column)), context
         )
-        rows = [jax.ShapeDtypeStruct(np.shape(leaf)[1:], jnp.result_type(leaf)) for leaf in leaves]
-        state = jax.ShapeDtypeStruct(self._state_shape, jnp.result_type(float))
-        found = inspected(self.model, state, jax.tree.unflatten(tree, rows))
-        if not found.captures:
-            return self, found.fingerprint
-        flat = convert_closure(
-            lambda y, *row: jnp.asarray(self.model(y, jax.tree.unflatten(tree, row))), state, *rows
-        )
-        return replaced(self, model=jax.tree_util.Partial(_on_leaves, Closure(*flat))), found.fingerprint
+        return replaced(self, model=prepared(self.model, [*shaped(self._state_shape), row], None, "A model"))
 
 
 def weights_of(sigma: Array) -> Array:
@@ -172,18 +165,11 @@ def _checked_orbits(orbits: ArrayLike, count: int) -> Indices:
     return Indices(array)
 
 
-def _on_leaves(model: Closure, state: Array, context: Any) -> Array:
-    return model(state, *jax.tree.leaves(context))
-
-
-def checked_sets(
-    measurements: Measurements | Sequence[Measurements],
-) -> tuple[tuple[Measurements, ...], Hashable]:
-    """The sets, ready to pass through `jit`, and a fingerprint that must key any program compiled for them."""
+def checked_sets(measurements: Measurements | Sequence[Measurements]) -> tuple[Measurements, ...]:
+    """The sets, ready to pass through `jit`."""
     sets = tuple(measurements) if isinstance(measurements, Sequence) else (measurements,)
     if not all(isinstance(one, Measurements) for one in sets):
         raise TypeError("measurements must be a Measurements, or a list of them.")
     if not sum(len(one.times) for one in sets):
         raise ValueError("There are no measurements.")
-    converted, fingerprints = zip(*(one._closure_converted() for one in sets), strict=True)
-    return converted, fingerprints
+    return tuple(one._traced() for one in sets)

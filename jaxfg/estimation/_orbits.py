@@ -16,7 +16,8 @@ from jax.flatten_util import ravel_pytree
 from jaxfg import _pytrees
 from jaxfg._autodiff import value_and_jacobian
 from jaxfg.estimation._problem import EstimationProblem
-from jaxfg.estimation._unknowns import Part, Unknowns, value_in, with_leaves
+from jaxfg.estimation._unknowns import Part, Unknowns, value_in
+from jaxfg.functions import with_own_numbers
 from jaxfg.propagation import propagate, shifted, transition
 
 
@@ -39,7 +40,7 @@ def for_each_orbit(function: Any, problem: EstimationProblem, own: list[Part], t
 
     def of_orbit(state: Array, start: Array | None, leaves: dict[int, Array], times: Array) -> Any:
         return function(
-            problem._replace(state=state, starts=start, model=with_leaves(problem.model, leaves)), times
+            problem._replace(state=state, starts=start, model=with_own_numbers(problem.model, leaves)), times
         )
 
     leaves = {part.index: value_in(problem, part).reshape(count, *part.shape[batch:]) for part in own}
@@ -64,7 +65,7 @@ def _with_values(orbit: EstimationProblem, parts: list[Part], values: list[Array
     """For a `Piecewise`, the value is its common offset."""
     pairs = list(zip(parts, values, strict=True))
     leaves = {part.index: value for part, value in pairs if part.index >= 0 and part.force is None}
-    model: Any = with_leaves(orbit.model, leaves)
+    model: Any = with_own_numbers(orbit.model, leaves)
     burns = orbit.burns
     for part, value in pairs:
         if part.role == "burns":

@@ -1,6 +1,6 @@
 """What an estimator is given: the orbits, their model, and the measurements."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxfg._config import working_dtype
 from jaxfg.estimation._grouped import Grouped, grouped_in
 from jaxfg.estimation._measurements import Measurements, checked_sets
 from jaxfg.forces import ForceModel
-from jaxfg.propagation import Burns, Method, Model, body_of, centre_of, check_burns, checked_model
+from jaxfg.propagation import Burns, Method, Model, body_of, centre_of, check_burns, check_model
 
 
 class EstimationProblem(NamedTuple):
@@ -60,12 +60,12 @@ def checked_problem(
     starts: Any,
     burns: Burns | None,
     method: Method,
-) -> tuple[EstimationProblem, Hashable]:
-    """A user's arguments, ready to pass through `jit`, and a fingerprint that must key any program for them."""
+) -> EstimationProblem:
+    """A user's arguments. The model is as it was given, so that its leaves can be chosen by name."""
     dtype = working_dtype()
-    model, of_model = checked_model(model)
+    check_model(model)
     with states_about(centre_of(model)):
-        sets, of_sets = checked_sets(measurements)
+        sets = checked_sets(measurements)
     state = _checks.vectors("state", state, 6)
     if state.ndim > 2 or not state.size:
         raise ValueError(f"state must have shape (6,) or (N, 6), not {state.shape}. Use jax.vmap for many.")
@@ -84,7 +84,7 @@ def checked_problem(
     problem = EstimationProblem(jnp.asarray(state, dtype), starts, model, sets, burns, method)
     _check_orbits(problem)
     _check_grouped(problem)
-    return problem, (of_model, of_sets)
+    return problem
 
 
 def _check_orbits(problem: EstimationProblem) -> None:

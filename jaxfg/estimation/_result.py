@@ -1,7 +1,5 @@
 """What a fit returns."""
 
-import functools
-from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,8 +14,8 @@ from jaxfg._promotion import standard_promotion
 from jaxfg.estimation._grouped import GroupedEstimate
 from jaxfg.estimation._orbits import states_and_partials
 from jaxfg.estimation._problem import EstimationProblem
-from jaxfg.estimation._unknowns import Unknowns, value_in, with_leaves
-from jaxfg.propagation import EXACT, Burns, Method, Perturbed, checked_model
+from jaxfg.estimation._unknowns import Unknowns, with_traced_model
+from jaxfg.propagation import EXACT, Burns, Method, Perturbed
 from jaxfg.solvers import Verdict
 
 _INVOLVED = 1e-3  # The share of a free combination from which an unknown is named.
@@ -120,16 +118,13 @@ class Fit(eqx.Module):
 
         In a joint fit both have a leading axis `N`.
         """
-        times, fingerprint = _checks.numbers_of("times", times), None
-        if not np.ndim(self.status):
-            first = (0,) * (self.state.ndim - 1)
-            own = {
-                part.index: value_in(self._problem(), part)[first] for part in self._unknowns.having("own")
-            }
-            fingerprint = checked_model(with_leaves(self.model, own))[1]
-            if isinstance(self.model, Perturbed):
-                self.model._check_times(times)
-        return _predict(self, times, fingerprint)
+        times = _checks.numbers_of("times", times)
+        if np.ndim(self.status):
+            return jax.vmap(lambda one: one.predict(times))(self)
+        if isinstance(self.model, Perturbed):
+            self.model._check_times(times)
+        model = with_traced_model(self._problem(), self._unknowns).model
+        return _predict(_pytrees.replaced(self, model=model), times)
 
     def columns(self) -> dict[str, np.ndarray]:
         """A row for each measured value of one fit, for `pandas.DataFrame`. Residuals are in the values' units."""
@@ -192,9 +187,7 @@ class Fit(eqx.Module):
 
 
 @eqx.filter_jit
-def _predict(fit: Fit, times: Array, fingerprint: Hashable) -> Prediction:
-    if fit.status.ndim:
-        return jax.vmap(functools.partial(_predict, times=times, fingerprint=fingerprint))(fit)
+def _predict(fit: Fit, times: Array) -> Prediction:
     problem = fit._problem()
     each = jnp.broadcast_to(times.reshape(-1), (problem.count, times.size))
     states, partials = states_and_partials(problem, fit._unknowns, each)

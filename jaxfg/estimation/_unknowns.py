@@ -15,7 +15,8 @@ from jaxfg import _checks, _hints, _pytrees
 from jaxfg.estimation._grouped import grouped_in, with_grouped_as
 from jaxfg.estimation._problem import EstimationProblem
 from jaxfg.forces import ForceModel, Piecewise
-from jaxfg.propagation import Model
+from jaxfg.functions import own_numbers, with_own_numbers
+from jaxfg.propagation import Model, checked_model
 
 _FEW_GROUPED = 48  # Up to this many, grouped unknowns are treated like any other.
 
@@ -25,7 +26,7 @@ class Part(NamedTuple):
 
     Attributes:
         role: "state", "shared", "own", "considered", "bias", "burns" or "grouped".
-        index: For a parameter, that of its leaf in the model; for a bias, that of its set.
+        index: For a parameter, that of its leaf among the model's `own_numbers`; for a bias, that of its set.
         start: Its first index in the vector.
         force: For the values of a `Piecewise`, that force's index in the model.
     """
@@ -100,7 +101,7 @@ class Unknowns(NamedTuple):
     def put(self, x: Array, problem: EstimationProblem) -> EstimationProblem:
         """`problem` with these values."""
         parameters = self.having("shared", "own")
-        model = with_leaves(problem.model, {part.index: part.of(x) for part in parameters})
+        model = with_own_numbers(problem.model, {part.index: part.of(x) for part in parameters})
         biases = {part.index: part.of(x) for part in self.having("bias")}
         sets = []
         for number, one in enumerate(problem.sets):
@@ -124,12 +125,15 @@ def value_in(problem: EstimationProblem, part: Part) -> Any:
         return problem.burns and problem.burns.delta_v
     if part.role == "grouped":
         return problem.grouped()[part.name].guesses
-    return jax.tree.leaves(problem.model)[part.index]
+    return own_numbers(problem.model)[part.index]
 
 
-def with_leaves(model: Model, values: dict[int, Any]) -> Model:
-    leaves, tree = jax.tree.flatten(model)
-    return jax.tree.unflatten(tree, _pytrees.with_values(leaves, values, values.values()))
+def with_traced_model(problem: EstimationProblem, unknowns: Unknowns) -> EstimationProblem:
+    """`problem`, ready to pass through `jit`. Functions are traced with the first orbit's own parameters."""
+    own = {part.index: value_in(problem, part) for part in unknowns.having("own")}
+    first = {index: value[(0,) * (problem.state.ndim - 1)] for index, value in own.items()}
+    model = checked_model(with_own_numbers(problem.model, first) if own else problem.model)
+    return problem._replace(model=with_own_numbers(model, own) if own else model)
 
 
 Chooser = Callable[[Any], Any] | None
@@ -150,7 +154,8 @@ def unknowns_of(
         raise ValueError("A parameter is either fitted or considered, not both.")
     if set(shared) & set(own):
         raise ValueError("A parameter is either shared or each orbit's own, not both.")
-    paths, leaves = zip(*jax.tree.leaves_with_path(model), strict=True)
+    paths = [path for path, leaf in jax.tree.leaves_with_path(model) if _pytrees.is_number(leaf)]
+    leaves = own_numbers(model)
     piecewise = _piecewise_values(model)
 
     def parameter(role: str, index: int) -> Part:
@@ -174,7 +179,7 @@ def unknowns_of(
     unknowns = Unknowns(
         _in_a_row(parts), _in_a_row([parameter("considered", i) for i in considered]), eliminated
     )
-    return problem._replace(model=with_leaves(model, copies)), unknowns
+    return problem._replace(model=with_own_numbers(model, copies)), unknowns
 
 
 def _in_a_row(parts: list[Part]) -> tuple[Part, ...]:
@@ -186,8 +191,7 @@ def _piecewise_values(model: Model) -> dict[int, int]:
     """By the index of its leaf `values`, the index of each `Piecewise` among the model's forces."""
     if not isinstance(model, ForceModel):
         return {}
-    leaves, tree = jax.tree.flatten(model)
-    numbered = jax.tree.unflatten(tree, range(len(leaves)))
+    numbered = with_own_numbers(model, {i: i for i in range(len(own_numbers(model)))})
     return {force.values: i for i, force in enumerate(numbered.forces) if isinstance(force, Piecewise)}  # type: ignore[misc]
 
 
@@ -236,4 +240,5 @@ def chosen_leaves(
             _hints.warn(
                 f"{name} picks {leaves[i]!r}, which is left as it is. Make it a float to estimate it."
             )
-    return jax.tree.unflatten(tree, leaves), tuple(indices)
+    places = [i for i, leaf in enumerate(leaves) if _pytrees.is_number(leaf)]
+    return jax.tree.unflatten(tree, leaves), tuple(map(places.index, indices))

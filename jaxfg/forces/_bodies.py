@@ -11,10 +11,10 @@ from jax.typing import ArrayLike
 
 from jaxfg import _checks, _hints
 from jaxfg._centres import CENTRES, EARTH_CENTRE, MOON_CENTRE, Centre
-from jaxfg._closures import Inspection, closure_converted
 from jaxfg._pytrees import as_pytree, replaced
 from jaxfg.bodies import Body
 from jaxfg.forces._force import Force
+from jaxfg.forces._functions import called
 from jaxfg.frames import (
     DEFAULT_SPAN,
     MOON_MU,
@@ -28,6 +28,7 @@ from jaxfg.frames import (
     checked_epoch,
     checked_span,
 )
+from jaxfg.functions import Traced, prepared, shaped
 
 # km^3/s^2, with their moons, from JPL's DE440.
 _PLANET_MU = {
@@ -105,14 +106,23 @@ class ThirdBody(Force):
         self.mu, self.position = _checks.scalar("mu", mu), as_pytree(position)
 
     def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
-        return _tidal(self.mu, jnp.asarray(self.position(environment.t), state.dtype), state[:3])
+        return _tidal(
+            self.mu, jnp.asarray(called(self.position, sides, environment.t), state.dtype), state[:3]
+        )
 
     def _centres(self) -> None:
         return None
 
-    def _closure_converted(self) -> tuple[Self, Inspection]:
-        position, found = closure_converted(self.position, [()], (3,), "A third body's position")
-        return replaced(self, position=position), found
+    def _traced(self, dtype: Any) -> Self:
+        return replaced(
+            self, position=prepared(self.position, shaped((), dtype=dtype), (3,), "A third body's position")
+        )
+
+    def _function(self) -> Traced | None:
+        return self.position if type(self.position) is Traced else None
+
+    def _arguments(self, environment: Environment, state: Array) -> tuple[Array, ...]:
+        return (environment.t,)
 
 
 class _Positions(Dated):

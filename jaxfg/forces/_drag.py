@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,13 +11,14 @@ from jax.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 
 from jaxfg import _checks, _hints
-from jaxfg._closures import Inspection, closure_converted
 from jaxfg._promotion import standard_promotion
-from jaxfg._pytrees import as_pytree
+from jaxfg._pytrees import as_pytree, replaced
 from jaxfg.bodies import Body
 from jaxfg.forces._force import Force
+from jaxfg.forces._functions import called
 from jaxfg.forces._thermosphere import Thermosphere
 from jaxfg.frames import SPIN, Environment, geodetic_height, rotate, unit
+from jaxfg.functions import Traced, prepared, shaped
 
 # Height in km, and the least and greatest density in g/km^3, at mean solar activity: Harris and
 # Priester's model, as tabulated by Montenbruck and Gill in "Satellite Orbits".
@@ -91,14 +91,25 @@ class Drag(Force):
     def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
         r, fixed = state[:3], environment.to_fixed
         wind = state[3:] - SPIN * jnp.cross(fixed[2], r)
-        density = self.density(environment.t, rotate(fixed, r), rotate(fixed, environment.sun))
+        density = called(self.density, sides, *self._arguments(environment, state))
         return -500 * density * self.area_to_mass * jnp.sum(wind * unit(wind)) * wind  # 1000 m/km, over 2.
 
     def _rotates_with_centre(self) -> bool:
         return True
 
-    def _closure_converted(self) -> tuple[Self, Inspection | None]:
+    def _traced(self, dtype: Any) -> Self:
         if getattr(self.density, "func", None) is harris_priester or type(self.density) is Thermosphere:
-            return self, None
-        density, found = closure_converted(self.density, [(), (3,), (3,)], (), "A density")
-        return eqx.tree_at(lambda drag: drag.density, self, density), found
+            return self
+        return replaced(
+            self, density=prepared(self.density, shaped((), (3,), (3,), dtype=dtype), (), "A density")
+        )
+
+    def _function(self) -> Traced | None:
+        return self.density if type(self.density) is Traced else None
+
+    def _arguments(self, environment: Environment, state: Array) -> tuple[Array, ...]:
+        return (
+            environment.t,
+            rotate(environment.to_fixed, state[:3]),
+            rotate(environment.to_fixed, environment.sun),
+        )

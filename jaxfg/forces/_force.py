@@ -1,22 +1,22 @@
 """What a `ForceModel` asks of a built-in force."""
 
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 from jax import Array
 
 from jaxfg._centres import EARTH_CENTRE, Centre
-from jaxfg._closures import Inspection
 from jaxfg.bodies import Body
 from jaxfg.frames import Environment
+from jaxfg.functions import Traced
 
 
 class Force(eqx.Module):
     """A built-in force."""
 
     def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
-        """The `(3,)` acceleration in GCRF. `sides` has a flag for each of this force's jump times."""
+        """The `(3,)` acceleration in GCRF. `sides` has a flag for each of its jump times, or its function's modes."""
         raise NotImplementedError("A force defines either _acceleration or _accelerations.")
 
     def _accelerations(self, environment: Environment, body: Body, states: Array, sides: Array) -> Array:
@@ -42,12 +42,24 @@ class Force(eqx.Module):
         """The bodies about which it makes sense, or None for any."""
         return (EARTH_CENTRE,)
 
+    def _needs_date(self) -> bool:
+        """One that is tied to a centre uses its rotation, or the Sun or the Moon."""
+        return self._centres() is not None
+
     def _usable(self) -> Array | bool:
         return True
 
     def _prepared(self) -> "Force":
         return self
 
-    def _closure_converted(self) -> tuple[Self, Inspection | None]:
-        """The force with any function of the user's in it closure-converted, and what that showed."""
-        return self, None
+    def _traced(self, dtype: Any) -> Self:
+        """The force with any function of the user's in it traced."""
+        return self
+
+    def _function(self) -> Traced | None:
+        """The traced function whose switches are held, if it has one."""
+        return None
+
+    def _arguments(self, environment: Environment, state: Array) -> tuple[Array, ...]:
+        """Those of that function."""
+        raise NotImplementedError("A force with a function defines its arguments.")

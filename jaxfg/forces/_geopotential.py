@@ -12,12 +12,12 @@ from jax.typing import ArrayLike
 
 from jaxfg import _checks, _hints
 from jaxfg._centres import EARTH_CENTRE, MOON_CENTRE, Centre
-from jaxfg._closures import Inspection, closure_converted
 from jaxfg._pytrees import as_pytree, replaced
 from jaxfg.bodies import Body, egm2008, grail
 from jaxfg.forces._force import Force
 from jaxfg.forces._harmonics import Attraction, attraction
 from jaxfg.frames import SPIN, Environment, rotate
+from jaxfg.functions import prepared, shaped
 from jaxfg.propagation import Spectrum
 
 HIGHEST_DEGREE = 1400  # Beyond it, the recurrence overflows float64 near the poles.
@@ -97,11 +97,12 @@ class Geopotential(Force):
     def _rotates_with_centre(self) -> bool:
         return self.rotation is None
 
-    def _closure_converted(self) -> tuple[Self, Inspection | None]:
+    def _traced(self, dtype: Any) -> Self:
         if self.rotation is None:
-            return self, None
-        rotation, found = closure_converted(self.rotation, [()], (3, 3), "A field's rotation")
-        return replaced(self, rotation=rotation), found
+            return self
+        return replaced(
+            self, rotation=prepared(self.rotation, shaped((), dtype=dtype), (3, 3), "A field's rotation")
+        )
 
     def _usable(self) -> Array | bool:
         if self.rotation is None:

@@ -1,7 +1,7 @@
 """A body's gravity with any other forces."""
 
 import os
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Self
 
 import equinox as eqx
@@ -13,22 +13,21 @@ from jax.typing import ArrayLike
 
 from jaxfg import _checks, _hints, _pytrees
 from jaxfg._centres import EARTH_CENTRE, Centre, checked_centre, states_about
-from jaxfg._closures import Inspection
 from jaxfg._promotion import standard_promotion
 from jaxfg._pytrees import as_pytree, frozen, is_fixed, replaced, with_tables_frozen
 from jaxfg.bodies import Body, earth
 from jaxfg.forces._bodies import PARTNERS, Earth, Moon, SolidTides
 from jaxfg.forces._force import Force
 from jaxfg.forces._functions import (
-    converted_force,
-    sampled,
-    shifts_of_jumps,
-    switch_times_of,
-    switches_of,
-    warn_of_jumps,
+    STATE,
+    Functions,
+    Parts,
+    UserForce,
+    check_higher_derivative,
+    check_readable,
 )
 from jaxfg.forces._geopotential import Field, Geopotential
-from jaxfg.forces._piecewise import Piecewise, innermost, jump_times_of
+from jaxfg.forces._piecewise import Piecewise, innermost, jump_times_of, traced
 from jaxfg.forces._radiation import shadow_edges
 from jaxfg.forces._tides import Tides
 from jaxfg.frames import (
@@ -43,14 +42,16 @@ from jaxfg.frames import (
     checked_epoch,
     checked_span,
     environment_tables,
+    rotate,
 )
-from jaxfg.propagation import Obstacle, Perturbed, Profile, Spectrum, perturbation
+from jaxfg.functions import Traced, own_numbers
+from jaxfg.propagation import Obstacle, Perturbed, Profile, Sides, Spectrum, perturbation
 from jaxfg.series import Formula, NoSeriesError, formula_of, products_in
 
 # By the least degree of the field. A larger one is cheaper with more nodes in longer steps.
 _NODES = (33, 16), (9, 12), (0, 8)
 _SMOOTH_ZONALS = 3  # So few have no waves short enough to alias.
-# A user's function may switch on without notice, and is only felt at a node. In a step of this many
+# What a user's network or callback does is only felt at a node. In a step of this many
 # seconds the nodes are at most 113 s apart. Far from the Earth, steps may be this share of 1 / rate.
 _UNANNOUNCED_STEP, _UNANNOUNCED_SHARE = 540.0, 0.02
 
@@ -71,7 +72,9 @@ class ForceModel(Perturbed):
     """A central body's gravity and other forces, for states in GCRF, or in its axes about the Moon.
 
     Args:
-        epoch: The instant of time zero. Another epoch causes no new compilation.
+        epoch: The instant of time zero. Another epoch causes no new compilation. The centre's zonals are then about
+            its pole of date. With None the model has no date: its frame is a `Body`'s, whose z axis is the pole,
+            and it takes only forces that need no date.
         forces: Forces from `jaxfg.forces`, and functions or Equinox modules `f(t, state)` that
             return a `(3,)` acceleration in km/s^2. They are kept, in order, as `forces`.
         body: What the series follows exactly. By default the Earth with J2, or the central term
@@ -86,16 +89,19 @@ class ForceModel(Perturbed):
 
     body: Body
     forces: tuple[Any, ...]
-    _tables: EnvironmentTables
+    _tables: EnvironmentTables | None
     _span: Array
     _zero: Array
     _is_shifted: Array
     # The classes of forces that get no partials by the state. That suits a fit's iteration, and no other derivative.
     _without_partials: tuple[type, ...] = eqx.field(static=True)
+    _about: Centre = eqx.field(static=True)
+    # Whether the body's zonals are turned to the pole of date. It is None until the model is traced.
+    _tilts: bool | None = eqx.field(static=True)
 
     def __init__(
         self,
-        epoch: Epoch,
+        epoch: Epoch | None,
         forces: Iterable[Force | Callable[[Array, Array], Array]] = (),
         *,
         body: Body | None = None,
@@ -113,22 +119,21 @@ class ForceModel(Perturbed):
             raise TypeError(f"body must be a Body, such as jaxfg.earth(), not {body!r}.")
         plain = earth() if about == EARTH_CENTRE else Body(about.mu, about.radius)
         self.body = body if body is not None else fields[0]._body(about) if fields else plain
-        first, last = checked_span(span)
-        ends = min(first, 0.0), max(last, 0.0)
-        self._tables = environment_tables(
-            checked_epoch(epoch),
-            ends[0],
-            ends[1],
-            subdaily,
-            os.fspath(ephemeris) if ephemeris else None,
-            about,
-        )
+        if epoch is None:
+            if subdaily or ephemeris:
+                raise ValueError(f"{'subdaily' if subdaily else 'An ephemeris'} needs a model with an epoch.")
+            self._tables, ends = None, (-np.inf, np.inf)
+        else:
+            first, last = checked_span(span)
+            ends, source = (min(first, 0.0), max(last, 0.0)), os.fspath(ephemeris) if ephemeris else None
+            self._tables = environment_tables(checked_epoch(epoch), *ends, subdaily, source, about)
+        self._about, self._tilts = about, None
         self._span, self._zero = _checks.numbers_of("span", ends), _checks.scalar("zero", 0.0)
         self._is_shifted = np.array(False)  # type: ignore[assignment]
         self._without_partials = ()
         self._check_centre(self.forces)
         self._span = self._shared_span(self.forces)
-        if self._rotates_with_centre():
+        if self._tables and self._rotates_with_centre():
             self._tables.check_times(np.zeros(1))
 
     @_pytrees.method
@@ -137,15 +142,15 @@ class ForceModel(Perturbed):
         """The whole acceleration `(..., 3)` in km/s^2, at times `(...)` and states `(..., 6)`."""
         t = _checks.numbers_of("t", t)
         self._check_times(t)
-        model, fingerprint = self._closure_converted()
-        return model._total_acceleration(t, _checks.vectors("state", state, 6), fingerprint)
+        state = _checks.vectors("state", state, 6)
+        return self._traced(state.dtype)._total_acceleration(t, state)
 
     @eqx.filter_jit
-    def _total_acceleration(self, t: Array, state: Array, fingerprint: Hashable) -> Array:
+    def _total_acceleration(self, t: Array, state: Array) -> Array:
         model = self._with_fixed_tables()._prepared()
 
         def one(t: Array, state: Array) -> Array:
-            sides = (model._jump_times() <= t).astype(state.dtype)
+            sides = Sides((model._jump_times() <= t).astype(state.dtype), state[:0])
             total = model.body.acceleration(t, state) + perturbation(model, t, state, sides)
             return jnp.where(model._usable(t), total, jnp.nan)
 
@@ -170,7 +175,7 @@ class ForceModel(Perturbed):
         """The times that the model's tables and these forces' all cover."""
         span = self._span
         for table in _tables_of(forces):
-            origins = _hints.known(table.origin), _hints.known(self._tables.origin)
+            origins = _hints.known(table.origin), self._tables and _hints.known(self._tables.origin)
             if (
                 origins[0] is not None
                 and origins[1] is not None
@@ -185,19 +190,37 @@ class ForceModel(Perturbed):
         return span
 
     def _rotates_with_centre(self) -> bool:
-        return any(force._rotates_with_centre() for force in self._built_in())
+        return self._has_tilted_zonals() or any(force._rotates_with_centre() for force in self._built_in())
+
+    def _has_tilted_zonals(self) -> bool:
+        """A field has the true pole of its own accord, and another planet's is the frame's z axis."""
+        if self._tilts is not None:
+            return self._tilts
+        is_zonal = self._tables is not None and self._field() is None and np.shape(self.body.zonals)[-1] > 0
+        return is_zonal and _hints.is_mu_of(self._about, self.body.mu)
+
+    def _tilt(self, environment: Environment, position: Array) -> Array:
+        """The acceleration of the body's zonals about the pole of date, less that about the z axis."""
+        to_fixed = environment.to_fixed
+        tilted = rotate(to_fixed.T, self.body._gravity(rotate(to_fixed, position), central=0.0))
+        is_centre = abs(self.body.mu / self._about.mu - 1) < 0.01  # If mu is traced, that is only known now.
+        return jnp.where(is_centre, tilted - self.body._gravity(position, central=0.0), 0)
 
     @property
     def centre(self) -> str:
         """The name of the body that the states are about."""
-        return self._tables.centre.name
+        return self._about.name
 
     def _centre(self) -> Centre:
-        return self._tables.centre
+        return self._about
 
     def _check_centre(self, forces: Iterable[Any]) -> None:
         centre = self._centre()
         built_in = [force for force in map(innermost, forces) if isinstance(force, Force)]
+        if self._tables is None and (
+            dated := [type(force).__name__ for force in built_in if force._needs_date()]
+        ):
+            raise ValueError(f"These forces need a date, so give the model an epoch: {', '.join(dated)}.")
         tied = [force for force in built_in if force._centres() is not None]
         misplaced = [force for force in tied if centre not in (force._centres() or ())]
         is_other_body = not _hints.is_mu_of(centre, self.body.mu)
@@ -222,29 +245,39 @@ class ForceModel(Perturbed):
     def explain(self) -> str:
         """Whether `jaxfg.FG()` follows these forces by "series" or by "collocation", after a colon why.
 
-        The series are several times faster, and take small, smooth functions in float64. The accuracy is the same.
+        The series are several times faster, and take small, smooth functions in float64, in a model with no date. The
+        accuracy is the same.
         """
         try:
-            products = products_in(self._closure_converted()[0]._formula().acceleration)
+            products = products_in(self._traced(float)._formula().acceleration)
         except NoSeriesError as error:
             return f"collocation: a force {error}."
         return f"series: the forces are smooth, and take {products:g} products of series."
 
     def _formula(self) -> Formula:
         for force in self.forces:
-            if isinstance(force, Force):
+            if not isinstance(force, UserForce):
                 raise NoSeriesError(f"is built in ({type(force).__name__})")
-            if switch_times_of(force) or callable(switches_of(force)):
-                raise NoSeriesError("declares jumps")
 
         def acceleration(model: ForceModel, t: Array, state: Array) -> Array:
-            own = (jnp.asarray(force(t + model._zero, state), state.dtype) for force in model.forces)
+            own = (jnp.asarray(force.function(t + model._zero, state), state.dtype) for force in model.forces)
             return sum(own, jnp.zeros(3, state.dtype))
 
-        return formula_of(acceleration, self)
+        formula = formula_of(acceleration, self)
+        for function in self._functions():
+            if reason := function.program.plan.no_series:
+                raise NoSeriesError(reason)
+        if self._has_tilted_zonals():
+            raise NoSeriesError("turns the zonals to the pole of date, since the model has an epoch")
+        return formula
+
+    def _functions(self) -> list[Traced]:
+        """Those of a traced model, whose switches are held."""
+        return [function for force in map(innermost, self.forces) if (function := force._function())]
 
     def _built_in(self) -> list[Force]:
-        return [force for force in map(innermost, self.forces) if isinstance(force, Force)]
+        forces = map(innermost, self.forces)
+        return [force for force in forces if isinstance(force, Force) and not isinstance(force, UserForce)]
 
     def _own_zero(self) -> Array:
         """Time zero in seconds from the epoch. It has a derivative only if `shifted` gave it one."""
@@ -256,14 +289,15 @@ class ForceModel(Perturbed):
         return with_tables_frozen(self._with(_span=lax.stop_gradient(self._span), _zero=self._own_zero()))
 
     def _environment(self, times: Array) -> Environment:
+        if self._tables is None:
+            return Environment(times + self._zero, None, None, None, self._about)  # type: ignore[arg-type]
         return self._tables(times + self._zero)
 
-    def _accelerations(self, environment: Environment, states: Array, sides: Array) -> tuple[Array, Array]:
+    def _accelerations(self, environment: Environment, states: Array, sides: Sides) -> tuple[Array, Array]:
         field = others = jnp.zeros((len(states), 3), states.dtype)
+        if self._has_tilted_zonals():
+            others += jax.vmap(self._tilt)(environment, states[:, :3])
         for force, own in self._with_own_sides(sides):
-            if not isinstance(force, Force):
-                others += sampled(force, environment.t, states, own)
-                continue
             seen = lax.stop_gradient(states) if isinstance(force, self._without_partials) else states
             accelerations = force._accelerations(environment, self.body, seen, own).astype(states.dtype)
             if force._is_a_field() and self._field() is not None:
@@ -272,29 +306,38 @@ class ForceModel(Perturbed):
                 others += accelerations
         return field, others
 
-    def _with_own_sides(self, sides: Array) -> Iterator[tuple[Any, Array]]:
+    def _with_own_sides(self, sides: Sides) -> Iterator[tuple[Force, Array]]:
+        """Each force as it is on these sides, with its own flags, or else its function's modes."""
+        passed, modes = sides
         for force in self.forces:
             count = sum(map(np.size, jump_times_of(force)))
-            own, sides = sides[:count], sides[count:]
+            own, passed = passed[:count], passed[count:]
             while isinstance(force, Piecewise):
                 force, own = force._in_effect(own)
+            if function := force._function():
+                count = function.program.plan.modes
+                own, modes = modes[:count], modes[count:]
             yield force, own
 
-    def _shifts_of_jumps(
-        self, times: Array, states: Array, accelerations: Array, sides: Array
-    ) -> list[Array]:
-        return [
-            shifts_of_jumps(force, times + self._zero, states, accelerations, own)
-            for force, own in self._with_own_sides(sides)
-            if callable(switches_of(force))
-        ]
+    def _switching(self) -> Functions | None:
+        for force in self.forces:
+            check_readable(innermost(force))
+        functions = self._functions()
+        if not any(function.program.plan.sites or function.program.plan.watches for function in functions):
+            return None
+        return Functions(functions, self._zero, Parts(self.body, self._environment, self._with_own_sides))
 
-    def _warn_of_jumps(self, has_tangent: Self, follows_switches: bool) -> None:
-        for force, flags in zip(self.forces, has_tangent.forces, strict=True):
-            force, flags = innermost(force), innermost(flags)
-            if not isinstance(force, Force):
-                own = [bool(flag) for flag in _pytrees.split(flags)[0]]
-                warn_of_jumps(force, own, bool(has_tangent._zero), follows_switches)
+    def _check_higher_derivative(self, order: int) -> None:
+        # Where a built-in force's jump moves, so do the ends of all later steps.
+        moves_clock = self._zero or any(np.any(t) for force in self.forces for t in jump_times_of(force))
+        for force in self.forces:
+            while isinstance(force, Piecewise):
+                own = own_numbers(force.force)[force._index] + force.values + (force._offset or 0.0)
+                force = force._with_leaf(np.array(own))
+            if function := force._function():
+                flags = [moves_clock or i == STATE for i in range(function.program.arguments)]
+                flags += [*function.arrays, *function.captured]
+                check_higher_derivative(function, order, {i for i, flag in enumerate(flags) if flag})
 
     def _field(self) -> Any:
         return next((force for force in self.forces if isinstance(force, Geopotential | Field)), None)
@@ -322,12 +365,13 @@ class ForceModel(Perturbed):
             longest_step=self._longest_step,
             spectrum=self._spectrum,
             rough_field=None if field is None else self._rough_field,
-            switches=self._shadow_edges if feels_shadow else None,
+            edges=self._shadow_edges if feels_shadow else None,
             obstacle=self._obstacle(),
+            switching=self._switching(),
         )
 
     def _longest_step(self, rate: Array) -> Array | float:
-        longest: Array | float = SPACING if self._built_in() else np.inf
+        longest: Array | float = np.inf if self._tables is None else SPACING
         if len(self._built_in()) < len(self.forces):
             longest = jnp.minimum(longest, jnp.maximum(_UNANNOUNCED_STEP, _UNANNOUNCED_SHARE / rate))
         return longest
@@ -371,30 +415,25 @@ class ForceModel(Perturbed):
     def _check_guesses(self, times: Any) -> None:
         """Warn if it is known now that the tables hold only predictions at `times`."""
         if not _checks.is_traced((times, self._zero)):
-            for table in [self._tables] * self._rotates_with_centre() + _tables_of(self.forces):
+            own = [self._tables] if self._tables and self._rotates_with_centre() else []
+            for table in own + _tables_of(self.forces):
                 table.check_times(np.asarray(times) + np.asarray(self._zero))
 
     def _prepared(self) -> Self:
         return self._with(forces=tuple(f._prepared() if isinstance(f, Force) else f for f in self.forces))
 
-    def _inspected(self) -> list[tuple[Any, Inspection | None]]:
+    def _traced(self, dtype: Any) -> Self:
         with states_about(self._centre()):
-            return [
-                force._closure_converted() if isinstance(force, Force) else converted_force(force)
-                for force in self.forces
-            ]
-
-    def _closure_converted(self) -> tuple[Self, Hashable]:
-        inspected = self._inspected()
-        fingerprint = tuple(found.fingerprint for _, found in inspected if found)
-        return self._with(forces=tuple(force for force, _ in inspected)), fingerprint
+            forces = tuple(traced(force, dtype) for force in self.forces)
+        return self._with(forces=forces, _tilts=self._has_tilted_zonals())
 
     def _bookkeeping(self) -> Any:
         """The leaves that are neither parameters nor in a table."""
         return self._span, self._zero, [force.edges for force in self.forces if isinstance(force, Piecewise)]
 
     def _has_forward_mode(self) -> bool:
-        return all(found.forward for _, found in self._inspected() if found)
+        nodes = jax.tree.leaves(self.forces, is_leaf=lambda node: type(node) is Traced)
+        return all(node.program.has_forward_mode for node in nodes if type(node) is Traced)
 
     def _with(self, **changes: Any) -> Self:
         return replaced(self, **changes)

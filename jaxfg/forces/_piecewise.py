@@ -11,10 +11,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfg import _checks, _hints, _pytrees
-from jaxfg._closures import Closure, Inspection, convert_closure
 from jaxfg.forces._force import Force
-from jaxfg.forces._functions import converted_force, switch_times_of
+from jaxfg.forces._functions import UserForce
 from jaxfg.forces._geopotential import Geopotential
+from jaxfg.functions import own_numbers, with_own_numbers
 
 
 class Piecewise(Force):
@@ -32,7 +32,7 @@ class Piecewise(Force):
     force: Any
     edges: Array
     values: Array
-    _index: int = eqx.field(static=True)
+    _index: int = eqx.field(static=True)  # Of the leaf, among the force's `own_numbers`.
     # Added to all the values. A fit takes the derivative by it, from which that by each value follows.
     _offset: Array | None
 
@@ -48,13 +48,14 @@ class Piecewise(Force):
         leaves, tree = jax.tree.flatten(force)
         marks = [object() for _ in leaves]
         try:
-            self._index = marks.index(where(jax.tree.unflatten(tree, marks)))
-            leaf = leaves[self._index] = _checks.numbers_of("The leaf", leaves[self._index])
+            place = marks.index(where(jax.tree.unflatten(tree, marks)))
+            leaf = leaves[place] = _checks.numbers_of("The leaf", leaves[place])
         except (AttributeError, TypeError, ValueError):
             raise ValueError(
                 "where must return one whole numeric leaf of the force, such as lambda f: f.area_to_mass. A plain "
                 "function has none: write it as an Equinox module."
             ) from None
+        self._index = sum(map(_pytrees.is_number, leaves[:place]))
         self.force, self.edges = jax.tree.unflatten(tree, leaves), _checks.numbers_of("edges", edges)
         if self.edges.ndim != 1 or len(self.edges) < 2:
             raise ValueError(f"edges needs two times or more, not shape {self.edges.shape}.")
@@ -69,8 +70,7 @@ class Piecewise(Force):
         self._offset = None
 
     def _with_leaf(self, value: Array) -> Any:
-        leaves, tree = jax.tree.flatten(self.force)
-        return jax.tree.unflatten(tree, _pytrees.with_values(leaves, [self._index], [value]))
+        return with_own_numbers(self.force, {self._index: value})
 
     def _in_effect(self, sides: Array) -> tuple[Any, Array]:
         """The force as it is on these sides of the edges, and the sides of its own jumps."""
@@ -86,7 +86,7 @@ class Piecewise(Force):
         if self._offset is not None:
             value += self._offset
         is_inside = (passed > 0.5) & (passed < len(self.edges) - 0.5)
-        force = self._with_leaf(jnp.where(is_inside, value, jax.tree.leaves(self.force)[self._index]))
+        force = self._with_leaf(jnp.where(is_inside, value, own_numbers(self.force)[self._index]))
         return force._prepared() if isinstance(force, Force) else force, sides[len(self.edges) :]
 
     def _jump_times(self) -> list[Array]:
@@ -97,20 +97,8 @@ class Piecewise(Force):
             self.force._usable() if isinstance(self.force, Force) else True
         )
 
-    def _closure_converted(self) -> tuple[Self, Inspection | None]:
-        force, found = (
-            self.force._closure_converted() if isinstance(self.force, Force) else converted_force(self.force)
-        )
-        if not isinstance(force, Closure):
-            return _pytrees.replaced(self, force=force), found
-        # The leaf becomes the first of the closure's values, so that it can still be replaced.
-        leaf = jax.tree.leaves(self.force)[self._index]
-        shapes = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in ((), (6,), leaf.shape)]
-        program, captured = convert_closure(
-            lambda t, y, value: jnp.asarray(self._with_leaf(value)(t, y)), *shapes
-        )
-        force = _pytrees.replaced(force, program=program, values=[leaf, *captured])
-        return _pytrees.replaced(self, force=force, _index=0), found
+    def _traced(self, dtype: Any) -> Self:
+        return _pytrees.replaced(self, force=traced(self.force, dtype))
 
 
 def _are_in_order(edges: Any, xp: Any) -> Any:
@@ -118,8 +106,13 @@ def _are_in_order(edges: Any, xp: Any) -> Any:
 
 
 def jump_times_of(force: Any) -> list[Array]:
-    """The times at which any force jumps, as numbers or vectors."""
-    return force._jump_times() if isinstance(force, Force) else switch_times_of(force)
+    """The times at which a built-in force jumps, as numbers or vectors."""
+    return force._jump_times() if isinstance(force, Force) else []
+
+
+def traced(force: Any, dtype: Any) -> Force:
+    """Any force, or a user's function, ready to pass through `jit`."""
+    return force._traced(dtype) if isinstance(force, Force) else UserForce.of(force, dtype)
 
 
 def innermost(force: Any) -> Any:

@@ -1,7 +1,7 @@
 """`propagate`, `transition` and `trajectory`, and their results."""
 
 from jaxfg.propagation._burns import Burns, check_burns
-from jaxfg.propagation._call import checked_model
+from jaxfg.propagation._call import check_model, checked_model
 from jaxfg.propagation._crossings import Events, bisect
 from jaxfg.propagation._gaps import fill_gaps
 from jaxfg.propagation._mean import from_mean_elements, to_mean_elements
@@ -21,8 +21,10 @@ from jaxfg.propagation.stepping import (
     Obstacle,
     Perturbed,
     Profile,
+    Sides,
     Spectrum,
     Status,
+    Switching,
     body_of,
     centre_of,
     choose,
@@ -46,15 +48,18 @@ __all__ = [
     "Obstacle",
     "Perturbed",
     "Profile",
+    "Sides",
     "Solution",
     "Spectrum",
     "Status",
+    "Switching",
     "Trajectory",
     "Transition",
     "bisect",
     "body_of",
     "centre_of",
     "check_burns",
+    "check_model",
     "checked_model",
     "choose",
     "expected_steps",

@@ -1,7 +1,7 @@
 """From a user's arguments to one compiled call on each member."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfg import _checks, _closures, _hints, _pytrees
+from jaxfg import _checks, _hints, _pytrees
 from jaxfg._centres import states_about
 from jaxfg._config import working_dtype
 from jaxfg._promotion import standard_promotion
+from jaxfg.functions import prepared, shaped
 from jaxfg.propagation._burns import Burns, check_burns
 from jaxfg.propagation.batching import Effort, directly, over_explicit_axes
 from jaxfg.propagation.derivatives import Budget
@@ -32,8 +33,7 @@ class Task(NamedTuple):
     weight: int = 1
 
 
-def checked_model(model: Any) -> tuple[Model, Hashable]:
-    """`model`, ready to pass through `jit`, and a fingerprint that must key any program compiled for it."""
+def check_model(model: Any) -> None:
     if not issubclass(type(model), Model):  # `isinstance` is slow on a module.
         raise TypeError(
             f"model must be a Body, such as jaxfg.earth(), or a ForceModel, not {type(model).__name__}. "
@@ -41,7 +41,12 @@ def checked_model(model: Any) -> tuple[Model, Hashable]:
         )
     if getattr(body_of(model).mu, "ndim", 0):
         raise ValueError("This model holds a batch of parameters. Map over it with jax.vmap.")
-    return model._closure_converted() if is_perturbed(model) else (model, None)
+
+
+def checked_model(model: Any, dtype: Any = float) -> Model:
+    """`model`, ready to pass through `jit`."""
+    check_model(model)
+    return model._traced(dtype) if is_perturbed(model) else model
 
 
 @standard_promotion
@@ -65,17 +70,17 @@ def call(
             f"times must be a scalar or have shape (T,), not {times.shape}. "
             "To give each state its own times, use jax.vmap."
         )
-    model, fingerprint = checked_model(model)
+    check_model(model)
     _hints.check_precision(state, dtype)
     _hints.check_state(state, body_of(model).mu, body_of(model).radius)
     if is_perturbed(model):
         model._check_times(times)
+        model = model._traced(dtype)
     if until is not None:
         if not callable(until):
             raise TypeError(f"until must be a function of (t, state), not {until!r}.")
         with states_about(centre_of(model)):
-            until, found = _closures.closure_converted(until, [(), (6,)], (), "until")
-        fingerprint = fingerprint, found.fingerprint
+            until = prepared(until, shaped((), (6,), dtype=dtype), (), "until")
     if not issubclass(type(method), Method):
         raise TypeError(f"method must be an instance such as jaxfg.FG() or jaxfg.RK4(10.0), not {method!r}.")
     check_burns(burns)
@@ -83,7 +88,7 @@ def call(
         min_radius = _checks.scalar("min_radius", min_radius, least=0.0)
     arrays, skeleton = _pytrees.split((model, method, min_radius, burns, until))
     budget = Budget(_checks.whole("max_steps", max_steps, 1, 2**30))
-    program = _Program(task, skeleton, fingerprint, budget, dtype)
+    program = _Program(task, skeleton, budget, dtype)
     if _checks.is_traced((state, times, arrays)):
         return _compiled(state, (times, arrays), program)
     return directly(_compiled, state, (times, arrays), program, _effort(task, times, model, method))
@@ -107,7 +112,6 @@ class _Program(NamedTuple):
 
     task: Task
     skeleton: _pytrees.Skeleton
-    fingerprint: Hashable
     budget: Budget
     dtype: Any
 

@@ -4,7 +4,6 @@ Triangular weights over two revolutions remove what repeats in one, to second or
 period, and leave what grows steadily as it is in the middle.
 """
 
-from collections.abc import Hashable
 from typing import Any
 
 import equinox as eqx
@@ -40,18 +39,18 @@ def to_mean_elements(state: ArrayLike, model: Model = EARTH, *, method: Method =
     and long-period and secular ones stay, as do a field's daily terms. `nu` is the true anomaly of the mean
     orbit. They are not the mean elements of a TLE, which only SGP4 can read. An orbit that is not bound gives NaN.
     """
-    (model, fingerprint), state = checked_model(model), _checks.vectors("state", state, 6)
+    model, state = checked_model(model), _checks.vectors("state", state, 6)
     _hints.check_state(state, body_of(model).mu, body_of(model).radius)
-    mean = _converted(state.astype(working_dtype()), model, method, False, fingerprint)
+    mean = _converted(state.astype(working_dtype()), model, method, False)
     return to_elements(_checked(mean, state), body_of(model).mu)
 
 
 @standard_promotion
 def from_mean_elements(elements: Elements, model: Model = EARTH, *, method: Method = EXACT) -> Array:
     """The osculating states `(..., 6)` whose `to_mean_elements` these are. An orbit that is not bound gives NaN."""
-    model, fingerprint = checked_model(model)
+    model = checked_model(model)
     mean = from_elements(elements, body_of(model).mu)
-    return _checked(_converted(mean, model, method, True, fingerprint), mean)
+    return _checked(_converted(mean, model, method, True), mean)
 
 
 def _checked(states: Array, given: Array) -> Array:
@@ -67,7 +66,7 @@ def _checked(states: Array, given: Array) -> Array:
 
 
 @eqx.filter_jit
-def _converted(states: Array, model: Model, method: Method, is_inverse: bool, fingerprint: Hashable) -> Array:
+def _converted(states: Array, model: Model, method: Method, is_inverse: bool) -> Array:
     convert = _osculating if is_inverse else _averaged
     return jnp.vectorize(lambda state: convert(state, model, method), signature="(6)->(6)")(states)
 

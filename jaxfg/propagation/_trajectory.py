@@ -7,7 +7,7 @@ differentiable as `propagate` is.
 
 import functools
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,10 +17,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxfg import _checks, _closures, _hints, _pytrees
+from jaxfg import _checks, _hints, _pytrees
 from jaxfg._centres import Centre, states_about
 from jaxfg._padding import room_for_times
 from jaxfg._promotion import standard_promotion
+from jaxfg.functions import prepared, shaped
 from jaxfg.propagation._burns import Burns, chain
 from jaxfg.propagation._call import Task, call
 from jaxfg.propagation._crossings import Events, find_crossings, warn_past_tables
@@ -81,8 +82,8 @@ class Trajectory(eqx.Module):
         direction = _checks.whole("direction", direction, -1, 1)
         max_events = _checks.whole("max_events", max_events, 1)
         with states_about(self._centre):
-            ready, found = _closures.closure_converted(function, [(), (6,)], (), "An event function")
-        events = _events(self._trimmed(), ready, direction, max_events, found.fingerprint)
+            ready = prepared(function, shaped((), (6,), dtype=self.span.dtype), (), "An event function")
+        events = _events(self._trimmed(), ready, direction, max_events)
         warn_past_tables(function, self.span, events.status)
         return events._warned()
 
@@ -122,7 +123,7 @@ def _evaluate(path: Trajectory, times: Array) -> Array:
 
 
 @eqx.filter_jit
-def _events(path: Trajectory, function: Any, direction: int, room: int, fingerprint: Hashable) -> Events:
+def _events(path: Trajectory, function: Any, direction: int, room: int) -> Events:
     def of_member(one: Trajectory) -> Events:
         found = find_crossings(function, one._at, one._edges, one.span, direction, room)
         is_own = (found.status != Status.OK) & jnp.isfinite(one.span[0])

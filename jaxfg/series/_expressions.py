@@ -14,6 +14,8 @@ from jax import lax
 
 from jaxfg._backend import cos_sin
 
+HIGH_POWER = 8  # Beyond it, a power of a value that peaks is a pulse.
+
 
 @dataclasses.dataclass(eq=False)
 class Expression:
@@ -24,6 +26,7 @@ class Expression:
         detail: A number's value, a parameter's or an input's index, or a function's name.
         degree: As a polynomial in time. A constant has 0, and most nodes infinity.
         derivative: A function's, by its first operand.
+        power: The base and the exponent, if it is a high power that is made of products.
     """
 
     nodes: dict[Hashable, "Expression"]  # All of its formula, by what they compute.
@@ -33,6 +36,7 @@ class Expression:
     detail: Any
     degree: float
     derivative: Any = None
+    power: tuple["Expression", float] | None = None
 
     @staticmethod
     def of(nodes: Any, kind: str, operands: Any = (), detail: Any = None, degree: float = 0) -> "Expression":
@@ -100,7 +104,10 @@ class Expression:
         if n < 2:
             return self if n else self._node(1)
         half = self ** (n // 2)
-        return half * half * self ** (n % 2)
+        result = half * half * self ** (n % 2)
+        if n > HIGH_POWER:
+            result.power = self, n
+        return result
 
     def over(self, divisor: "Expression") -> "Expression":
         """A quotient that is zero where the divisor is, for the derivative of a root or a power at zero."""

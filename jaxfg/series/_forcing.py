@@ -1,13 +1,15 @@
 """The series of a force's formula along an orbit, term by term as the orbit's own become known."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfg._backend import rough_log2
 from jaxfg.series._arithmetic import Arithmetic, total
-from jaxfg.series._expressions import FUNCTIONS, Expression, terms_needed
+from jaxfg.series._expressions import FUNCTIONS, HIGH_POWER, Expression, terms_needed
 from jaxfg.series._formula import Formula
 
 _APPROACH = (
@@ -17,6 +19,24 @@ _NOTHING = 1e-300  # A layout may give a little more than zero as the root of ze
 # An exponential's argument may always move by the first of these in a step. Below minus the second, it is nothing in
 # any unit. Likewise for a sigmoid, which is flat to rounding beyond the second.
 _EXPONENTIAL, _SIGMOID = (10.0, 200.0), (2.0, 40.0)
+_PHASE = (
+    1.5  # Radians in a step. In twice as many, a power of a sine could go from one flat zero to the next.
+)
+_PLAIN_ORDER = 4  # A value with no zero of a higher order shows in its first two terms where it is going.
+
+
+class Margin(NamedTuple):
+    """A node, and how far it may move in one step.
+
+    Attributes:
+        is_singular: Whether that is a share of its way to zero, which a step may yet have to leave.
+        may_hide: Whether it can move far while its first terms are zero.
+    """
+
+    node: Expression
+    size: Array
+    is_singular: bool
+    may_hide: bool
 
 
 class _Series(NamedTuple):
@@ -120,27 +140,54 @@ class Forcing:
             return (terms(a) - ar.square(of(node), k)) * self.inverses[node]
         return ar.product(series.rates[a.index], of(node.derivative), k - 1) * (1 / ar.number(k))
 
-    def margins(self, series: _Series) -> Iterator[tuple[Array, Any, Any]]:
-        """How far some nodes may move in one step, each with its first and second terms toward that limit.
+    def margins(self) -> list[Margin]:
+        """The last terms of a weak force give no warning of a singularity ahead, or of a pulse.
 
-        The last terms of a weak force give no warning of a singularity ahead, of a kink as in the root of a square,
-        or of a pulse. These limits make the steps close in on such a place.
+        These limits make the steps close in on such a place.
         """
-        seen: set[tuple[Expression, bool]] = set()
+        orders, found = _orders(self.needed), {}
         for node, count in self.needed.items():
-            is_singular = node.kind in ("quotient", "root")
-            saturates = node.kind == "function" and FUNCTIONS[node.detail].saturates
-            if not (is_singular or saturates) or count < 3:
-                continue
-            operand = node.operands[-1]
-            if not operand.degree or (operand, is_singular) in seen:
-                continue
-            seen.add((operand, is_singular))
-            value, first, second = self.terms(series, operand, 3)
-            if is_singular:
-                yield _APPROACH * abs(value), first, second
-            else:
-                (least, flat), size = (
-                    (_EXPONENTIAL, -value) if "exp" in node.detail else (_SIGMOID, abs(value))
-                )
-                yield jnp.maximum(least, _APPROACH * (size - flat)), first, second
+            for kind, operand, size in self._limits(node) if count >= 3 else ():
+                if operand.degree:
+                    margin = Margin(
+                        operand, size, kind in ("singular", "power"), orders[operand] > _PLAIN_ORDER
+                    )
+                    found.setdefault((kind, node if kind == "power" else operand), margin)
+        return list(found.values())
+
+    def _limits(self, node: Expression) -> list[tuple[str, Expression, Any]]:
+        """For some operands of a node: the kind of limit, the operand, and how far it may move."""
+        if node.power or (node.kind == "function" and node.detail == "pow"):
+            base, exponent = node.power or (node.operands[0], self.values[node.operands[1]])
+            # The power's logarithm may change as a high power's does in an exponential, or by a share of itself.
+            size = abs(jnp.asarray(self.values[base]))
+            share = jnp.maximum(HIGH_POWER / jnp.maximum(abs(exponent), 1), 0.35 * abs(rough_log2(size)))
+            return [("power", base, size * share)]
+        if not node.operands:
+            return []
+        operand = node.operands[-1]
+        value = self.values[operand]
+        if node.kind in ("quotient", "root"):
+            return [("singular", operand, _APPROACH * abs(value))]
+        if node.kind == "function" and node.detail in ("sin", "cos"):
+            return [("phase", operand, jnp.asarray(_PHASE))]
+        if node.kind == "function" and FUNCTIONS[node.detail].saturates:
+            (least, flat), size = (_EXPONENTIAL, -value) if "exp" in node.detail else (_SIGMOID, abs(value))
+            return [(node.detail, operand, jnp.maximum(least, _APPROACH * (size - flat)))]
+        return []
+
+
+def _orders(nodes: Iterable[Expression]) -> dict[Expression, float]:
+    """About the highest order of a zero of each node's change, if the time and the state have simple ones."""
+    orders: dict[Expression, float] = {}
+    for node in nodes:
+        own = [orders[operand] for operand in node.operands]
+        if node.kind == "product":
+            orders[node] = sum(own)
+        elif node.kind == "function" and node.degree:
+            # A power that is known only later may be any, and a function that saturates is flat to all orders.
+            is_flat = node.detail == "pow" or FUNCTIONS[node.detail].saturates
+            orders[node] = math.inf if is_flat else own[0] * (2 if node.detail in ("cos", "cosh") else 1)
+        else:
+            orders[node] = max(own, default=float(node.kind == "input"))
+    return orders

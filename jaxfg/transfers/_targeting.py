@@ -1,7 +1,6 @@
 """Transfers under any model: a two-body arc, corrected with the transition matrix."""
 
 import functools
-from collections.abc import Hashable
 from typing import Any
 
 import equinox as eqx
@@ -39,7 +38,7 @@ def target(
     that needs the least delta-v. It goes round the way that `state` does, and a 180-degree transfer starts
     in the plane of that orbit. An arc through the body is `NO_SOLUTION`.
     """
-    dtype, (model, fingerprint) = working_dtype(), checked_model(model)
+    dtype, model = working_dtype(), checked_model(model)
     y, aim = (
         jnp.asarray(_checks.vector("state", state, 6), dtype),
         jnp.asarray(_checks.vector("position", position, 3), dtype),
@@ -63,7 +62,6 @@ def target(
         status,
         model,
         method,
-        fingerprint,
     )
 
 
@@ -76,7 +74,6 @@ def _correct(
     status: Array,
     model: Model,
     method: Method,
-    fingerprint: Hashable,
 ) -> Transfer:
     guess = lax.stop_gradient(guess)
     across = unit(jnp.cross(lax.stop_gradient(start), guess))

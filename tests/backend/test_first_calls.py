@@ -10,13 +10,13 @@ import pytest
 import jaxfg
 from experiments.orbits import DAY, TIMES, ScaledDrag
 from jaxfg import estimation
-from tests.support import CIRCLE, EPOCH
+from tests.support import CIRCLE
 
 STATES = np.tile(CIRCLE, (1024, 1))
 
 
 def end(state, factor=None):
-    model = jaxfg.earth() if factor is None else jaxfg.ForceModel(EPOCH, [ScaledDrag(factor)])
+    model = jaxfg.earth() if factor is None else jaxfg.ForceModel(None, [ScaledDrag(factor)])
     return jaxfg.propagate(state, DAY, model).states
 
 

@@ -5,7 +5,7 @@ Jacobian. One by many, or of a higher order, differentiates the steps in the mod
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -20,7 +20,7 @@ from jaxfg.propagation.derivatives._adjoint import RING, adjoint_gradient
 from jaxfg.propagation.derivatives._jacobian import masked, with_rule
 from jaxfg.propagation.derivatives._members import Budget, expected_steps, on_members, workload_of
 from jaxfg.propagation.derivatives._multilinear import Direction, Function, derivative
-from jaxfg.propagation.stepping import FG, Outcome, Perturbed, Problem, sample
+from jaxfg.propagation.stepping import Outcome, Perturbed, Problem, sample
 
 _MOST_COLUMNS = 32  # Of a Jacobian. Beyond, a reverse sweep costs less.
 
@@ -30,7 +30,8 @@ def flow(problem: Problem, budget: Budget) -> tuple[Array, Outcome]:
     leaves, skeleton = _pytrees.split(problem)
     states = _Flow(skeleton, budget)
     if not internals.available():
-        return _jacobian.by_jacobians_alone(states.stepped)(leaves)
+        check = functools.partial(states.check_higher_derivative, len(leaves))
+        return _jacobian.by_jacobians_alone(states.stepped, check)(leaves)
     return states.differentiable(leaves)
 
 
@@ -61,15 +62,15 @@ class _Flow:
         count = len(problem.times)
         return on_members(self._sampled, problem, (count, 6), workload_of(problem, 6 * count))
 
-    def _warn_of_jumps(self, leaves: list[Array], direction: Direction, is_first: bool) -> None:
-        problem = self.skeleton.fill(leaves)
-        if isinstance(problem.model, Perturbed):
-            has_tangent = self.skeleton.fill([np.array(i in direction) for i in range(len(leaves))]).model
-            problem.model._warn_of_jumps(has_tangent, is_first and isinstance(problem.method, FG))
+    def check_higher_derivative(self, count: int, order: int, indices: Iterable[int]) -> None:
+        """Raise if that by these of the `count` leaves would be wrong."""
+        varied = set(indices) - {_jacobian.TIMES}
+        has_tangent = self.skeleton.fill([np.array(float(i in varied)) for i in range(count)]).model
+        if varied and isinstance(has_tangent, Perturbed):
+            has_tangent._check_higher_derivative(order)
 
     def _rule(self, leaves: list[Array], direction: Direction) -> Any:
         model, indices = self.skeleton.fill(leaves).model, list(direction)
-        self._warn_of_jumps(leaves, direction, is_first=True)
         few = sum(_jacobian.widths(leaves, indices)) <= _MOST_COLUMNS
         few &= not _variations.is_too_long(model, indices)
         if few and (not isinstance(model, Perturbed) or model._has_forward_mode()):
@@ -95,7 +96,6 @@ class _Flow:
             return on_members(run, problem, shape, workload)
 
         def rule(leaves: list[Array], direction: Direction) -> Any:
-            self._warn_of_jumps(leaves, direction, is_first=False)
             function = self._function(leaves)
 
             def jacobian(inputs: list[Array]) -> Array:
@@ -131,6 +131,7 @@ class _Flow:
             lambda leaves: self.stepped(leaves)[0],
             backward,
             lambda leaves: expected_steps(*fill(leaves)[:3]),
+            functools.partial(self.check_higher_derivative, len(leaves)),
             [ShapeDtypeStruct(x.shape, x.dtype) for x in leaves],
             ShapeDtypeStruct((len(problem.times), 6), problem.state.dtype),
             workload_of(problem, 6 * len(problem.times) + RING * 10 * points, is_differentiated=True),

@@ -5,7 +5,7 @@ depends on its own time alone, so all the times share one column.
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -93,14 +93,24 @@ def with_rule(function: Callable[[list[Array]], Any], rule: Callable[[list[Array
     return wrapped
 
 
-def by_jacobians_alone(function: Callable[[list[Array]], Any]) -> Any:
-    """`function`, with derivatives of every order in both modes, from JAX's public API and nothing else."""
+def by_jacobians_alone(
+    function: Callable[[list[Array]], Any],
+    check: Callable[[int, Iterable[int]], None],
+    earlier: tuple[Any, ...] = (),
+) -> Any:
+    """`function`, with derivatives of every order in both modes, from JAX's public API and nothing else.
+
+    `check` is as in `Function`, and `earlier` has the indices of each derivative that `function` already is.
+    """
 
     def rule(leaves: list[Array], direction: Direction) -> Any:
         indices = list(direction)
-        packed_rows, outcome = by_jacobians_alone(lambda leaves: with_columns(function, leaves, indices))(
-            leaves
+        if earlier:
+            check(len(earlier) + 1, itertools.chain(indices, *earlier))
+        jacobian = by_jacobians_alone(
+            lambda x: with_columns(function, x, indices), check, (*earlier, indices)
         )
+        packed_rows, outcome = jacobian(leaves)
         rows, tangent = multiplied(packed_rows, leaves, direction)
         return rows, outcome, tangent
 

@@ -11,7 +11,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -28,11 +28,15 @@ Direction = dict[int, Any]
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Function:
-    """`forward(inputs)` gives one array. `backward(inputs, indices, cotangent)` gives its gradient."""
+    """`forward(inputs)` gives one array. `backward(inputs, indices, cotangent)` gives its gradient.
+
+    `check(order, indices)` raises if a derivative of the second or a higher order by those inputs would be wrong.
+    """
 
     forward: Callable[[list[Array]], Array]
     backward: Callable[[list[Array], Sequence[int], Array], list[Array]]
     cost: Callable[[list[Array]], Array]
+    check: Callable[[int, Iterable[int]], None]
     inputs: Sequence[jax.ShapeDtypeStruct]
     output: jax.ShapeDtypeStruct
     workload: Workload
@@ -66,6 +70,9 @@ class _Form:
             directions=tuple(tuple(d) for d in directions),
             gradient_by=None if cotangent is None else tuple(gradient_by),
         )
+        each = [*form.directions, *([] if form.gradient_by is None else [form.gradient_by])]
+        if len(each) > 1:
+            self.function.check(len(each), itertools.chain(*each))
         slots = [x for d in directions for x in d.values()] + ([] if cotangent is None else [cotangent])
         return _derivative(*inputs, *slots, form=form)
 

@@ -23,6 +23,7 @@ from jaxfg.propagation.stepping import (
     Piece,
     Polynomial,
     Problem,
+    Sides,
     Stepper,
     body_of,
     formula_for,
@@ -98,7 +99,8 @@ def _accelerations(model: Model, times: Array, states: Array) -> Array:
     gravity = body_of(model).acceleration(times, states)
     if isinstance(model, Body):
         return gravity
-    return gravity + jax.vmap(lambda t, state: perturbation(model, t, state, jnp.zeros(0)))(times, states)
+    smooth = Sides(jnp.zeros(0), jnp.zeros(0))
+    return gravity + jax.vmap(lambda t, state: perturbation(model, t, state, smooth))(times, states)
 
 
 class _Variations(NamedTuple):

@@ -177,7 +177,7 @@ class Integration(NamedTuple):
         arrived &= (valid.status != Status.EVENT) | (leg.end == 0)
         failure = jnp.where(steps >= self.max_steps, Status.MAX_STEPS, Status.OK)
         failure = jnp.where(valid.status == Status.OK, failure, valid.status)
-        failure = jnp.where(is_finite, failure, Status.INVALID)
+        failure = jnp.where(is_finite, failure, self.stepper.failure(piece.end))
         status = jnp.where(active & ~arrived, failure.astype(jnp.int32), before.status)
 
         reached = jnp.where(arrived, leg.end, jnp.where(is_finite, valid.end, node.t))

@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfg._backend import polynomial, rough_log2
+from jaxfg._backend import polynomial, rough_exp2, rough_log2
 from jaxfg.bodies import Body
 from jaxfg.propagation.stepping._exact import LONGEST, ExactSteps
-from jaxfg.propagation.stepping._stepper import Node
+from jaxfg.propagation.stepping._stepper import Node, Piece, choose
 from jaxfg.series import Expression, Forcing, Formula, dot, products_in, total, zonal
 
 # The orbit's order, and the terms of the force. That is mostly far weaker than gravity, so its series stops sooner, and
@@ -19,15 +19,28 @@ _ORDER, _FORCE_TERMS = 14, 10
 # The logarithms of the factors on the tolerance for the force's last two terms. They are set by
 # `experiments/accuracy/smooth_forces.py`.
 _MARGINS = 0.5, -2.5
-# The logarithm of the step, in units of 1 / rate, that crosses a kink or leaves a root's zero: about a millisecond.
+# The logarithm of the step, in units of 1 / rate, that leaves a root's zero: about a millisecond.
 _CROSSING = -19.0
 # A weak force meets the tolerance in steps over which its terms hardly fall. Such steps follow its phase, so their
 # errors keep one sign. These are the logarithms of the fall that is enough, and of the factor on any other step.
 _RESOLVED, _SHORTENING = -6.0, -0.6
+# A step's series may miss the force at its end by this many times what its last term may be, and a partial by this
+# share of itself. A step of under so many seconds is taken in any case.
+_MISMATCH, _PARTIAL_MISMATCH, _SHORTEST = 4.0, 1e-3, 1e-6
+_TINY = 1e-300
+
+
+class _Memory(NamedTuple):
+    """The energy, to which each step adds the force's work, and a limit like `_force_limit` after a failed check."""
+
+    energy: Array
+    limit: Array
 
 
 class ForcedSteps(ExactSteps):
-    """The memory is the energy, to which each step adds the force's work.
+    """Each step is checked against the formula itself at its end, since near a flat place its terms can all be zero.
+
+    One that fails has no length, and the next is shorter.
 
     `resolved` are further vectors of the formula to expand. The steps are short enough for them, whatever their size.
     """
@@ -49,6 +62,52 @@ class ForcedSteps(ExactSteps):
         products = products_in(self.wanted) * self.count**2 / 2
         super().__init__(body, tol, _ORDER, int(products))
 
+    def start(self, state: Array, direction: Array) -> Node:
+        node = super().start(state, direction)
+        return node._replace(memory=_Memory(node.memory, node.t + math.log2(LONGEST)))
+
+    def along(self, expansion: zonal.Expansion, node: Node, direction: Array, limit: Any = None) -> Piece:
+        energy, retry = node.memory
+        limit = retry if limit is None else jnp.minimum(limit, retry)
+        curve, end = super().along(expansion, node._replace(memory=energy), direction, limit)
+        h = end.t - node.t
+        tau = h * expansion.rate
+        excess = self._excess(expansion, end, tau, self._slack(energy))
+        fails = ~(excess <= 1) & (abs(h) > _SHORTEST + 16 * jnp.finfo(h.dtype).eps * abs(node.t))
+        # A mismatch grows at least as the first power that the series lacks.
+        octaves = jnp.clip(rough_log2(excess) * (1 / (2 * self.count)), 0.5, 4.0)
+        again = node._replace(memory=_Memory(energy, _log_size(tau) - octaves))
+        return Piece(
+            curve, choose(fails, again, end._replace(memory=_Memory(end.memory, math.log2(LONGEST))))
+        )
+
+    def _excess(self, expansion: zonal.Expansion, end: Node, tau: Array, slack: Array) -> Array:
+        """The square of how far the series are from the formula at the step's end, over what is allowed."""
+        hiding = [margin for margin in expansion.forcing.margins() if margin.may_hide]
+        vectors = [self.formula.acceleration, *self.resolved]
+        nodes = [*(node for vector in vectors for node in vector), *(margin.node for margin in hiding)]
+        values = Forcing(self.arithmetic, self.formula, 1, nodes, [end.t, *end.r, *end.v]).values
+
+        def squared_miss(vector: list[Expression]) -> Any:
+            series = (polynomial(expansion.force_terms(node, self.count), tau) for node in vector)
+            return total(
+                (values[node] - predicted) ** 2 for node, predicted in zip(vector, series, strict=True)
+            )
+
+        scale = expansion.length * expansion.rate**2 * jnp.maximum(abs(tau), 0.05)
+        allowed = rough_exp2(self.log_tol + slack) * scale * (_MISMATCH * self.count)
+        excess = squared_miss(self.formula.acceleration) / allowed**2
+        for vector in self.resolved:
+            first, second, *_ = self._squares(expansion, vector)
+            size = total(values[node] ** 2 for node in vector) + first + second * tau**2
+            excess = jnp.maximum(excess, squared_miss(vector) / (size * _PARTIAL_MISMATCH**2 + _TINY))
+        for margin in hiding:
+            terms = expansion.force_terms(margin.node, self.count)
+            later = polynomial([0.0] * 3 + [abs(term) for term in terms[3:]], abs(tau))
+            unforeseen = abs(values[margin.node] - polynomial(terms[:3], tau)) + later
+            excess = jnp.maximum(excess, (unforeseen / (margin.size + _TINY)) ** 2)
+        return excess
+
     def expand(self, node: Node) -> zonal.Expansion:
         forcing = Forcing(self.arithmetic, self.formula, self.count, self.wanted, [node.t, *node.r, *node.v])
         return zonal.expand(self.arithmetic, self.field, node.r, node.v, self.degree, forcing)
@@ -61,10 +120,10 @@ class ForcedSteps(ExactSteps):
 
     def _force_limit(self, expansion: zonal.Expansion, slack: Array) -> Any:
         limit = jnp.minimum(self._limit_of_terms(expansion, slack), math.log2(LONGEST))
-        for margin, first, second in expansion.forcing.margins(expansion.terms.force):
-            log_margin = rough_log2(margin)
+        for margin in expansion.forcing.margins():
+            (_, first, second), log_margin = expansion.force_terms(margin.node, 3), rough_log2(margin.size)
             within = jnp.minimum(log_margin - _log_size(first), (log_margin - _log_size(second)) * 0.5)
-            limit = jnp.minimum(limit, jnp.maximum(within, _CROSSING))
+            limit = jnp.minimum(limit, jnp.maximum(within, _CROSSING) if margin.is_singular else within)
         for vector in self.resolved:
             limit = jnp.minimum(limit, jnp.maximum(self._limit_of_shape(expansion, vector), _CROSSING))
         return limit

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxfg import _backend, _pytrees
 from jaxfg._promotion import standard_promotion
 from jaxfg.propagation.stepping._collocation import Collocation, apply, collocation
-from jaxfg.propagation.stepping._model import Perturbed
+from jaxfg.propagation.stepping._model import Perturbed, Sides
 from jaxfg.propagation.stepping._stepper import choose
 from jaxfg.series import Vector, total
 
@@ -36,7 +36,7 @@ class Interval(NamedTuple):
     r: Array
     v: Array
     span: Array
-    sides: Array
+    sides: Sides
 
     def times(self, rule: Collocation) -> Array:
         return self.t + rule.nodes * self.span

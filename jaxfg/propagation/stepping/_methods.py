@@ -41,11 +41,14 @@ class FG(Method):
     def _stepper(self, model: Model) -> Stepper:
         if formula := formula_for(model):
             return ForcedSteps(body_of(model), formula, self.tol)
-        return self._differentiable_stepper(model)
+        return self._without_formula(model, is_differentiated=False)
 
     def _differentiable_stepper(self, model: Model) -> Stepper:
+        return self._without_formula(model, is_differentiated=True)
+
+    def _without_formula(self, model: Model, is_differentiated: bool) -> Stepper:
         if isinstance(model, Perturbed):
-            return PerturbedSteps(model, self.tol)
+            return PerturbedSteps(model, self.tol, is_differentiated)
         return ExactSteps(model, self.tol, self.order)
 
     def _points(self, model: Model, is_differentiated: bool = False) -> int:
@@ -94,11 +97,17 @@ class RK4(FixedStep):
     """The classical fourth-order Runge-Kutta method, with `step` in seconds."""
 
     def _stepper(self, model: Model) -> Stepper:
-        return RungeKuttaSteps(model, self.step)
+        return RungeKuttaSteps(model, self.step, is_differentiated=False)
+
+    def _differentiable_stepper(self, model: Model) -> Stepper:
+        return RungeKuttaSteps(model, self.step, is_differentiated=True)
 
 
 class Adams(FixedStep):
     """The fourth-order Adams predictor-corrector, started by RK4, with `step` in seconds."""
 
     def _stepper(self, model: Model) -> Stepper:
-        return AdamsSteps(model, self.step)
+        return AdamsSteps(model, self.step, is_differentiated=False)
+
+    def _differentiable_stepper(self, model: Model) -> Stepper:
+        return AdamsSteps(model, self.step, is_differentiated=True)

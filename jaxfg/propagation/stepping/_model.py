@@ -1,11 +1,12 @@
 """What the methods ask of a model: a `Body`, or a body with small forces on top."""
 
 import abc
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self, TypeGuard
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxfg._centres import Centre
@@ -13,6 +14,47 @@ from jaxfg.bodies import Body
 from jaxfg.propagation.stepping._impact import Obstacle, Surfaces
 from jaxfg.propagation.stepping._waves import Spectrum
 from jaxfg.series import Formula, NoSeriesError
+
+
+class Sides(NamedTuple):
+    """Which smooth piece of the forces a step is in.
+
+    Attributes:
+        passed: A 0 or a 1 for each time at which a built-in force jumps: whether to act as after it.
+        modes: Those of the switches in users' functions. If it is empty, each takes the one that its inputs call for.
+    """
+
+    passed: Array
+    modes: Array
+
+
+class Switching(abc.ABC):
+    """The `M` margins and the `W` watched values of the users' functions in a model. See `jaxfg.functions`.
+
+    Attributes:
+        origin: The functions' own time at time zero.
+        is_kink: `(M,)`, whether the force is continuous where that margin is zero.
+        on_state: `(M,)`, whether the margin depends on the state.
+        least: `(W,)`, how far a value may move in one step; or, if that is more, a `share` of its distance from zero.
+    """
+
+    origin: Array
+    is_kink: np.ndarray
+    on_state: np.ndarray
+    least: np.ndarray
+    share: np.ndarray
+
+    @abc.abstractmethod
+    def observed(self, times: Array, states: Array, sides: Sides) -> tuple[Array, Array, Array]:
+        """At `(N,)` times within one step, the `(N, M)` margins, their rounding errors, and the `(N, W)` values."""
+
+    @abc.abstractmethod
+    def modes(self, t: Array, state: Array, sides: Sides, slack: Array | None) -> Array:
+        """The modes at one time. Those of `sides` stay if no margin is further below zero than its `slack`."""
+
+    @abc.abstractmethod
+    def acceleration(self, t: Array, state: Array, sides: Sides) -> Array:
+        """That of the forces that have switches."""
 
 
 class Profile(NamedTuple):
@@ -24,25 +66,25 @@ class Profile(NamedTuple):
         spectrum: Gives that of any gravity with short waves. It has no derivative.
         rough_field: If there is a gravity field: from the environment and a position to most of its acceleration,
             for a small part of the work.
-        switches: If a force has kinks, as at a shadow's edges: from the environment and a position to smooth values
-            that change sign there.
+        edges: If a built-in force has kinks, as at a shadow's edges: from the environment and a position to smooth
+            values that change sign there.
         obstacle: Another body that can be hit.
+        switching: If users' functions have switches, or values to watch.
     """
 
     nodes: int
     longest_step: Callable[[Array], Array | float]
     spectrum: Callable[[], Spectrum | None]
     rough_field: Callable[[Any, Array], Array] | None
-    switches: Callable[[Any, Array], Array] | None
+    edges: Callable[[Any, Array], Array] | None
     obstacle: Obstacle | None
+    switching: Switching | None
 
 
 class Perturbed(eqx.Module):
     """A `Body` that the series follow exactly, and other forces, which are sampled unless they have a formula.
 
     The steppers need the abstract methods. The others are hooks for `propagate`, and by default do nothing.
-
-    A force may jump at known times. `sides` holds a 0 or a 1 for each of those: whether to act as after it.
     """
 
     body: eqx.AbstractVar[Body]
@@ -52,12 +94,12 @@ class Perturbed(eqx.Module):
         """What the forces need that does not depend on the state, at `(M,)` times within one step."""
 
     @abc.abstractmethod
-    def _accelerations(self, environment: Any, states: Array, sides: Array) -> tuple[Array, Array]:
+    def _accelerations(self, environment: Any, states: Array, sides: Sides) -> tuple[Array, Array]:
         """The `(M, 3)` accelerations at those times: a gravity field's less the body's, and all the others'."""
 
     @abc.abstractmethod
     def _jump_times(self) -> Array:
-        """The times at which a force jumps."""
+        """The times at which a built-in force jumps."""
 
     @abc.abstractmethod
     def _profile(self) -> Profile:
@@ -86,9 +128,9 @@ class Perturbed(eqx.Module):
     def _check_times(self, times: Any) -> None:
         """Raise or warn if it is known now that the tables do not serve `times`."""
 
-    def _closure_converted(self) -> tuple[Self, Hashable]:
-        """The model with the traced values that its functions close over as leaves, and a key for their code."""
-        return self, None
+    def _traced(self, dtype: Any) -> Self:
+        """The model with its users' functions traced, so that it can pass through `jit`. The steppers need that."""
+        return self
 
     def _with_fixed_tables(self) -> Self:
         """The same model, with no derivative by what is not a parameter."""
@@ -98,14 +140,8 @@ class Perturbed(eqx.Module):
         """Whether all its functions can be differentiated in forward mode."""
         return True
 
-    def _shifts_of_jumps(
-        self, times: Array, states: Array, accelerations: Array, sides: Array
-    ) -> list[Array]:
-        """For each force that jumps on the state, `(M - 1, 3)` zeros with the derivative of that jump."""
-        return []
-
-    def _warn_of_jumps(self, has_tangent: Self, follows_switches: bool) -> None:
-        """Warn if a derivative would miss a jump. `has_tangent` is the model with a flag for each leaf."""
+    def _check_higher_derivative(self, order: int) -> None:
+        """Raise if a derivative of this order would be wrong. Each leaf is 1 if it has a tangent, and else 0."""
 
 
 Model = Body | Perturbed
@@ -147,7 +183,7 @@ def surfaces_of(model: Model, floor: Array) -> Surfaces:
     return Surfaces(floor, model._profile().obstacle if isinstance(model, Perturbed) else None)
 
 
-def perturbation(model: Perturbed, t: Array, state: Array, sides: Array) -> Array:
+def perturbation(model: Perturbed, t: Array, state: Array, sides: Sides) -> Array:
     """The acceleration at one time and state, less the body's."""
     field, others = model._accelerations(model._environment(t[None]), state[None], sides)
     return (field + others)[0]
@@ -158,27 +194,28 @@ class Cut(NamedTuple):
 
     h: Array
     """The signed time, which may be zero. At a jump it carries the derivative of the jump's time."""
-    sides: Array
+    sides: Sides
     at_jump: Array
 
 
-def initial_sides(model: Model, direction: Array) -> Array:
+def initial_sides(model: Model, direction: Array) -> Sides:
     """`sides` at time zero. A jump at zero is still to be crossed, in a step of no length."""
     times = model._jump_times() if isinstance(model, Perturbed) else jnp.zeros(0, direction.dtype)
-    return jnp.where(direction > 0, times < 0, times <= 0).astype(direction.dtype)
+    passed = jnp.where(direction > 0, times < 0, times <= 0).astype(direction.dtype)
+    return Sides(passed, passed[:0])
 
 
-def cut_at_jump(model: Model, t: Array, h: Array, direction: Array, sides: Array) -> Cut:
+def cut_at_jump(model: Model, t: Array, h: Array, direction: Array, sides: Sides) -> Cut:
     """Shorten the step `h` from `t` to the next jump of a force, if one lies within it."""
-    if not isinstance(model, Perturbed) or not len(sides):
+    if not isinstance(model, Perturbed) or not len(sides.passed):
         return Cut(h, sides, jnp.array(False))
-    ahead = (sides > 0.5) != (direction > 0)
+    ahead = (sides.passed > 0.5) != (direction > 0)
     gaps = jnp.where(ahead, direction * (model._jump_times() - t), jnp.inf)
-    is_next = jnp.arange(len(sides)) == jnp.argmin(gaps)
+    is_next = jnp.arange(len(gaps)) == jnp.argmin(gaps)
     gap = jnp.sum(jnp.where(is_next, gaps, 0))
     cut = gap <= abs(h)
     return Cut(
         jnp.where(cut, direction * jnp.where(cut, gap, 0), h),
-        sides + jnp.where(cut & is_next, direction, 0),
+        sides._replace(passed=sides.passed + jnp.where(cut & is_next, direction, 0)),
         cut,
     )

@@ -6,7 +6,7 @@ once. If the path then moves enough to change them, the next attempt samples the
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,8 @@ from jaxfg.propagation.stepping._collocation import apply, collocation
 from jaxfg.propagation.stepping._control import Control, Evidence
 from jaxfg.propagation.stepping._exact import LONGEST
 from jaxfg.propagation.stepping._linearised import Interval, with_implicit_derivative
-from jaxfg.propagation.stepping._model import Perturbed, cut_at_jump, initial_sides
+from jaxfg.propagation.stepping._lookout import Landing, Lookout
+from jaxfg.propagation.stepping._model import Perturbed, Sides, cut_at_jump, initial_sides
 from jaxfg.propagation.stepping._stepper import Leg, Node, Piece, Polynomial, Stepper, choose, exact_step
 from jaxfg.propagation.stepping._waves import Waves
 from jaxfg.series import Looped, dot, horner, lagrange_start, zonal
@@ -29,8 +30,9 @@ _SWEEPS_BEFORE, _SWEEPS_AFTER = 2, 4
 
 class _Memory(NamedTuple):
     control: Control
-    sides: Array
-    """On which side of each jump of a force the step lies."""
+    sides: Sides
+    caution: Any
+    """That of the `Lookout`, if there is one."""
     accelerations: Array
     """`(nodes, 3)`: the whole acceleration in the last attempt."""
     perturbations: Array
@@ -47,27 +49,32 @@ class _CollocatedStep(NamedTuple):
     energy_correction: Array
     """The change of the velocity at the end that balances the energy."""
     verdict: Array
+    landing: Any = ()
 
 
 class PerturbedSteps(Stepper):
-    def __init__(self, model: Perturbed, tol: Array) -> None:
+    def __init__(self, model: Perturbed, tol: Array, is_differentiated: bool) -> None:
         self.differentiable_model, self.is_forward = model._prepared(), model._has_forward_mode()
         # A step is found with no derivative, and then given one.
         self.model = frozen(self.differentiable_model)
         self.profile = self.model._profile()
+        self.lookout = Lookout.of(self.differentiable_model, is_differentiated)
         self.rule = collocation(self.profile.nodes, tol.dtype)
         self.tol, self.spectrum = lax.stop_gradient(tol), model._profile().spectrum()
         self.degree, self.valid = self.profile.nodes + 1, (tol > 0) & (tol < 1)
 
     def start(self, state: Array, direction: Array) -> Node:
         node, zeros = super().start(state, direction), jnp.zeros((len(self.rule.nodes), 3), state.dtype)
-        control = _control.first(self._rate(node))
-        return node._replace(
-            memory=_Memory(control, initial_sides(self.model, direction), zeros, zeros, zeros[0])
-        )
+        control, sides = _control.first(self._rate(node)), initial_sides(self.model, direction)
+        sides, caution = self.lookout.start(state, direction, sides) if self.lookout else (sides, ())
+        return node._replace(memory=_Memory(control, sides, caution, zeros, zeros, zeros[0]))
 
     def placeholder(self, node: Node) -> _CollocatedStep:
-        return _CollocatedStep(node.r, node.v, node.t, node.memory.accelerations, node.v, node.t)
+        landing = Landing(node.t, node.t, node.memory.sides.modes) if self.lookout else ()
+        return _CollocatedStep(node.r, node.v, node.t, node.memory.accelerations, node.v, node.t, landing)
+
+    def failure(self, end: Node) -> Array | int:
+        return self.lookout.failure(end.memory.caution) if self.lookout else super().failure(end)
 
     def accepted(self, curve: _CollocatedStep) -> Array:
         return curve.verdict == _control.ACCEPTED
@@ -90,6 +97,8 @@ class PerturbedSteps(Stepper):
         curve, memory = self._attempt(lax.stop_gradient(node), leg)
         curve, end = self.replay(self.checkpoint(node), curve, leg)
         is_accepted = self.accepted(curve)
+        if self.lookout:
+            end = self.lookout.stopped(end, memory.caution)
         onward = choose(is_accepted, end, self.checkpoint(node))
         return Piece(curve, onward._replace(memory=memory._replace(sides=onward.memory)))
 
@@ -107,15 +116,15 @@ class PerturbedSteps(Stepper):
             found.accelerations, self.differentiable_model, interval, self.is_forward
         )
         r, v = interval.end(self.rule, accelerations)
-        times, states = interval.times(self.rule), interval.states(self.rule, accelerations)
-        for shifts in self.differentiable_model._shifts_of_jumps(
-            times, states.at[-1, 3:].add(found.energy_correction), accelerations, sides
-        ):
-            r, v = r + apply(times[-1] - times[:-1], shifts), v + jnp.sum(shifts, axis=0)
         curve = found._replace(r=node.r, v=node.v, span=interval.span, accelerations=accelerations)
-        return Piece(
-            curve, Node(node.t + interval.span, r, v + found.energy_correction, lax.stop_gradient(cut.sides))
+        end, after = (
+            Node(node.t + interval.span, r, v + found.energy_correction),
+            lax.stop_gradient(cut.sides),
         )
+        if self.lookout:
+            end = self.lookout.landed(end, accelerations[-1], found.landing, sides)
+            after = after._replace(modes=found.landing.modes)
+        return Piece(curve, end._replace(memory=after))
 
     def _attempt(self, node: Node, leg: Leg) -> tuple[_CollocatedStep, _Memory]:
         memory, model, rule, rate = node.memory, self.model, self.rule, self._rate(node)
@@ -172,7 +181,42 @@ class PerturbedSteps(Stepper):
         verdict, control = _control.judge(memory.control, evidence, rule, self.tol, bool(rough_field))
         latest = jnp.where(verdict == _control.ACCEPTED, others[-1], memory.latest)
         curve = _CollocatedStep(node.r, node.v, span, accelerations, energy_correction, verdict)
-        return curve, _Memory(control, memory.sides, accelerations, perturbations, latest)
+        after = _Memory(control, memory.sides, memory.caution, accelerations, perturbations, latest)
+        if not self.lookout:
+            return curve, after
+        # A zero is placed on the best path. If there is none to place, the sampled one saves evaluating again.
+        states = interval.states(rule, accelerations) if len(memory.sides.modes) else jnp.hstack([r, v])
+        return self._overruled(self.lookout, node, leg, curve, after, states)
+
+    def _overruled(
+        self, lookout: Lookout, node: Node, leg: Leg, curve: _CollocatedStep, after: _Memory, states: Array
+    ) -> tuple[_CollocatedStep, _Memory]:
+        """The attempt and its memory, once the lookout has ruled on the `states` at its nodes."""
+        before, interval = node.memory, Interval(node.t, node.r, node.v, curve.span, node.memory.sides)
+        cut = cut_at_jump(self.model, node.t, curve.span, leg.direction, before.sides)
+        times = interval.times(self.rule)
+        ruling = lookout.examine(
+            before.caution, times, states, before.sides, leg.direction, ~cut.at_jump, True
+        )
+
+        # Neither a hop nor an attempt that ran past something tells how long a step can be.
+        untaught = before._replace(control=before.control._replace(samplings=0 * node.t))
+        after = choose(ruling.is_void | ruling.is_hop, untaught, after)
+        curve = curve._replace(verdict=jnp.where(ruling.is_void, _control.REJECTED, curve.verdict))
+        hop = curve._replace(
+            span=0 * node.t,
+            accelerations=jnp.broadcast_to(curve.accelerations[0], curve.accelerations.shape),
+            energy_correction=0 * node.v,
+            verdict=_control.ACCEPTED + 0 * node.t,
+        )
+        curve = choose(ruling.is_hop, hop, curve)
+
+        r, v = interval._replace(span=curve.span).end(self.rule, curve.accelerations)
+        end = Node(node.t + curve.span, r, v + curve.energy_correction)
+        sides = choose(ruling.is_hop, before.sides, cut.sides)
+        landing, caution = lookout.landing(ruling, end, curve.accelerations[-1], sides)
+        caution = choose(self.accepted(curve), caution, ruling.retried)
+        return curve._replace(landing=landing), after._replace(caution=caution)
 
     def _rate(self, node: Node) -> Array:
         """The inverse of the time in which the position changes by about its own length."""
@@ -188,8 +232,10 @@ class PerturbedSteps(Stepper):
         # The leg's last step ends with it, since a step is more exact at its end than within.
         remaining = abs(leg.end - node.t) * (1 + 4 * jnp.finfo(rate.dtype).eps)
         h = leg.direction * jnp.minimum(planned, remaining)
-        if self.profile.switches:
-            h *= self._share_before_switch(self.profile.switches, node, h)
+        if self.profile.edges:
+            h *= self._share_before_edge(self.profile.edges, node, h)
+        if self.lookout:
+            h = leg.direction * jnp.minimum(abs(h), node.memory.caution.longest)
         return planned, cut_at_jump(self.model, node.t, exact_step(node.t, h), leg.direction, sides).h
 
     def _series(self, node: Node, span: Array) -> Array:
@@ -216,12 +262,12 @@ class PerturbedSteps(Stepper):
         after, _ = zonal.energy(arithmetic, field, r, v)
         return v * ((before + work - after) / jnp.maximum(dot(v, v), 0.01 * scale))
 
-    def _share_before_switch(self, switches: Callable[..., Array], node: Node, h: Array) -> Array:
-        """The share of the step `h` that lies before the first change of sign of a switch."""
+    def _share_before_edge(self, edges: Callable[..., Array], node: Node, h: Array) -> Array:
+        """The share of the step `h` that lies before the first change of sign of the `edges`."""
         rule, model = self.rule, self.model
         interval = Interval(node.t, node.r, node.v, h, node.memory.sides)
         r = interval.positions(rule, self._gravity(self._series(node, h)))
-        values = jax.vmap(switches)(model._environment(interval.times(rule)), r)
+        values = jax.vmap(edges)(model._environment(interval.times(rule)), r)
         signs = apply(rule.to_grid, values) > 0
         beyond = jnp.min(jnp.where(signs != signs[0], rule.grid[:, None], jnp.inf), axis=0)
         high = jnp.minimum(beyond, 1)

@@ -1,15 +1,18 @@
 """Steps of the reference integrators. They use the pointwise acceleration, and none of the series."""
 
 import abc
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfg import _backend
+from jaxfg.propagation.stepping._collocation import collocation
+from jaxfg.propagation.stepping._lookout import Lookout
 from jaxfg.propagation.stepping._model import (
     Model,
     Perturbed,
+    Sides,
     body_of,
     cut_at_jump,
     initial_sides,
@@ -24,27 +27,42 @@ from jaxfg.propagation.stepping._stepper import (
     choose,
     exact_step,
     finish,
+    states_at,
 )
+
+_NODES = 8  # At which a step is searched for the switches of users' forces.
+
+
+class _Memory(NamedTuple):
+    """`f` is the time derivative of the state, and `caution` is that of the `Lookout`, if there is one."""
+
+    sides: Sides
+    f: Array
+    history: Any
+    caution: Any
 
 
 class _PointwiseSteps(Stepper):
-    """A fixed step. The memory is the sides of the forces' jumps, the acceleration, and a history."""
+    """A fixed step, which ends early where a force jumps."""
 
     degree = 5
     cheap = True
 
-    def __init__(self, model: Model, step: Array) -> None:
+    def __init__(self, model: Model, step: Array, is_differentiated: bool) -> None:
         self.model, self.length = model._prepared() if isinstance(model, Perturbed) else model, step
         self.valid = (step > 0) & jnp.isfinite(step)
+        lookout = Lookout.of(self.model, is_differentiated)
+        # The step's length is the user's choice, so only switches are looked for.
+        self.lookout = lookout if lookout and len(lookout.fixed.is_kink) else None
 
-    def right_hand_side(self, t: Array, y: Array, sides: Array) -> Array:
+    def right_hand_side(self, t: Array, y: Array, sides: Sides) -> Array:
         """The time derivative of the state `y`."""
         model, a = self.model, body_of(self.model).acceleration(t, y)
         if isinstance(model, Perturbed):
             a += perturbation(model, t, y, sides)
         return jnp.concatenate([y[3:], a])
 
-    def runge_kutta(self, t: Array, y: Array, k1: Array, h: Array, sides: Array) -> Array:
+    def runge_kutta(self, t: Array, y: Array, k1: Array, h: Array, sides: Sides) -> Array:
         """The change in `y` over one classical fourth-order step."""
 
         def stage(k: Array, fraction: Array) -> tuple[Array, Array]:
@@ -59,32 +77,71 @@ class _PointwiseSteps(Stepper):
         """The history before the first step."""
 
     @abc.abstractmethod
-    def change(self, t: Array, y: Array, f: Array, h: Array, sides: Array, history: Any, cut: Array) -> Any:
+    def change(self, t: Array, y: Array, f: Array, h: Array, sides: Sides, history: Any, cut: Array) -> Any:
         """The change in `y`, whose time derivative is `f`, and the new history. `cut` says the step is short."""
 
     def start(self, state: Array, direction: Array) -> Node:
         node, sides = super().start(state, direction), initial_sides(self.model, direction)
-        return node._replace(memory=(sides, self.right_hand_side(node.t, state, sides), self.history(state)))
+        sides, caution = self.lookout.start(state, direction, sides) if self.lookout else (sides, ())
+        f = self.right_hand_side(node.t, state, sides)
+        return node._replace(memory=_Memory(sides, f, self.history(state), caution))
+
+    def failure(self, end: Node) -> Array | int:
+        return self.lookout.failure(end.memory.caution) if self.lookout else super().failure(end)
 
     def placeholder(self, node: Node) -> Polynomial:
         return Polynomial(jnp.zeros((self.degree + 1, 3), node.t.dtype), node.t)
 
     def step(self, node: Node, leg: Leg) -> Piece:
-        (sides, f, history), direction = node.memory, leg.direction
-        whole = exact_step(node.t, direction * self.length)
+        (sides, f, history, caution), direction = node.memory, leg.direction
+        is_shortened = lax.stop_gradient(caution.longest < self.length) if self.lookout else jnp.array(False)
+        length = (
+            jnp.where(is_shortened, lax.stop_gradient(caution.longest), self.length)
+            if self.lookout
+            else self.length
+        )
+        whole = exact_step(node.t, direction * length)
         cut = cut_at_jump(self.model, node.t, whole, direction, sides)
         # A jump may lie no time ahead, and a polynomial needs some length to be built on.
         shortened = direction * lax.stop_gradient(jnp.maximum(abs(cut.h), 1e-3 * abs(whole)))
         y, h = jnp.concatenate([node.r, node.v]), jnp.where(cut.at_jump, shortened, whole)
-        change, history = self.change(node.t, y, f, h, sides, history, cut.at_jump)
+        change, history = self.change(node.t, y, f, h, sides, history, cut.at_jump | is_shortened)
         f_end = self.right_hand_side(node.t + h, y + change, sides)
         curve = Polynomial(_hermite(y, change, f, f_end, h), 1 / h)
-        end = Node(node.t + h, node.r + change[:3], node.v + change[3:], (cut.sides, f_end, history))
-        if len(sides):
-            short = finish(node, curve, cut.h).end
-            restart = self.right_hand_side(short.t, jnp.concatenate([short.r, short.v]), cut.sides)
-            end = choose(cut.at_jump, short._replace(memory=(cut.sides, restart, history)), end)
+        end = Node(node.t + h, node.r + change[:3], node.v + change[3:])
+        if len(sides.passed):
+            end = choose(cut.at_jump, finish(node, curve, cut.h).end, end)
+        end = end._replace(memory=_Memory(cut.sides, f_end, history, caution))
+        if self.lookout:
+            end = self._overruled(self.lookout, node, curve, end, direction, cut.at_jump)
+        if self.lookout or len(sides.passed):
+            restart = self.right_hand_side(end.t, jnp.concatenate([end.r, end.v]), end.memory.sides)
+            end = end._replace(memory=end.memory._replace(f=restart))
         return Piece(curve, end)
+
+    def _overruled(
+        self, lookout: Lookout, node: Node, curve: Polynomial, end: Node, direction: Array, at_jump: Array
+    ) -> Node:
+        """Where the step ends, once the lookout has ruled on it. One that is void has no length."""
+        sides, _, _, caution = lax.stop_gradient(node.memory)
+        t, span, path = lax.stop_gradient((node.t, end.t - node.t, curve))
+        elapsed = collocation(_NODES, t.dtype).nodes * span
+        ruling = lookout.examine(
+            caution, t + elapsed, states_at(path, elapsed), sides, direction, ~at_jump, False
+        )
+
+        t, r, v, memory = choose(ruling.is_hop, node, end)
+        landing, caution = lookout.landing(
+            ruling, Node(t, r, v), memory.f[3:], lax.stop_gradient(memory.sides)
+        )
+        across = lookout.stopped(lookout.landed(Node(t, r, v), memory.f[3:], landing, sides), caution)
+        history = choose(landing.margin >= 0, self.history(memory.f), memory.history)
+        onward = across._replace(
+            memory=_Memory(memory.sides._replace(modes=landing.modes), memory.f, history, caution)
+        )
+        return choose(
+            ruling.is_void, node._replace(memory=node.memory._replace(caution=ruling.retried)), onward
+        )
 
 
 def _hermite(y: Array, change: Array, f: Array, f_end: Array, h: Array) -> Array:
@@ -98,7 +155,7 @@ class RungeKuttaSteps(_PointwiseSteps):
     def history(self, state: Array) -> Any:
         return ()
 
-    def change(self, t: Array, y: Array, f: Array, h: Array, sides: Array, history: Any, cut: Array) -> Any:
+    def change(self, t: Array, y: Array, f: Array, h: Array, sides: Sides, history: Any, cut: Array) -> Any:
         return self.runge_kutta(t, y, f, h, sides), ()
 
 
@@ -108,7 +165,7 @@ class AdamsSteps(_PointwiseSteps):
     def history(self, state: Array) -> Any:
         return jnp.zeros((3, 6), state.dtype), jnp.zeros((), state.dtype)
 
-    def change(self, t: Array, y: Array, f: Array, h: Array, sides: Array, history: Any, cut: Array) -> Any:
+    def change(self, t: Array, y: Array, f: Array, h: Array, sides: Sides, history: Any, cut: Array) -> Any:
         (f1, f2, f3), known = history
         predicted = y + h / 24 * (55 * f - 59 * f1 + 37 * f2 - 9 * f3)
         corrected = h / 24 * (9 * self.right_hand_side(t + h, predicted, sides) + 19 * f - 5 * f1 + f2)

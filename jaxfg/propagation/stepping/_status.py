@@ -25,6 +25,8 @@ class Status(Code):
     """An input was not finite or out of range, or the motion reached a singularity."""
     EVENT = 4
     """The function `until` crossed zero."""
+    CHATTER = 5
+    """A force switched back and forth without end, as it does when each side drives the state to the other."""
 
 
 class Outcome(NamedTuple):

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfg.propagation.stepping._status import Status
 from jaxfg.series import Arithmetic, horner
 
 
@@ -85,6 +86,10 @@ class Stepper(abc.ABC):
     def counted(self, curve: Any) -> Array | bool:
         """Whether the attempt counts as a step. One that only improves on the last does not."""
         return True
+
+    def failure(self, end: Node) -> Array | int:
+        """The status of a member whose step ended at a node that is not finite."""
+        return Status.INVALID
 
     def orbit_only(self, curve: Any) -> Any:
         """The curve without any partial derivatives, which the search for impacts and events does not need."""

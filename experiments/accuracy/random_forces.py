@@ -16,6 +16,7 @@ import numpy as np
 import jaxfg
 from experiments.accuracy.random_formulas import PARAMETERS, in_jax, seeded_case
 from experiments.accuracy.told_integrator import Told
+from jaxfg._promotion import standard_promotion
 
 LIMIT_MM, LIMIT_RELATIVE = 10.0, 1e-3
 _CHANGE, _LONGEST_STEP = (
@@ -61,9 +62,8 @@ def end_of(case, change):
     return Told(case, 1 + change[:PARAMETERS]).end_state(case.state + change[PARAMETERS:], case.end)[:3]
 
 
-def checked(number):
-    case = seeded_case(number)
-
+@standard_promotion
+def checked(case):
     def solution(weights):
         change = weights @ case.changes
         model = jaxfg.ForceModel(None, [in_jax(case, 1 + change[:PARAMETERS])])
@@ -89,7 +89,7 @@ def main():
     first, count = [*map(int, sys.argv[1:]), *(0, 300)[len(sys.argv) - 1 :]]
     results = []
     for number in range(first, first + count):
-        results.append(result := checked(number))
+        results.append(result := checked(seeded_case(number)))
         verdict = "" if result.is_right else f" WRONG: {seeded_case(number).source}"
         figures = f"{result.steps} steps, {result.error_mm:.3f} mm, {result.derivative_error:.1e}"
         print(f"{number}: {result.method}, {result.status.name}, {figures}{verdict}", flush=True)

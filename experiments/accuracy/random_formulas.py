@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 import jaxfg
+from jaxfg._promotion import standard_promotion
 
 DAY, PARAMETERS = 86400.0, 6
 ORBITS = "low", "eccentric", "high"
@@ -40,6 +41,7 @@ JUMPS = [
 ]  # fmt: skip
 EDGES, VALUES = np.array([-0.8, -0.35, 0.15, 0.45, 0.9]), np.array([0.2, -1.0, 0.7, 0.1, 0.9, -0.4])
 BURSTS = np.array([9e3, 2.3e4, 4.1e4, 6.7e4])  # Each lasts half a minute.
+ALONG = "(vx / norm(vx, vy, vz), vy / norm(vx, vy, vz), vz / norm(vx, vy, vz))"
 
 
 @dataclasses.dataclass
@@ -148,8 +150,7 @@ def seeded_case(number):
     angles = rng.uniform(0.5, 2.6), *rng.uniform(0, 2 * np.pi, 3)
     state = np.asarray(jaxfg.from_elements(jaxfg.Elements(perigee * (1 + e), e, *angles)))
     formula = Generator(rng, perigee / (1 - e), is_smooth=number % 4 == 0).formula()
-    along = "(vx / norm(vx, vy, vz), vy / norm(vx, vy, vz), vz / norm(vx, vy, vz))"
-    direction = rng.choice([along, "(0.6, -0.48, 0.64)"], p=[0.7, 0.3])
+    direction = rng.choice([ALONG, "(0.6, -0.48, 0.64)"], p=[0.7, 0.3])
     changes = np.zeros((2, PARAMETERS + 6))
     changes[0, :PARAMETERS] = rng.normal(size=PARAMETERS)
     changes[1, PARAMETERS:] = (
@@ -187,6 +188,7 @@ def _names(t):
         "truncated": lambda u: u.astype(int).astype(float),
         "root_sign": lambda u: u / jnp.sqrt(u**2),
         "arctan_of_tan": lambda a: jnp.arctan(jnp.sin(a) / jnp.cos(a)),
+        "angle_from_x": lambda x, y, z: jnp.arccos(x / jnp.linalg.norm(jnp.stack([x, y, z]))),
         "bursts": lambda parameter: _bursts(parameter)(t),
     }  # fmt: skip
 
@@ -195,4 +197,9 @@ def in_jax(case, parameters):
     """The case's force, as a plain function that closes over its parameters."""
     # Time runs the same way in a formula whichever way the orbit is followed.
     sense = np.sign(case.end)
-    return lambda t, state: jnp.stack(eval(case.source, _names(sense * t))(sense * t, *state, parameters))
+
+    @standard_promotion
+    def force(t, state):
+        return jnp.stack(eval(case.source, _names(sense * t))(sense * t, *state, parameters))
+
+    return force

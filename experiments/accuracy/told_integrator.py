@@ -96,7 +96,7 @@ class Told:
             "mod": lambda a, b: a - b * self._cell(a / b),
             "arctan_of_tan": lambda a: a - math.pi * self._cell(a / math.pi + 0.5),
             "table": lambda u: VALUES[table(u)], "interp": interp, "arctan2": arctan2, "bursts": bursts,
-            "narrow": narrow,
+            "narrow": narrow, "angle_from_x": lambda x, y, z: abs(arctan2(y, x)),  # On the equator.
         }  # fmt: skip
 
     def rates(self, t, state):

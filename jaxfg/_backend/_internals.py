@@ -33,6 +33,8 @@ NEEDED = {
     "set_xla_metadata": "jax.experimental.xla_metadata",
 }
 
+_SYNONYMS = {"eval_jaxpr": "closed_call"}
+
 _found: dict[str, Any] = {}
 _self_tests: list[Callable[[], None]] = []
 
@@ -274,17 +276,24 @@ def _graph(closed: Any) -> Graph:
         if eqn.effects or any(id(atom) in known for atom in eqn.outvars):
             inputs, results = ([variable(atom) for atom in atoms] for atoms in (eqn.invars, eqn.outvars))
             bodies = {name: graphs for name, value in eqn.params.items() if (graphs := graphs_in(value))}
-            equation = Equation(eqn.primitive.name, inputs, results, eqn.params, bodies, eqn.primitive)
+            equation = Equation(
+                _SYNONYMS.get(eqn.primitive.name, eqn.primitive.name),
+                inputs,
+                results,
+                eqn.params,
+                bodies,
+                eqn.primitive,
+            )
             equations.append(_with_expansion(equation) if equation.name == "call_hi_primitive" else equation)
     return Graph([variable(atom) for atom in jaxpr.invars], equations[::-1], outputs)
 
 
 def _with_expansion(equation: Equation) -> Equation:
     """JAX 0.12 has operations that stand for programs of others. These are shown as calls, or as custom rules."""
-    kind = type(equation.params["_prim"]).__name__
-    name = {"CustomJVPTraced": "custom_jvp_call", "CustomVJPTraced": "custom_vjp_call"}.get(
-        kind, "closed_call"
-    )
+    kind = type(equation.params["_prim"])
+    is_call = kind.__module__ == "jax._src.numpy.hijax" or kind.__name__ in ("RematTraced", "Scan3")
+    # Any other may have a derivative of its own, so its program must not take its place in one.
+    name = "closed_call" if is_call else "custom_vjp_call" if "VJP" in kind.__name__ else "custom_jvp_call"
     inputs = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in equation.inputs)
     body, _ = traced(lambda *args: equation.primitive.to_lojax(*args, **equation.params), *inputs)
     return equation._replace(name=name, bodies={"call_jaxpr": [body]})

@@ -21,8 +21,8 @@ STATE = (
 )
 # What these do cannot all be read from a trace.
 _OPAQUE = frozenset(
-    ["approx_top_k", "bitcast_convert_type", "ffi_call", "io_callback", "pure_callback", "top_k", "while"]
-)
+    "approx_top_k bitcast_convert_type cond ffi_call io_callback pure_callback top_k while".split()
+)  # noqa: SIM905
 
 
 def called(function: Any, modes: Array, *args: Array) -> Array:

@@ -11,7 +11,7 @@ from jaxfg._backend import internals
 # JAX's functions that compare, and yet are continuous. They stay whole, so that their jumps count as kinks.
 KINKED = frozenset(["_interp", "hard_tanh", "leaky_relu", "selu"])
 # Those that are smooth, too. A test checks that all these names still exist.
-SMOOTH = frozenset(["celu", "elu", "hypot", "logaddexp", "softplus", "sparse_plus"])
+SMOOTH = frozenset(["celu", "elu", "logaddexp", "softplus", "sparse_plus"])
 _CALLS = frozenset(["jit", "closed_call", "checkpoint", "remat2"])
 
 
@@ -41,8 +41,11 @@ def flattened(graph: internals.Graph) -> internals.Graph:
         return [lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
 
     def apply(equation: internals.Equation, *args: Any) -> list[Array]:
-        if equation.name == "jit" and equation.params["name"] == "signbit":
+        function = equation.params["name"] if equation.name == "jit" else None
+        if function == "signbit":
             return [args[0] < 0]
+        if function == "hypot":  # JAX's own compares, to keep it from overflowing.
+            return [jnp.sqrt(args[0] ** 2 + args[1] ** 2).astype(equation.outputs[0].dtype)]
         if equation.name in _CALLS and not is_continuous(equation):
             return internals.evaluate(next(iter(equation.bodies.values()))[0], args, apply)
         if equation.name == "cond" and _may_run_all_branches(equation):

@@ -260,13 +260,12 @@ class _Planner:
         body = next(iter(equation.bodies.values()))[0]
         if whole.variation < Variation.FREE:
             return Step(equation)
-        if equation.name == "while":
-            self._check_loop(equation, whole)
         if equation.name == "scan":
             inner = _loop_plan(body, operands, *scan_layout(equation))
         elif equation.name in RULES or is_continuous(equation):
             inner = _Planner(body, operands).plan
         else:
+            self._check_unread(equation)
             return Step(equation)
         for x, traits in zip(equation.outputs, inner.results, strict=True):
             self.known[x.key] = traits.in_another_graph()
@@ -286,18 +285,17 @@ class _Planner:
             self.plan.unfound = self.plan.unfound or inner.unfound
         return Step(equation, inner=inner if inner.sites or inner.watches else None)
 
-    def _check_loop(self, equation: internals.Equation, whole: Traits) -> None:
+    def _check_unread(self, equation: internals.Equation) -> None:
         """A loop of unknown length has no modes. One that only iterates to convergence is smooth, and needs none."""
-        (body,) = equation.bodies["body_jaxpr"]
-        used = [y for x, y in zip(equation.outputs, body.outputs, strict=True) if x.key in self.used]
-        inputs = [
-            whole._replace(variation=whole.variation if _traits.is_real(x) else Variation.STEPPED)
-            for x in body.inputs
-        ]
-        inner = _Planner(body._replace(outputs=used), inputs).plan
-        if not all(site.is_kink for site in inner.sites):
-            self.plan.unfound = "a comparison or a rounding inside a `while_loop`"
-        self._check_integers(equation)
+        for body in equation.bodies.get("body_jaxpr") or next(iter(equation.bodies.values())):
+            used = [y for x, y in zip(equation.outputs, body.outputs, strict=False) if x.key in self.used]
+            inputs = [
+                Traits(Variation.FREE if _traits.is_real(x) else Variation.STEPPED) for x in body.inputs
+            ]
+            if not all(site.is_kink for site in _Planner(body._replace(outputs=used), inputs).plan.sites):
+                self.plan.unfound = f"a comparison or a rounding inside `{equation.name}`"
+        if equation.name == "while":
+            self._check_integers(equation)
 
 
 _GUARDED = ROOTS | EXPONENTIALS | {"log", "asin", "acos", "mul", "square", "integer_pow"}

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxfg import _closures, bodies, frames
 from jaxfg._backend import PLAIN, _cells, _choice, _internals, _lanes
 from jaxfg._promotion import standard_promotion
 
@@ -111,9 +110,3 @@ def test_every_rule_is_covered():
     used = set().union(*(_internals.traced(group, *args)[0].names() for group in GROUPS))
     rules = {name.removeprefix("_rule_") for name in vars(_cells.Splitter) if name.startswith("_rule_")}
     assert not (rules | _lanes.ELEMENTWISE | _cells._REDUCERS.keys()) - used
-
-
-def test_the_functions_that_are_known_to_be_continuous_still_have_those_names():
-    homes = frames._local, frames._geodetic, frames._transform, bodies._elements
-    ours = {"orbit_axes", "_to_elements", "_to_geodetic", "_transform"}
-    assert ours <= _closures._CONTINUOUS and ours <= {name for home in homes for name in vars(home)}

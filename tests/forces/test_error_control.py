@@ -76,7 +76,7 @@ def window(start, stop, push, t, state):
 
 
 def pushed(start, stop, push):
-    return jaxfg.ForceModel(EPOCH, [Partial(window, *map(float, (start, stop, push)))])
+    return jaxfg.ForceModel(None, [Partial(window, *map(float, (start, stop, push)))])
 
 
 def test_two_minutes_of_a_geostationary_day_are_felt():
@@ -94,16 +94,11 @@ def test_a_thrust_of_a_tenth_of_gravity():
     )
 
 
-def test_a_force_that_declares_its_switches_may_be_as_brief_as_it_likes():
-    def blip(t, state):
-        return window(777.0, 777.5, 1e-3, t, state)
-
-    blip.switch_times = [777.0, 777.5]
-    model = jaxfg.ForceModel(EPOCH, [blip])
-    assert (
-        miss(jaxfg.propagate(CIRCLE, 6000.0, model).states, by_dop853(model, CIRCLE, 6000.0, [777, 777.5]))
-        < MM
-    )
+def test_a_window_may_be_as_brief_as_it_likes():
+    for length in 0.5, 1e-3:
+        model = pushed(777, 777 + length, 5e-4 / length)
+        truth = by_dop853(model, CIRCLE, 6000.0, [777, 777 + length])
+        assert miss(jaxfg.propagate(CIRCLE, 6000.0, model).states, truth) < MM
 
 
 @pytest.mark.slow

@@ -31,9 +31,29 @@ def test_a_finite_burn_with_every_method():
     assert np.isnan(jax.jit(lambda x: end(x, exact))(x * [1, -1, 1])).all()
 
 
-def test_a_users_discontinuous_force_is_found_by_error_control():
-    model = jaxfg.ForceModel(EPOCH, [lambda t, y: jnp.where(t > 777.0, 1e-7 * y[3:], 0)])
-    assert miss(jaxfg.propagate(CIRCLE, 6000.0, model).states, by_dop853(model, CIRCLE, 6000, [777])) < MM
+def test_with_a_date_the_zonals_are_about_the_true_pole():
+    state = orbits()["low"]
+    field = jaxfg.ForceModel(EPOCH, [forces.Geopotential(2, 0)]).acceleration(5000.0, state)
+    dated, undated = (jaxfg.ForceModel(epoch).acceleration(5000.0, state) for epoch in (EPOCH, None))
+    assert_close(dated, field, 1e-14)
+    assert_close(undated, jaxfg.earth().acceleration(0.0, state), 1e-15)
+    assert miss(dated, undated) > 1e-9
+    mars = jaxfg.Body(42828.4, 3396.0, [1.96e-3])  # Its pole stays the z axis, even if its mu is traced.
+    of_mars = jax.jit(lambda body: jaxfg.ForceModel(EPOCH, body=body).acceleration(0.0, state))(mars)
+    assert_close(of_mars, mars.acceleration(0.0, state), 1e-15)
+
+
+@pytest.mark.quick
+def test_a_model_with_no_date_takes_only_forces_that_need_none():
+    model = jaxfg.ForceModel(
+        None, [forces.FiniteBurn(0, 1, [0, 0, 1]), forces.Empirical(), forces.Relativity()]
+    )
+    for force in forces.Sun(), forces.Drag(0.02), forces.Geopotential(2), forces.Empirical(axes="DYB"):
+        with pytest.raises(ValueError, match=f"need a date.*{type(force).__name__}"):
+            model.plus(force)
+    with pytest.raises(ValueError, match="needs a model with an epoch"):
+        jaxfg.ForceModel(None, subdaily=True)
+    jax.eval_shape(lambda: jaxfg.propagate(CIRCLE, 1e9, model))  # It has no tables to run out of.
 
 
 @pytest.mark.slow

@@ -21,8 +21,17 @@ STATE = (
 )
 # What these do cannot all be read from a trace.
 _OPAQUE = frozenset(
-    "approx_top_k bitcast_convert_type cond ffi_call io_callback pure_callback top_k while".split()
-)  # noqa: SIM905
+    [
+        "approx_top_k",
+        "bitcast_convert_type",
+        "cond",
+        "ffi_call",
+        "io_callback",
+        "pure_callback",
+        "top_k",
+        "while",
+    ]
+)
 
 
 def called(function: Any, modes: Array, *args: Array) -> Array:

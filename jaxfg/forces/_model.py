@@ -367,6 +367,7 @@ class ForceModel(Perturbed):
             rough_field=None if field is None else self._rough_field,
             edges=self._shadow_edges if feels_shadow else None,
             obstacle=self._obstacle(),
+            has_functions=bool(self._functions()),
             switching=self._switching(),
         )
 

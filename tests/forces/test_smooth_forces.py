@@ -15,6 +15,7 @@ from experiments.orbits import ScaledDrag, low_orbits, thrust_and_drag
 from tests.support import MM, assert_close, differences, miss
 
 STATE, TIMES = low_orbits(1)[0], np.array([-3000.0, 500.0, 20000.0])
+SLOW = pytest.mark.slow
 
 
 def by_collocation(force):
@@ -158,9 +159,9 @@ def test_jumps_that_no_operation_shows_and_values_that_overflow_on_the_way():
     assert result.is_right, result
 
 
+# In the last, a force that changes with the time follows a large jump.
 @pytest.mark.parametrize(
-    "number",
-    [pytest.param(3, marks=pytest.mark.quick), *(pytest.param(n, marks=pytest.mark.slow) for n in (4, 5))],
+    "number", [pytest.param(6, marks=pytest.mark.quick), *(pytest.param(n, marks=SLOW) for n in (8, 14))]
 )
 def test_a_random_formula(number):
     result = checked(seeded_case(number))

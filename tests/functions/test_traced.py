@@ -90,7 +90,7 @@ def test_a_new_closure_over_new_arrays_compiles_nothing(caplog):
     first = height(pushes[0], np.array([0, 0, 1.0]))
     with jax.log_compiles():
         second = height(pushes[1], np.array([0, 0, 2.0]))
-    assert not caplog.records
+    assert caplog.records and not any("Compiling" in record.getMessage() for record in caplog.records)
     assert (first[2], second[2]) == pytest.approx((0.5, 3.0), rel=1e-6)
 
 

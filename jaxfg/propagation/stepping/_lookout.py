@@ -21,7 +21,7 @@ from jaxfg.propagation.stepping._status import Status
 from jaxfg.propagation.stepping._stepper import Node, choose, exact_step
 
 # In seconds: how far past a zero a landing ends, and from how far before it may start.
-_OVERSHOOT, _REACH = 1e-9, 1e-4
+_OVERSHOOT, _REACH = 1e-11, 1e-4
 _SLOPE_ERROR = 0.01  # The most that a landing allows, relative to the slope.
 _SHORTEST = 1e-5  # Seconds. A step of this length may move a watched value by any amount.
 # A force chatters if this many landings in a row, beside one for each margin, come at once after the last.

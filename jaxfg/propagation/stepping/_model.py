@@ -69,7 +69,8 @@ class Profile(NamedTuple):
         edges: If a built-in force has kinks, as at a shadow's edges: from the environment and a position to smooth
             values that change sign there.
         obstacle: Another body that can be hit.
-        switching: If users' functions have switches, or values to watch.
+        has_functions: Whether any force has a function of the user's.
+        switching: If those have switches, or values to watch.
     """
 
     nodes: int
@@ -78,6 +79,7 @@ class Profile(NamedTuple):
     rough_field: Callable[[Any, Array], Array] | None
     edges: Callable[[Any, Array], Array] | None
     obstacle: Obstacle | None
+    has_functions: bool
     switching: Switching | None
 
 

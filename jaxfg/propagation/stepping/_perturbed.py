@@ -26,6 +26,7 @@ from jaxfg.series import Looped, dot, horner, lagrange_start, zonal
 
 # Each sweep shrinks the error of the path about a hundredfold.
 _SWEEPS_BEFORE, _SWEEPS_AFTER = 2, 4
+_STALE_WORK = 0.1  # Times the tolerance and the squared speed.
 
 
 class _Memory(NamedTuple):
@@ -159,6 +160,8 @@ class PerturbedSteps(Stepper):
         work = span * jnp.sum(rule.velocity[-1] * dot(perturbations.T, v.T)) + dot(
             perturbations[-1], r_end - r[-1]
         )
+        if self.profile.has_functions:
+            work += self._work_of_time(interval, accelerations, others, v, r_end - r[-1])
         energy_correction = self._energy_correction(node, r_end, v_end, work)
 
         path_change, radius2 = path - r, dot(node.r, node.r)
@@ -253,6 +256,19 @@ class PerturbedSteps(Stepper):
         for _ in range(count):
             accelerations = self._gravity(interval.positions(self.rule, accelerations)) + perturbations
         return accelerations
+
+    def _work_of_time(
+        self, interval: Interval, accelerations: Array, forces: Array, v: Array, gap: Array
+    ) -> Array:
+        """What the work along the sampled path lacks if the `forces` change with the time itself.
+
+        `v` are that path's velocities, and `gap` is from its end to the true one. Error control keeps small what the
+        forces' change with the position can explain, so any more is from the time, and the true path's work is right.
+        """
+        lag = interval.velocities(self.rule, accelerations) - v
+        lack = interval.span * jnp.sum(self.rule.velocity[-1] * dot(forces.T, lag.T)) - dot(forces[-1], gap)
+        explained = _STALE_WORK * self.tol * dot(interval.v, interval.v)
+        return lack - jnp.clip(lack, -explained, explained)
 
     def _energy_correction(self, node: Node, r: Array, v: Array, work: Array) -> Array:
         """The change of `v` that balances the energy, whose error would grow along the track for ever after."""

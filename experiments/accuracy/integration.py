@@ -68,6 +68,13 @@ def seeded_ripples(count):
     return Ripples(axes[0] * amplitude, axes[1] * 2 * np.pi / wavelength, 1.0 * rng.integers(0, 2, count))
 
 
+def burns(t, state):
+    """A strong burn along the velocity and a weak, turning one in the north, with nothing declared."""
+    is_on = abs(t + 5e3) % 4e4 < 200
+    weak = jnp.where(state[2] > 1000, 1e-7, 0.0) * jnp.stack([jnp.cos(t / 700), jnp.sin(t / 700), 0.0])
+    return jnp.where(is_on, 1e-4, 0.0) * jnp.sign(t) * state[3:] / jnp.linalg.norm(state[3:]) + weak
+
+
 def field(degree, read=None):
     return jaxfg.ForceModel(
         EPOCH, [forces.Geopotential(degree, field=read and jaxfg.io.read_gravity(data(read)))]
@@ -81,6 +88,8 @@ MODELS = {
     **{f"full-{n}": functools.partial(jaxfg.full_earth, EPOCH, n) for n in (4, 20, 50)},
     **{f"precise-{n}": functools.partial(jaxfg.precise_earth, EPOCH, n) for n in (30, 100)},
     "ripples": lambda: jaxfg.ForceModel(None),
+    "dated-ripples": lambda: jaxfg.ForceModel(EPOCH),
+    "dated-burns": lambda: jaxfg.ForceModel(EPOCH, [burns], body=jaxfg.earth(4)),
 }
 
 
@@ -104,7 +113,7 @@ def stays_up(states, times=TIMES):
 
 def row(name, count, check):
     model, states = MODELS[name](), seeded_orbits(count)
-    ripples = seeded_ripples(count) if name == "ripples" else None
+    ripples = seeded_ripples(count) if name.endswith("ripples") else None
     ours, truth = (solved(states, model, ripples, method) for method in (jaxfg.FG(), TIGHT))
     kept = np.flatnonzero(stays_up(truth.states))
     errors = distances_mm(ours.states, truth.states)[kept]

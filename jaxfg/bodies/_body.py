@@ -46,12 +46,13 @@ class Body(eqx.Module):
         position = jnp.asarray(_checks.numbers_of("state", state))[..., :3]
         return self._gravity(position)
 
-    def _gravity(self, position: Array, central: float = 1.0) -> Array:
-        """The acceleration at `(..., 3)` positions, with a weight on the central term."""
+    def _gravity(self, position: Array, central: float = 1.0, pole: Array | None = None) -> Array:
+        """The acceleration at `(..., 3)` positions, with a weight on the central term, and any other unit `pole`."""
         x, y, z = (position[..., i] for i in range(3))
+        height = z if pole is None else x * pole[0] + y * pole[1] + z * pole[2]
         inverse2 = 1 / (x * x + y * y + z * z)
         inverse = jnp.sqrt(inverse2)
-        sine, ratio = z * inverse, self.radius * inverse
+        sine, ratio = height * inverse, self.radius * inverse
 
         def add_degree(carry: Any, term: Any) -> tuple[Any, None]:
             # `slope` is the derivative of the Legendre polynomial P_n, `before` that of P_(n-1).
@@ -69,6 +70,8 @@ class Body(eqx.Module):
             for i in range(len(n)):
                 sums, _ = add_degree(sums, (2 + 1 / (i + 2), 1 + 1 / (i + 2), terms[2][i]))
         radial, polar = -self.mu * inverse2 * inverse * sums[3], -self.mu * inverse2 * sums[4]
+        if pole is not None:
+            return radial[..., None] * position + polar[..., None] * pole
         return jnp.stack([radial * x, radial * y, radial * z + polar], axis=-1)
 
 

@@ -113,6 +113,7 @@ class Functions(Switching):
         watches = [watch for function in functions for watch in function.program.plan.watches]
         counts, sizes = [site.margins for site in sites], [watch.size for watch in watches]
         self.is_kink = np.repeat(np.array([site.is_kink for site in sites], bool), counts)
+        self.is_linear = np.repeat(np.array([site.is_linear for site in sites], bool), counts)
         self.on_state = np.repeat(np.array([STATE in site.sources for site in sites], bool), counts)
         self.least = np.repeat([watch.least for watch in watches], sizes)
         self.share = np.repeat([watch.share for watch in watches], sizes)

@@ -42,7 +42,6 @@ from jaxfg.frames import (
     checked_epoch,
     checked_span,
     environment_tables,
-    rotate,
 )
 from jaxfg.functions import Traced, own_numbers
 from jaxfg.propagation import Obstacle, Perturbed, Profile, Sides, Spectrum, perturbation
@@ -51,6 +50,7 @@ from jaxfg.series import Formula, NoSeriesError, formula_of, products_in
 # By the least degree of the field. A larger one is cheaper with more nodes in longer steps.
 _NODES = (33, 16), (9, 12), (0, 8)
 _SMOOTH_ZONALS = 3  # So few have no waves short enough to alias.
+_GREATEST_TILT = 0.01  # Radians between the pole of date and GCRF's z axis, within a century of 2000.
 # What a user's network or callback does is only felt at a node. In a step of this many
 # seconds the nodes are at most 113 s apart. Far from the Earth, steps may be this share of 1 / rate.
 _UNANNOUNCED_STEP, _UNANNOUNCED_SHARE = 540.0, 0.02
@@ -201,8 +201,7 @@ class ForceModel(Perturbed):
 
     def _tilt(self, environment: Environment, position: Array) -> Array:
         """The acceleration of the body's zonals about the pole of date, less that about the z axis."""
-        to_fixed = environment.to_fixed
-        tilted = rotate(to_fixed.T, self.body._gravity(rotate(to_fixed, position), central=0.0))
+        tilted = self.body._gravity(position, central=0.0, pole=environment.to_fixed[2])
         is_centre = abs(self.body.mu / self._about.mu - 1) < 0.01  # If mu is traced, that is only known now.
         return jnp.where(is_centre, tilted - self.body._gravity(position, central=0.0), 0)
 
@@ -296,7 +295,7 @@ class ForceModel(Perturbed):
     def _accelerations(self, environment: Environment, states: Array, sides: Sides) -> tuple[Array, Array]:
         field = others = jnp.zeros((len(states), 3), states.dtype)
         if self._has_tilted_zonals():
-            others += jax.vmap(self._tilt)(environment, states[:, :3])
+            field += jax.vmap(self._tilt)(environment, states[:, :3])
         for force, own in self._with_own_sides(sides):
             seen = lax.stop_gradient(states) if isinstance(force, self._without_partials) else states
             accelerations = force._accelerations(environment, self.body, seen, own).astype(states.dtype)
@@ -346,13 +345,18 @@ class ForceModel(Perturbed):
         body, field = frozen((self.body, self._field()))
         if field is not None:
             return field._spectrum(body, self._centre())
-        if len(body.zonals) <= _SMOOTH_ZONALS:
+        degrees = np.arange(len(body.zonals) + 2, dtype=body.zonals.dtype)
+        shares = np.where(degrees > _SMOOTH_ZONALS + 1, 1, 0).astype(degrees.dtype)
+        if self._has_tilted_zonals():  # A tilt turns this share of a zonal's square into terms of order 1.
+            shares = np.maximum(shares, degrees * (degrees + 1) / 2 * _GREATEST_TILT**2)
+        if not shares.any():
             return None
-        zonals = jnp.pad(body.zonals[_SMOOTH_ZONALS:], (2 + _SMOOTH_ZONALS, 0))
-        squares = zonals**2 / (2 * np.arange(len(zonals), dtype=zonals.dtype) + 1)
+        squares = jnp.pad(body.zonals, (2, 0)) ** 2 * (shares / (2 * degrees + 1))
         return Spectrum.of(body.mu, body.radius, squares, (0.0, 0.0, 0.0))
 
     def _rough_field(self, environment: Environment, position: Array) -> Array:
+        if self._has_tilted_zonals():
+            return self._tilt(environment, position)
         field = frozen(self._field())
         return field._of(field.rough, environment, self.body, position)
 
@@ -364,9 +368,10 @@ class ForceModel(Perturbed):
             nodes=next(nodes for least, nodes in _NODES if degree >= least),
             longest_step=self._longest_step,
             spectrum=self._spectrum,
-            rough_field=None if field is None else self._rough_field,
+            rough_field=self._rough_field if field is not None or self._has_tilted_zonals() else None,
             edges=self._shadow_edges if feels_shadow else None,
             obstacle=self._obstacle(),
+            has_field=field is not None,
             has_functions=bool(self._functions()),
             switching=self._switching(),
         )

@@ -29,11 +29,15 @@ _UNREAD_INTEGERS = frozenset(["approx_top_k", "bitcast_convert_type", "top_k"])
 
 
 class Site(NamedTuple):
-    """A switch: how many modes and margins it has, and the function's inputs on which they depend."""
+    """A switch: how many modes and margins it has, and the function's inputs on which they depend.
+
+    One that `is_linear` has margins that are linear in the time.
+    """
 
     modes: int
     margins: int
     is_kink: bool
+    is_linear: bool
     sources: frozenset[int]
 
 
@@ -99,9 +103,9 @@ class Plan:
 
 @standard_promotion
 def plan_of(graph: internals.Graph, arguments: int) -> Plan:
-    """That of a graph whose first `arguments` inputs change with time."""
+    """That of a graph whose first input is the time, and whose first `arguments` change with it."""
     inputs = [
-        Traits(Variation.FREE, frozenset([i]))
+        Traits(Variation.FREE if i else Variation.LINEAR, frozenset([i]))
         if i < arguments
         else Traits(Variation.FIXED, frozenset([i]), is_discrete=not _traits.is_real(x), keeps_sign=True)
         for i, x in enumerate(graph.inputs)
@@ -116,7 +120,7 @@ def _watched(
     if divisor is not None:
         # A sum of exponentials is small only where their arguments are, and those are watched.
         is_exponential = operands[divisor].may_overflow and operands[divisor].is_square
-        is_free = operands[divisor].variation == Variation.FREE
+        is_free = operands[divisor].variation > Variation.STEPPED
         return (_SINGULAR, lambda *args: args[divisor]) if is_free and not is_exponential else None
     if name in EXPONENTIALS | SIGMOIDS:
         return _SATURATING, lambda x: x
@@ -184,7 +188,7 @@ class _Planner:
         for x in equation.outputs:
             self.known[x.key] = _traits.result_of(equation, operands, x)
         step = Step(equation, gates=_gates(equation, operands))
-        if whole.variation < Variation.FREE:
+        if whole.variation <= Variation.STEPPED:
             return step
         if equation.name in _UNREAD_INTEGERS and _traits.is_real(equation.inputs[0]):
             self._check_integers(equation)
@@ -241,7 +245,9 @@ class _Planner:
             return switch.margins(equation, switch.mode(equation, *args), *args)
 
         modes = _size(lambda *args: switch.mode(equation, *args), inputs)
-        site = Site(modes, _size(margins, inputs), switch.is_kink, whole.sources)
+        divides = equation.name == "rem" and self._traits(inputs[1]).variation > Variation.STEPPED
+        is_linear = whole.variation == Variation.LINEAR and not divides
+        site = Site(modes, _size(margins, inputs), switch.is_kink, is_linear, whole.sources)
         self.plan.sites.append(site)
         if switch.held and not switch.is_kink and equation.name not in ("rem", "atan2", "sort"):
             (result,) = equation.outputs
@@ -255,10 +261,12 @@ class _Planner:
             self.plan.unfound = f"an integer that comes from `{equation.name}`"
 
     def _with_body(self, equation: internals.Equation, operands: list[Traits], whole: Traits) -> Step:
+        if whole.variation == Variation.LINEAR:
+            whole = whole._replace(variation=Variation.FREE)
         for x in equation.outputs:
             self.known[x.key] = whole._replace(is_discrete=not _traits.is_real(x), poles=frozenset())
         body = next(iter(equation.bodies.values()))[0]
-        if whole.variation < Variation.FREE:
+        if whole.variation <= Variation.STEPPED:
             return Step(equation)
         if equation.name == "scan":
             inner = _loop_plan(body, operands, *scan_layout(equation))
@@ -304,7 +312,7 @@ _GUARDED = ROOTS | EXPONENTIALS | {"log", "asin", "acos", "mul", "square", "inte
 def _gates(equation: internals.Equation, operands: Sequence[Traits]) -> tuple[int, ...]:
     """Of two flags only the first is a gate. If each could shut off the other, neither would be searched."""
     may_gate = {"select_n": (0,), "and": (0,), "or": (0,), "mul": (0, 1)}.get(equation.name, ())
-    gates = (i for i in may_gate if operands[i].variation < Variation.FREE and operands[i].is_discrete)
+    gates = (i for i in may_gate if operands[i].variation <= Variation.STEPPED and operands[i].is_discrete)
     return tuple(i for i in gates if equation.inputs[i].constant is None)[:1]
 
 

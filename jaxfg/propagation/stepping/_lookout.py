@@ -159,7 +159,7 @@ class Lookout(NamedTuple):
         caution, reach, on_state = ruling.retried, self._reach(t), self.fixed.on_state
         # A value that sits on its level, as a cosine does in clip(cosine, -1, 1), must not cross it by rounding.
         margins = margins + jnp.where(on_state, noise, 0)
-        found = search(margins, length, reach)
+        found = search(margins, self.fixed.is_linear, length, reach)
         is_ignored = (caution.chatter >= _NOISY_KINK) & self.fixed.is_kink & found.is_rough
         zeros = jnp.where(is_ignored | (length <= 0), jnp.inf, found.zero)
         zero, indices = jnp.min(zeros), np.arange(len(on_state), dtype=t.dtype)

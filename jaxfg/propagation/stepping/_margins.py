@@ -1,6 +1,7 @@
 """Where the margins of a force's switches first reach zero in a step, from their values at its nodes."""
 
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -65,8 +66,35 @@ def _root_of_cubic(first: Array, last: Array, first_slope: Array, last_slope: Ar
     return lax.fori_loop(0, _ITERATIONS, improve, (0 * ones, ones, ones))[1]
 
 
-def search(margins: Array, length: Array, reach: Array) -> Search:
+def search(margins: Array, is_linear: np.ndarray, length: Array, reach: Array) -> Search:
     """Search `(nodes, M)` margins over `length` seconds. One that is not finite throughout has no zero."""
+    edges = [0, *(np.flatnonzero(np.diff(is_linear)) + 1), len(is_linear)]
+    lines, curves = (
+        [margins[:, a:b] for a, b in itertools.pairwise(edges) if is_linear[a] == kind]
+        for kind in (True, False)
+    )
+    found = [_of_lines(jnp.hstack(lines), length, reach)] if lines else []
+    found += [_of_curves(jnp.hstack(curves), length, reach)] if curves else []
+    if len(found) == 1:
+        return found[0]
+    places = np.argsort(np.argsort(~is_linear, kind="stable"))
+    return Search(*(jnp.concatenate(pair, axis=-1)[..., places] for pair in zip(*found, strict=True)))
+
+
+def _of_lines(margins: Array, length: Array, reach: Array) -> Search:
+    """A schedule may have thousands of margins, and their ends say all."""
+    start, end = (jnp.where(jnp.isfinite(margins[0] + margins[-1]), x, 1) for x in (margins[0], margins[-1]))
+    rate = (end - start) / jnp.where(length > 0, length, 1)
+    zero = jnp.where(
+        (rate < 0) & (end + rate * reach < 0), length - end / jnp.where(rate < 0, rate, -1), jnp.inf
+    )
+    zero = jnp.where(start + rate * reach < 0, _time_to_zero(start, rate), zero)
+    return Search(
+        zero, jnp.full_like(zero, jnp.inf), jnp.stack([rate, rate]), 0 * rate, jnp.zeros(zero.shape, bool)
+    )
+
+
+def _of_curves(margins: Array, length: Array, reach: Array) -> Search:
     count, dtype = len(margins), margins.dtype
     margins = jnp.where(jnp.all(jnp.isfinite(margins), axis=0), margins, 1)
     changes, (to_values, to_slopes) = margins - margins[0], _matrices(count, dtype)

@@ -34,12 +34,14 @@ class Switching(abc.ABC):
     Attributes:
         origin: The functions' own time at time zero.
         is_kink: `(M,)`, whether the force is continuous where that margin is zero.
+        is_linear: `(M,)`, whether the margin is linear in the time.
         on_state: `(M,)`, whether the margin depends on the state.
         least: `(W,)`, how far a value may move in one step; or, if that is more, a `share` of its distance from zero.
     """
 
     origin: Array
     is_kink: np.ndarray
+    is_linear: np.ndarray
     on_state: np.ndarray
     least: np.ndarray
     share: np.ndarray
@@ -69,6 +71,7 @@ class Profile(NamedTuple):
         edges: If a built-in force has kinks, as at a shadow's edges: from the environment and a position to smooth
             values that change sign there.
         obstacle: Another body that can be hit.
+        has_field: Whether that field is a whole one, which is costly to sample again, and not only tilted zonals.
         has_functions: Whether any force has a function of the user's.
         switching: If those have switches, or values to watch.
     """
@@ -79,6 +82,7 @@ class Profile(NamedTuple):
     rough_field: Callable[[Any, Array], Array] | None
     edges: Callable[[Any, Array], Array] | None
     obstacle: Obstacle | None
+    has_field: bool
     has_functions: bool
     switching: Switching | None
 

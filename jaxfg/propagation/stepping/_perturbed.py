@@ -181,7 +181,7 @@ class PerturbedSteps(Stepper):
             accelerations - almost,
             waves,
         )
-        verdict, control = _control.judge(memory.control, evidence, rule, self.tol, bool(rough_field))
+        verdict, control = _control.judge(memory.control, evidence, rule, self.tol, self.profile.has_field)
         latest = jnp.where(verdict == _control.ACCEPTED, others[-1], memory.latest)
         curve = _CollocatedStep(node.r, node.v, span, accelerations, energy_correction, verdict)
         after = _Memory(control, memory.sides, memory.caution, accelerations, perturbations, latest)

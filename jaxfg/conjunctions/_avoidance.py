@@ -5,7 +5,6 @@ limit in that form. An object can pass on either side, so the search starts from
 """
 
 import functools
-from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -254,7 +253,6 @@ def _avoid(
     method: Method,
     is_spatial: bool,
     is_along_track: bool,
-    _: Hashable,
 ) -> Avoidance:
     encounter = _pytrees.replaced(encounter, mu=body_of(model).mu)
     before = propagate(encounter.states[0], time, model, method=method).states

@@ -142,7 +142,7 @@ class Functions(Switching):
         return jax.tree.map(lambda rows: rows[0], self.parts.environment(t[None]))
 
     def observed(self, times: Array, states: Array, sides: Sides) -> tuple[Array, Array, Array]:
-        found = jax.vmap(lambda *now: self._readings(*now, sides, None, True))(
+        found = jax.vmap(lambda environment, state: self._readings(environment, state, sides, None, True))(
             self.parts.environment(times), states
         )
         return found.margins, found.noise, found.watched

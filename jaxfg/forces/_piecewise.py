@@ -69,7 +69,7 @@ class Piecewise(Force):
             )
         self._offset = None
 
-    def _with_leaf(self, value: Array) -> Any:
+    def _with_leaf(self, value: ArrayLike) -> Any:
         return with_own_numbers(self.force, {self._index: value})
 
     def _in_effect(self, sides: Array) -> tuple[Any, Array]:

@@ -89,6 +89,6 @@ def _of_rule(equation: internals.Equation) -> Hashable:
             derivative, *(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in equation.inputs)
         )
     except Exception as error:  # It would fail again in a derivative, and a value does not need it.
-        return type(error)
+        return type(error).__name__
     # A rule mostly calls its own function again, so its rules are not followed further.
     return key_of(graph, with_rules=False)

@@ -214,6 +214,8 @@ class _Planner:
         divisor = _traits.divisor_of(equation)
         if divisor is not None and equation.inputs[divisor].key in self.jumping_poles:
             return equation.inputs[divisor]
+        if divisor is not None:
+            return operands[divisor].magnitude_of
         return operands[0].root if equation.name in ROOTS else None
 
     def _with_watch(self, step: Step, operands: Sequence[Traits]) -> Step:

@@ -43,6 +43,7 @@ class Traits(NamedTuple):
         is_square: Whether it is never negative. One that only `keeps_sign` may be, but never crosses zero.
         may_overflow: Whether it grows exponentially.
         root: A value of which it is an even power, times a factor that keeps its sign.
+        magnitude_of: A value of which it is the absolute value.
         poles: The keys of the divisors that may cross zero, and so make it infinite.
     """
 
@@ -54,10 +55,11 @@ class Traits(NamedTuple):
     keeps_sign: bool = False
     may_overflow: bool = False
     root: internals.Variable | None = None
+    magnitude_of: internals.Variable | None = None
     poles: frozenset[int] = frozenset()
 
     def in_another_graph(self) -> "Traits":
-        return self._replace(root=None, poles=frozenset())
+        return self._replace(root=None, magnitude_of=None, poles=frozenset())
 
 
 def of_constant(value: object) -> Traits:
@@ -102,6 +104,14 @@ def _root(equation: internals.Equation, operands: Sequence[Traits]) -> internals
     return None
 
 
+def _magnitude_of(equation: internals.Equation, operands: Sequence[Traits]) -> internals.Variable | None:
+    if equation.name == "abs":
+        return None if operands[0].keeps_sign else equation.inputs[0]
+    if equation.name == "sqrt":
+        return operands[0].root
+    return operands[0].magnitude_of if equation.name in _MOVES else None
+
+
 def _is_linear(equation: internals.Equation, operands: Sequence[Traits], output: internals.Variable) -> bool:
     """Whether the operation is linear in those operands that change, while its mode is held."""
     changing = [i for i, x in enumerate(operands) if x.variation > Variation.STEPPED]
@@ -142,5 +152,6 @@ def result_of(equation: internals.Equation, operands: Sequence[Traits], output: 
         keeps_sign=keeps_sign,
         may_overflow=may_overflow or (name in EXPONENTIALS and result.variation > Variation.STEPPED),
         root=root,
+        magnitude_of=_magnitude_of(equation, operands),
         poles=poles,
     )

@@ -145,7 +145,8 @@ class Forcing:
 
         These limits make the steps close in on such a place.
         """
-        orders, found = _orders(self.needed), {}
+        orders = _orders(self.needed)
+        found: dict[tuple[str, Expression], Margin] = {}
         for node, count in self.needed.items():
             for kind, operand, size in self._limits(node) if count >= 3 else ():
                 if operand.degree:

@@ -25,7 +25,7 @@ _JUMP = 0.2  # The last terms as they stand, in case they come from a jump or fr
 _PERIGEE = 20.0
 _WITHIN = 3e-6  # The position between the nodes.
 _SWEEPS = 1e-3  # The change that the last sweep made.
-_FIELD_GRADIENT = 0.008  # A field's change over the distance that the path moved.
+_FIELD_GRADIENT, _ZONAL_GRADIENT = 0.008, 0.1  # Gravity's change over the distance that the path moved.
 _STALE, _STALE_BESIDE_FIELD = 30.0, 3.0  # The measured change of the other forces over that distance.
 
 _MOST_SAMPLINGS = 30
@@ -129,7 +129,7 @@ def judge(
     outdated = ~refining & ((control.age >= _STEPS_A_MEASUREMENT) | (others > 3 * control.strength))
     stale = (_STALE_BESIDE_FIELD if has_field else _STALE) * others * sensitivity
     noise = 4 * info.eps * radius
-    gradient = stale + _FIELD_GRADIENT * found.waves.gradient
+    gradient = stale + (_FIELD_GRADIENT if has_field else _ZONAL_GRADIENT) * found.waves.gradient
     unswept = _SWEEPS * jnp.maximum(jnp.max(_size(found.last_sweep)) - 30 * info.eps * gravity, 0)
     settled = (scale * jnp.maximum(gradient * jnp.maximum(path_change - noise, 0), unswept) <= 1) & ~outdated
 

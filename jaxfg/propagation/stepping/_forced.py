@@ -34,7 +34,7 @@ class _Memory(NamedTuple):
     """The energy, to which each step adds the force's work, and a limit like `_force_limit` after a failed check."""
 
     energy: Array
-    limit: Array
+    limit: Array | float
 
 
 class ForcedSteps(ExactSteps):

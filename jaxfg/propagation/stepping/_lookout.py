@@ -83,8 +83,9 @@ class Lookout(NamedTuple):
     @classmethod
     def of(cls, model: Model, is_differentiated: bool) -> "Lookout | None":
         """None if there is nothing to look out for."""
-        fixed = frozen(model)._profile().switching if isinstance(model, Perturbed) else None
-        return fixed and cls(fixed, model._profile().switching if is_differentiated else None)  # type: ignore[union-attr]
+        if not isinstance(model, Perturbed) or (fixed := frozen(model)._profile().switching) is None:
+            return None
+        return cls(fixed, model._profile().switching if is_differentiated else None)
 
     def _overshoot(self, t: Array) -> Array:
         eps = jnp.finfo(t.dtype).eps

@@ -75,6 +75,12 @@ def burns(t, state):
     return jnp.where(is_on, 1e-4, 0.0) * jnp.sign(t) * state[3:] / jnp.linalg.norm(state[3:]) + weak
 
 
+def rectified(network, t, state):
+    """W10's network with ReLU for its tanh. It is given directions, so that it stays small far from the Earth."""
+    directions = state.reshape(2, 3) / jnp.linalg.norm(state.reshape(2, 3), axis=1, keepdims=True)
+    return 1e-9 * network(directions.ravel())
+
+
 def field(degree, read=None):
     return jaxfg.ForceModel(
         EPOCH, [forces.Geopotential(degree, field=read and jaxfg.io.read_gravity(data(read)))]
@@ -88,6 +94,9 @@ MODELS = {
     **{f"full-{n}": functools.partial(jaxfg.full_earth, EPOCH, n) for n in (4, 20, 50)},
     **{f"precise-{n}": functools.partial(jaxfg.precise_earth, EPOCH, n) for n in (30, 100)},
     "ripples": lambda: jaxfg.ForceModel(None),
+    "relu": lambda: jaxfg.ForceModel(
+        None, [functools.partial(rectified, eqx.nn.MLP(6, 3, 32, 2, key=jax.random.key(0)))]
+    ),
     "dated-ripples": lambda: jaxfg.ForceModel(EPOCH),
     "dated-burns": lambda: jaxfg.ForceModel(EPOCH, [burns], body=jaxfg.earth(4)),
 }

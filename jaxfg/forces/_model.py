@@ -69,7 +69,7 @@ def _checked(given: Iterable[Any]) -> tuple[Any, ...]:
 
 
 class ForceModel(Perturbed):
-    """A central body's gravity and other forces, for states in GCRF, or in its axes about the Moon.
+    """A central body's gravity and other forces. With an epoch, states are in GCRF, or in its axes about the Moon.
 
     Args:
         epoch: The instant of time zero. Another epoch causes no new compilation. The centre's zonals are then about
@@ -267,7 +267,7 @@ class ForceModel(Perturbed):
             if reason := function.program.plan.no_series:
                 raise NoSeriesError(reason)
         if self._has_tilted_zonals():
-            raise NoSeriesError("turns the zonals to the pole of date, since the model has an epoch")
+            raise NoSeriesError("is in a model with an epoch, whose zonals follow the pole of date")
         return formula
 
     def _functions(self) -> list[Traced]:

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxfg._backend import internals
@@ -71,3 +72,39 @@ def flattened(graph: internals.Graph) -> internals.Graph:
 def _without_derivative_unless(flag: Array, x: Any) -> Any:
     is_traced_real = isinstance(x, jax.core.Tracer) and jnp.issubdtype(x.dtype, jnp.floating)
     return jnp.where(flag, x, lax.stop_gradient(x)) if is_traced_real else x
+
+
+def is_rectifier(comparison: internals.Equation, graph: internals.Graph) -> bool:
+    """Whether it compares x with zero only to choose between multiples of x, as `where(x > 0, x, 0)` does."""
+    makers = {x.key: equation for equation in graph.equations for x in equation.outputs}
+    argument = comparison.inputs[0].key
+
+    def vanishes(x: internals.Variable, with_argument: bool = True) -> bool:
+        if x.constant is not None:
+            return not np.any(x.constant)
+        maker = makers.get(x.key)
+        is_multiple = maker is not None and maker.name in (
+            "broadcast_in_dim",
+            "convert_element_type",
+            "mul",
+            "neg",
+        )
+        factors = maker.inputs if maker and is_multiple else []
+        return (with_argument and x.key == argument) or any(vanishes(y, with_argument) for y in factors)
+
+    def only_chooses(flag: internals.Variable) -> bool:
+        users = [equation for equation in graph.equations if flag.key in (x.key for x in equation.inputs)]
+        return flag.key not in (x.key for x in graph.outputs) and all(
+            only_chooses(user.outputs[0])
+            if user.name == "convert_element_type"
+            else user.name in ("mul", "select_n")
+            and all(vanishes(x) for x in user.inputs if x.key != flag.key)
+            for user in users
+        )
+
+    is_order = comparison.name in ("ge", "gt", "le", "lt")
+    return (
+        is_order
+        and vanishes(comparison.inputs[1], with_argument=False)
+        and only_chooses(comparison.outputs[0])
+    )

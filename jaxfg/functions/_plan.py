@@ -19,9 +19,9 @@ from jax import Array
 from jaxfg._backend import internals
 from jaxfg._promotion import standard_promotion
 from jaxfg.functions import _traits
-from jaxfg.functions._flat import SMOOTH, flattened, is_continuous
+from jaxfg.functions._flat import SMOOTH, flattened, is_continuous, is_rectifier
 from jaxfg.functions._key import RULES
-from jaxfg.functions._switches import HIDDEN, NAMES, Switch, switch_of
+from jaxfg.functions._switches import HIDDEN, NAMES, Switch, as_result, switch_of
 from jaxfg.functions._traits import EXPONENTIALS, ROOTS, SIGMOIDS, Traits, Variation
 
 _HIGH_POWER = 8  # Beyond it, a power of a value that peaks is a pulse.
@@ -196,6 +196,8 @@ class _Planner:
             self.plan.unfound = "comparisons that this version of JAX does not let jaxfg read"
 
         switch = switch_of(equation)
+        if switch and is_rectifier(equation, self.plan.graph):
+            switch = switch._replace(is_kink=True)
         if whole.is_neuron and (switch is None or switch.is_kink):
             # The greatest of a layer is mostly taken only to keep a softmax from overflowing.
             self.plan.has_free_kinks |= switch is not None and not equation.name.startswith("reduce")
@@ -251,7 +253,7 @@ class _Planner:
         is_linear = whole.variation == Variation.LINEAR and not divides
         site = Site(modes, _size(margins, inputs), switch.is_kink, is_linear, whole.sources)
         self.plan.sites.append(site)
-        if switch.held and not switch.is_kink and equation.name not in ("rem", "atan2", "sort"):
+        if switch.held is as_result:
             (result,) = equation.outputs
             self.known[result.key] = Traits(
                 Variation.STEPPED, whole.sources, is_discrete=True, keeps_sign=True

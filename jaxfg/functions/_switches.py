@@ -35,7 +35,8 @@ def _natural(equation: internals.Equation, *args: Array) -> Array:
     return equation(*args)[0].astype(args[0].dtype)
 
 
-def _as_result(equation: internals.Equation, mode: Array, *args: Array) -> list[Array]:
+def as_result(equation: internals.Equation, mode: Array, *args: Array) -> list[Array]:
+    """For an operation whose mode is its result."""
     return [mode.astype(equation.outputs[0].dtype)]
 
 
@@ -74,7 +75,7 @@ def _between(low: Array, x: Array, high: Array) -> tuple[Array, Array]:
 
 
 def _rounding(below: float, above: float) -> Switch:
-    return Switch(_natural, lambda _, mode, x: _between(mode - below, x, mode + above), _as_result)
+    return Switch(_natural, lambda _, mode, x: _between(mode - below, x, mode + above), as_result)
 
 
 def _of_truncation(equation: internals.Equation, mode: Array, x: Array) -> tuple[Array, Array]:
@@ -129,29 +130,29 @@ def _order(equation: internals.Equation, keys: Array, *_: Array) -> Array:
     return jnp.argsort(keys, equation.params["dimension"]).astype(keys.dtype)
 
 
-_GREATER = Switch(_natural, lambda _, mode, a, b: _ordered(mode > 0.5, a, b), _as_result)
-_LESS = Switch(_natural, lambda _, mode, a, b: _ordered(mode < 0.5, a, b), _as_result)
+_GREATER = Switch(_natural, lambda _, mode, a, b: _ordered(mode > 0.5, a, b), as_result)
+_LESS = Switch(_natural, lambda _, mode, a, b: _ordered(mode < 0.5, a, b), as_result)
 # A zero at which a formula may jump with no operation to show it, as x / sqrt(x**2) does.
 HIDDEN = Switch(_side, _of_side, None)
 
 _SWITCHES = {
     **dict.fromkeys(["gt", "ge"], _GREATER),
     **dict.fromkeys(["lt", "le", "lt_to", "le_to"], _LESS),
-    "sign": Switch(_natural, _of_sign, _as_result),
+    "sign": Switch(_natural, _of_sign, as_result),
     "abs": Switch(_side, _of_side, lambda _, mode, x: [mode * x], is_kink=True),
     "max": _extreme(is_greatest=True),
     "min": _extreme(is_greatest=False),
     "floor": _rounding(0.0, 1.0),
     "ceil": _rounding(1.0, 0.0),
     "round": _rounding(0.5, 0.5),
-    "convert_element_type": Switch(_natural, _of_truncation, _as_result),
+    "convert_element_type": Switch(_natural, _of_truncation, as_result),
     "rem": Switch(
         lambda equation, a, b: jnp.round((a - equation(a, b)[0]) / b),
         lambda equation, mode, a, b: _of_truncation(equation, mode, a / b),
         lambda _, mode, a, b: [jnp.where(mode == 0, a, a - mode * b)],
     ),
     "atan2": Switch(lambda e, y, x: _side(e, y + 0 * x), _of_side, _held_angle),
-    **dict.fromkeys(["argmax", "argmin"], Switch(_winning, _of_winner, _as_result)),
+    **dict.fromkeys(["argmax", "argmin"], Switch(_winning, _of_winner, as_result)),
     **dict.fromkeys(["reduce_max", "reduce_min"], Switch(_winning, _of_winner, _held_winner, is_kink=True)),
     "sort": Switch(_order, _of_order, _held_order),
 }

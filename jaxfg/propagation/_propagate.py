@@ -37,7 +37,7 @@ def propagate(
     """Propagate states to other times.
 
     Args:
-        state: `(..., 6)`, km and km/s, in an inertial frame: GCRF with a `ForceModel`.
+        state: `(..., 6)`, km and km/s, in an inertial frame: GCRF with a `ForceModel` that has an epoch.
         times: A scalar or `(T,)`, seconds from the state, in any order and of either sign.
         model: A `Body` or a `ForceModel`. The default is the Earth with J2.
         method: `FG`, `LiFG`, `RK4` or `Adams`.

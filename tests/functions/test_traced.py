@@ -137,12 +137,27 @@ def test_held_modes_give_the_function_itself_exactly_while_no_margin_is_negative
     assert is_same[~has_crossed].all() and not keeps_modes[has_crossed].any()
 
 
-def test_a_networks_neurons_are_no_switches_but_a_clip_after_them_is():
-    network = eqx.nn.MLP(6, 3, 16, 2, key=jax.random.key(0))
+@pytest.mark.parametrize(
+    "activation",
+    [
+        jax.nn.relu,
+        jax.nn.leaky_relu,
+        lambda x: jnp.maximum(x, 0),
+        lambda x: jnp.where(x > 0, x, 0.1 * x),
+        lambda x: x * (x > 0),
+    ],
+)
+def test_a_networks_neurons_are_no_switches_but_a_clip_after_them_is(activation):
+    network = eqx.nn.MLP(6, 3, 16, 2, activation, key=jax.random.key(0))
     plain, clipped = (
         traced(lambda t, y, f=f: f(network(y))).program.plan for f in (jnp.asarray, jax.nn.hard_tanh)
     )
     assert (plain.margins, plain.watches, plain.has_free_kinks, clipped.margins) == (0, [], True, 6)
+
+
+def test_neurons_that_jump_are_switches():
+    network = eqx.nn.MLP(6, 3, 16, 1, lambda x: jnp.where(x > 0, x + 1, 0), key=jax.random.key(0))
+    assert traced(lambda t, y: network(y)).program.plan.margins == 16
 
 
 def test_a_jump_that_cannot_be_found_is_refused_until_it_is_declared():

@@ -34,7 +34,7 @@ class Told:
             self.cells.append(math.floor(value) if edges is None else int(np.searchsorted(edges, value)) - 1)
         cell = self.cells[len(self.margins)]
         low, high = (cell, cell + 1) if edges is None else edges[cell : cell + 2]
-        self.margins.append(min(value - low, high - value))
+        self.margins.append(min(value - low, high - value) or math.inf)  # Two like terms tie for good.
         return cell
 
     def _names(self):

@@ -83,6 +83,19 @@ class Forcing:
             return a * self.inverses[node]
         return a + b if node.kind == "sum" else a * b
 
+    def uncancelled(self) -> dict[Expression, Any]:
+        """Each node's size if none of its sums cancelled. Its rounding error is in proportion to that."""
+        sizes: dict[Expression, Any] = {}
+        for node in self.needed:
+            if node.kind in ("sum", "product"):
+                a, b = (sizes[operand] for operand in node.operands)
+                sizes[node] = a + b if node.kind == "sum" else a * b
+            elif node.kind == "quotient":
+                sizes[node] = sizes[node.operands[0]] * abs(self.inverses[node])
+            else:
+                sizes[node] = abs(self.values[node])
+        return sizes
+
     def start(self) -> _Series:
         varying = [node for node in self.needed if node.degree]
         arguments = {node.operands[0].index for node in varying if node.kind == "function"}

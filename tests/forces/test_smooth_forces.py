@@ -190,3 +190,16 @@ def test_the_reverse_sweep_feels_a_pulse_that_the_series_do_even_if_it_has_no_si
 def test_a_second_derivative_feels_a_pulse_that_the_series_do():
     x, gradient = np.array([1.0, 0.0]), jax.jit(jax.grad(pulse_end))
     assert_close(jax.jit(jax.hessian(pulse_end))(x), differences(gradient, x, 0.1), 1e-3)
+
+
+@pytest.mark.slow
+def test_a_partial_that_is_all_rounding_does_not_stall_the_steps():
+    def end(start):
+        def burn(t, state):
+            return 1e-6 * (jnp.tanh(t - start) - jnp.tanh(t - start - 3)) * np.eye(3)[1]
+
+        solution = jaxfg.propagate(LOW, 1000.0, jaxfg.ForceModel(None, [burn]))
+        return solution.states[1], solution.steps
+
+    slope, steps = jax.jit(jax.grad(end, has_aux=True))(900.0)
+    assert (slope, steps < 1000) == (pytest.approx(-6e-6, rel=0.01), True)

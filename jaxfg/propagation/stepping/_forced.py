@@ -27,7 +27,7 @@ _RESOLVED, _SHORTENING = -6.0, -0.6
 # A step's series may miss the force at its end by this many times what its last term may be, and a partial by this
 # share of itself. A step of under so many seconds is taken in any case.
 _MISMATCH, _PARTIAL_MISMATCH, _SHORTEST = 4.0, 1e-3, 1e-6
-_TINY = 1e-300
+_TINY, _ROUNDING = 1e-300, 1e-13
 
 
 class _Memory(NamedTuple):
@@ -86,7 +86,8 @@ class ForcedSteps(ExactSteps):
         hiding = [margin for margin in expansion.forcing.margins() if margin.may_hide]
         vectors = [self.formula.acceleration, *self.resolved]
         nodes = [*(node for vector in vectors for node in vector), *(margin.node for margin in hiding)]
-        values = Forcing(self.arithmetic, self.formula, 1, nodes, [end.t, *end.r, *end.v]).values
+        at_end = Forcing(self.arithmetic, self.formula, 1, nodes, [end.t, *end.r, *end.v])
+        values, uncancelled = at_end.values, at_end.uncancelled() if self.resolved else {}
 
         def squared_miss(vector: list[Expression]) -> Any:
             series = (polynomial(expansion.force_terms(node, self.count), tau) for node in vector)
@@ -100,7 +101,9 @@ class ForcedSteps(ExactSteps):
         for vector in self.resolved:
             first, second, *_ = self._squares(expansion, vector)
             size = total(values[node] ** 2 for node in vector) + first + second * tau**2
-            excess = jnp.maximum(excess, squared_miss(vector) / (size * _PARTIAL_MISMATCH**2 + _TINY))
+            # In the tail of 1 - tanh^2 a partial is all rounding, and no step is short enough to follow that.
+            noise = total(uncancelled[node] ** 2 for node in vector) * _ROUNDING**2
+            excess = jnp.maximum(excess, squared_miss(vector) / (size * _PARTIAL_MISMATCH**2 + noise + _TINY))
         for margin in hiding:
             terms = expansion.force_terms(margin.node, self.count)
             later = polynomial([0.0] * 3 + [abs(term) for term in terms[3:]], abs(tau))

@@ -100,9 +100,9 @@ def _lowered_afresh(
             # The structure of an Equinox module does not survive pickling, but the module does.
             skeleton = structures[0].unflatten(range(structures[0].num_leaves))
             content = zlib.compress(pickle.dumps((exported.serialize(), skeleton)), 1)
-            with tempfile.NamedTemporaryFile(dir=entry.parent, prefix=".jaxfg-", delete=False) as file:
-                file.write(content)
-            os.replace(file.name, entry)
+            with tempfile.TemporaryDirectory(dir=entry.parent, prefix=".jaxfg-") as scratch:
+                (partial := Path(scratch, entry.name)).write_bytes(content)
+                partial.replace(entry)
     return exported, structures[0]
 
 

@@ -1,4 +1,4 @@
-"""Warnings for likely mistakes in units. They read only values on the host, so compiled code pays nothing."""
+"""Checks for likely mistakes in units. They read only values on the host, so compiled code pays nothing."""
 
 import sys
 import warnings
@@ -62,19 +62,23 @@ def check_state(state: Any, mu: Any, radius: Any) -> None:
         warn(f"The {part} looks like metres. jaxfg works in km and km/s: divide it by 1000.")
 
 
+def _like_degrees(name: str, angle: np.ndarray) -> str:
+    return f"{name} is {np.nanmax(abs(angle)):g}, which looks like degrees. Convert it with numpy.radians."
+
+
 def check_angle(name: str, value: Any, most: float) -> None:
-    """Warn if an angle is beyond `most` radians."""
+    """Raise if an angle is beyond `most` radians."""
     if (angle := known(value)) is not None and np.any(abs(angle) > most * (1 + 1e-6)):
-        warn(f"{name} is {np.nanmax(abs(angle)):g}, which looks like degrees. Convert it with numpy.radians.")
+        raise ValueError(_like_degrees(name, angle))
 
 
 def check_round_angle(name: str, value: Any) -> None:
     """Warn if angles that may have any size are beyond a turn, within 360, and given to a few decimals."""
     angle = known(value)
-    if angle is None or not 2 * np.pi < np.max(abs(angle), initial=0) <= 360:
+    if angle is None or not 2 * np.pi * (1 + 1e-6) < np.max(abs(angle), initial=0) <= 360:
         return
     if np.allclose(angle, np.round(angle, 4), rtol=0, atol=1e-11):
-        check_angle(name, angle, 2 * np.pi)
+        warn(_like_degrees(name, angle))
 
 
 def check_length(name: str, value: Any, mu: Any) -> None:

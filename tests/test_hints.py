@@ -28,21 +28,44 @@ def fly(state, times=1000.0, *model, **options):
         (lambda: fly(CIRCLE * [1, 1, 1, 1000, 1000, 1000]), "velocity looks like metres"),
         (lambda: jaxfg.to_elements(CIRCLE * 1000), "metres"),
         (lambda: jaxfg.from_elements((7e6, 0, 1, 0, 0, 0)), "metres"),
-        (lambda: jaxfg.from_elements((7000, 0, 51.6, 0, 0, 0)), "degrees"),
         (lambda: jaxfg.from_elements((7000, 0, 0, 120, 0, 0)), "degrees"),
-        (lambda: jaxfg.from_geodetic([48.0, 11.0, 0.5]), "degrees"),
-        (lambda: jaxfg.events.elevation(jaxfg.estimation.Station(0, 0), EPOCH, 10), "degrees"),
         (lambda: forces.Drag(2.2), "Cd alone"),
         (lambda: forces.RadiationPressure(1.3), "Cr alone"),
-        (lambda: jaxfg.ForceModel(EPOCH, [forces.Drag(0.02)], body=MARS), "not the Earth's"),
-        (lambda: jaxfg.ForceModel(EPOCH, body=MARS).plus(forces.Moon()), "not the Earth's"),
-        (lambda: jaxfg.full_earth(EPOCH, 2).plus(forces.Tides(EPOCH, span=60.0)), "twice"),
     ],
 )
 def test_a_slip_is_named_at_the_callers_line(call, words):
     with pytest.warns(RuntimeWarning, match=words) as caught:
         call()
     assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: jaxfg.from_elements((7000, 0, 51.6, 0, 0, 0)), "degrees"),
+        (lambda: jaxfg.from_geodetic([48.0, 11.0, 0.5]), "degrees"),
+        (lambda: jaxfg.events.elevation(jaxfg.estimation.Station(0, 0), EPOCH, 10), "degrees"),
+        (lambda: jaxfg.ForceModel(EPOCH, [forces.Drag(0.02)], body=MARS), "not the Earth's"),
+        (lambda: jaxfg.ForceModel(EPOCH, body=MARS).plus(forces.Moon()), "not the Earth's"),
+        (lambda: jaxfg.full_earth(EPOCH, 2).plus(forces.Tides(EPOCH, span=60.0)), "twice"),
+    ],
+)
+def test_what_cannot_be_meant_is_an_error(call, words):
+    with pytest.raises(ValueError, match=words):
+        call()
+
+
+def test_a_force_is_found_by_its_class():
+    model = jaxfg.precise_earth(EPOCH, 2, drag=None, radiation=0.03, span=60.0)
+    assert type(model[forces.RadiationPressure]) is forces.RadiationPressure
+    changed = eqx.tree_at(lambda m: m[forces.RadiationPressure].area_to_mass, model, 0.05)
+    assert [changed[kind].area_to_mass for kind in (forces.RadiationPressure, forces.EarthRadiation)] == [
+        0.05,
+        0.03,
+    ]
+    for other in model, model.plus(forces.Drag(0.01), forces.Drag(0.02)):
+        with pytest.raises(KeyError, match=r"(no|2) forces of the class Drag"):
+            other[forces.Drag]
 
 
 def test_what_is_meant_passes():

@@ -66,7 +66,9 @@ def miss_of_screening(ending, seed):
             first = {"first": io.Ephemeris(EPOCH, times, *np.hsplit(state_at(times), 2), "GCRF")}
         time, duration = end - lead, end + 3000 * (ending != "end of span")
         second = passer(state_at(time), time, rng)
-        found = workflows.screen([first, second], start=EPOCH, duration=duration, threshold=1.0)
+        found = workflows.screen(
+            [first, second], workflows.ModelChoice("j2"), start=EPOCH, duration=duration, threshold=1.0
+        )
     return np.maximum(abs(found.tca - time), abs(found.distance - MISS)).min(initial=np.inf)
 
 

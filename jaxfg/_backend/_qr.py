@@ -24,7 +24,9 @@ def qr(matrix: Array) -> tuple[Array, Array]:
     # The product of the reflections is I - V T V', and this is the inverse of T.
     inverse = jnp.triu(reflectors.T @ reflectors, 1) + jnp.diag(1 / jnp.where(reflects, scales, 1))
     orthonormal = identity - reflectors @ solve_triangular(inverse, reflectors[:columns].T)
-    return orthonormal, jnp.triu(transposed.T[:columns])
+    # On a CPU, each batched call of LAPACK waits for other threads of XLA's pool, so two at once can wait forever on
+    # two cores. With this term, the triangle's users start only after the solve.
+    return orthonormal, jnp.triu(transposed.T[:columns] + 0 * orthonormal[:columns])
 
 
 @qr.defjvp

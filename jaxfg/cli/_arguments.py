@@ -21,7 +21,7 @@ from jaxfg.cli._values import (
     trials,
 )
 
-_FILES = "TLE, OMM, OPM, OEM, SP3 or a CSV of states, or - for standard input"
+_FILES = "TLE, OMM, OPM, OEM, SP3, Horizons or a CSV of states, or - for standard input"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -48,7 +48,6 @@ def _add_model(command: argparse.ArgumentParser, model: str, degree: str) -> Non
         "--model",
         type=str.lower,
         choices=["two-body", "j2", "zonal", "full", "precise"],
-        default=model,
         help=f"the force model (default: {model})",
     )
     add("--degree", type=int, help=f"the degree and order of the gravity field (default: {degree})")
@@ -79,7 +78,7 @@ def _add_plot(command: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_for_states(command: argparse.ArgumentParser, model: str = "j2") -> None:
+def _add_for_states(command: argparse.ArgumentParser) -> None:
     """How states are read and propagated."""
     add = command.add_argument
     add(
@@ -87,14 +86,21 @@ def _add_for_states(command: argparse.ArgumentParser, model: str = "j2") -> None
         type=str.upper,
         help="the frame of a CSV that does not say: GCRF, EME2000, TEME or ITRF",
     )
-    add("--drag", type=float, metavar="M2_KG", help="Cd A / m, for atmospheric drag (default: 0.02)")
+    add(
+        "--drag",
+        type=float,
+        metavar="M2_KG",
+        help="Cd A / m, for atmospheric drag (default: the file's, or 0.02)",
+    )
     add(
         "--radiation",
         type=float,
         metavar="M2_KG",
-        help="Cr A / m, for solar radiation pressure (default: 0.02)",
+        help="Cr A / m, for solar radiation pressure (default: the file's, or 0.02)",
     )
-    _add_model(command, model, "6 or 70")
+    _add_model(
+        command, "SGP4 for element sets, precise for dated states, and else j2", "from the orbit, or 6"
+    )
 
 
 def _add_listing(command: argparse.ArgumentParser) -> None:
@@ -146,8 +152,7 @@ def _propagate(command: argparse.ArgumentParser) -> None:
         help="the frame of the output: GCRF, EME2000, TEME, ITRF, MOON_ICRF, MOON_PA or MOON_ME",
     )
     add("--geodetic", action="store_true", help="add latitude, longitude and height")
-    _add_for_states(command, "j2, or about the Moon full")
-    command.set_defaults(model=None)
+    _add_for_states(command)
     _add_plot(command)
 
 
@@ -235,8 +240,7 @@ def _tle(command: argparse.ArgumentParser) -> None:
         metavar="VALUE",
         help="hold B* at this value (default: fit it if the arc can tell)",
     )
-    _add_for_states(command, "full")
-    command.set_defaults(model=None)  # Only a state takes a model, so a choice must be told from the default.
+    _add_for_states(command)
 
 
 def _fit(command: argparse.ArgumentParser) -> None:
@@ -276,7 +280,11 @@ def _fit(command: argparse.ArgumentParser) -> None:
         "for GNSS of code, phase (km) or acceleration (km/s^2)",
     )
     add("--biases", action="store_true", help="for tracking data: fit a bias for each station and kind")
-    add("--whole-path", action="store_true", help="for tracking data: two-way ranges in km are up plus down")
+    add(
+        "--whole-path",
+        action="store_true",
+        help="for tracking data: two-way ranges in km and their rates are up plus down",
+    )
     add(
         "--refraction",
         type=str.lower,
@@ -285,7 +293,6 @@ def _fit(command: argparse.ArgumentParser) -> None:
     )
     _add_gnss(command.add_argument_group("for a GNSS receiver's RINEX files"))
     _add_model(command, "precise", "from the orbit")
-    command.set_defaults(model=None)  # With no file and no choice, the example takes a quicker one.
     _add_plot(command)
 
 

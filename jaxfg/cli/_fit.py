@@ -98,9 +98,7 @@ def _fit_files(args: argparse.Namespace, is_bare_example: bool) -> list[Fitted]:
 
 
 def run(args: argparse.Namespace) -> int:
-    inputs = [*args.files, *(args.gnss or ()), args.antex]
-    kind = _shared.checked_output(args.output, [".oem", *_ELEMENT_SETS], inputs)
-    _shared.check_plot(args.plot)
+    kind = _shared.checked_output(args, [".oem", *_ELEMENT_SETS])
     is_bare_example = not args.files and args.model is None
     args.model = args.model or "precise"
     times = _shared.output_times(args.arc + args.predict, args.step, 1, args.output) if kind == ".oem" else ()

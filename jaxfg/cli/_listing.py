@@ -6,7 +6,7 @@ import functools
 import json
 import math
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,15 +15,16 @@ from jaxfg.cli import _shared
 from jaxfg.io import cell, whole_file
 
 
-def chosen_form(args: argparse.Namespace, inputs: Sequence[str | None]) -> str:
+def chosen_form(args: argparse.Namespace) -> str:
     """ ".json", ".csv", or nothing for the table. It is checked before any work is done."""
-    kind = _shared.checked_output(args.output, [".csv", ".json"], inputs)
+    kind = _shared.checked_output(args, [".csv", ".json"])
     if (args.json and kind == ".csv") or (args.csv and kind == ".json"):
         raise ValueError(f"{args.output}: its name contradicts --{'json' if args.json else 'csv'}")
     return kind or (".json" if args.json else ".csv" if args.csv else "")
 
 
-def write(lines: Iterable[str], path: str | None, what: str) -> None:
+def write(lines: Iterable[str], path: str | None, what: str, sources: str) -> None:
+    print(f"jaxfg: each orbit is from {sources}", file=sys.stderr)
     with whole_file(path) if path else contextlib.nullcontext(sys.stdout) as file:
         file.writelines(f"{line}\n" for line in lines)
     if path:

@@ -15,8 +15,7 @@ _PLOTTED = 12
 
 
 def run(args: argparse.Namespace) -> int:
-    form = _listing.chosen_form(args, [args.file])
-    _shared.check_plot(args.plot)
+    form = _listing.chosen_form(args)
     (latitude, longitude, metres), start = args.site, Epoch.parse(args.start) if args.start else None
     found = find_passes(
         args.file or example_states(start),
@@ -29,7 +28,7 @@ def run(args: argparse.Namespace) -> int:
         tracks=_PLOTTED if args.plot else 0,
     )
     lines = _listing.records(form, found.columns(), FORMAT_VERSION, 3) if form else _as_text(found)
-    _listing.write(lines, args.output, f"{len(found):,} passes")
+    _listing.write(lines, args.output, f"{len(found):,} passes", found.sources)
     if args.plot:
         save(plot_sky(found), args.plot)
     _shared.warn_of_objects(list(found.problems.items()))

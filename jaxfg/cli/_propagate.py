@@ -1,11 +1,9 @@
 """`jaxfg propagate`."""
 
 import argparse
-import dataclasses
 
 import numpy as np
 
-from jaxfg._centres import MOON_CENTRE, centre_of_frame
 from jaxfg.cli import _setup, _shared
 from jaxfg.frames import Epoch, checked_frame
 from jaxfg.io import Chunk, Heading, States, one_line, states_at
@@ -17,18 +15,13 @@ _PLOTTED = 8
 
 def _given(args: argparse.Namespace) -> States:
     epoch = Epoch.parse(args.epoch) if args.epoch else None
-    given = states_at(args.file, epoch) if args.file else example_states(epoch)
-    frame = checked_frame(args.input_frame) if args.input_frame else given.frame
-    if given.frame and frame != given.frame:
-        raise ValueError(f"{args.file}: its frame is {given.frame}, not {args.input_frame}")
-    return dataclasses.replace(given, frame=frame)
+    frame = checked_frame(args.input_frame) if args.input_frame else None
+    return states_at(args.file, epoch, frame) if args.file else example_states(epoch)
 
 
 def run(args: argparse.Namespace) -> int:
-    kind = _shared.checked_output(args.output, list(WRITERS), [args.file])
-    _shared.check_plot(args.plot)
+    kind = _shared.checked_output(args, list(WRITERS))
     given = _given(args)
-    args.model = args.model or ("precise" if centre_of_frame(given.frame) == MOON_CENTRE else "j2")
     model = _shared.chosen_model(args)
     step = args.step if kind or args.plot else abs(args.duration) or 1.0
     times = _shared.output_times(args.duration, step, len(given.ids), args.output)

@@ -15,10 +15,7 @@ FORMAT_VERSION = 1
 
 
 def run(args: argparse.Namespace) -> int:
-    _shared.check_plot(args.plot)
-    if _shared.checked_output(args.output, [".oem"], args.files) and (
-        args.limit is None or len(args.files) > 1
-    ):
+    if _shared.checked_output(args, [".oem"]) and (args.limit is None or len(args.files) > 1):
         raise ValueError("--output writes the orbit after a burn, so it needs --limit and a single message")
     if not args.files:
         print("This example is made up: a satellite and a piece of debris cross 700 km up.", file=sys.stderr)

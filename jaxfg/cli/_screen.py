@@ -13,8 +13,7 @@ FORMAT_VERSION = 1
 
 
 def run(args: argparse.Namespace) -> int:
-    form = _listing.chosen_form(args, args.files)
-    _shared.check_plot(args.plot)
+    form = _listing.chosen_form(args)
     start = Epoch.parse(args.start) if args.start else None
     if not args.files:
         print("This example is made up: 200 satellites in one shell.", file=sys.stderr)
@@ -28,7 +27,7 @@ def run(args: argparse.Namespace) -> int:
         frame=args.input_frame,
     )
     lines = _listing.records(form, found.columns(), FORMAT_VERSION, 6) if form else _as_text(found)
-    _listing.write(lines, args.output, f"{len(found):,} close approaches")
+    _listing.write(lines, args.output, f"{len(found):,} close approaches", found.sources)
     if args.plot:
         save(plot_approaches(found), args.plot)
     for line in _remarks(found):

@@ -1,36 +1,52 @@
 """What the commands have in common."""
 
 import argparse
+import contextlib
 import importlib.util
 import math
 import os
 import shutil
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from jaxfg.io import one_line, read_gravity, read_space_weather
-from jaxfg.workflows import ModelChoice
+from jaxfg.io import check_replaceable, one_line, read_gravity, read_space_weather
+from jaxfg.workflows import BY_INPUT, ModelChoice
 
 _LONGEST = 2 * 10**6  # Output times. One object's states, and the work on them, must fit in memory.
+_PICTURES = ".png", ".pdf", ".svg"
+_INPUT_FLAGS = (
+    "file",
+    "files",
+    "gnss",
+    "antex",
+    "stations",
+    "initial",
+    "gravity",
+    "space_weather",
+    "ephemeris",
+)
 
 
 def chosen_model(args: argparse.Namespace) -> ModelChoice:
-    areas = {name: getattr(args, name, None) for name in ("drag", "radiation")}
+    """An option of the precise model asks for that model too."""
+    kind = args.model or "precise"
+    areas: dict[str, Any] = {name: getattr(args, name, None) for name in ("drag", "radiation")}
     only_full = [name for name, value in {"gravity": args.gravity, **areas}.items() if value is not None]
     if args.model in ("two-body", "j2", "zonal") and only_full:
         raise ValueError(f"--{only_full[0]} needs --model full or --model precise")
     if args.model in ("two-body", "j2") and args.degree is not None:
         raise ValueError("--degree needs --model zonal or --model full")
     for name in "space_weather", "ephemeris", "subdaily":
-        if args.model != "precise" and getattr(args, name):
+        if kind != "precise" and getattr(args, name):
             raise ValueError(f"--{name.replace('_', '-')} needs --model precise")
     field = read_gravity(args.gravity) if args.gravity else None
     weather = read_space_weather(args.space_weather) if args.space_weather else None
-    return ModelChoice(
-        args.model,
+    choice = ModelChoice(
+        kind,
         args.degree,
         field,
         weather=weather,
@@ -38,6 +54,7 @@ def chosen_model(args: argparse.Namespace) -> ModelChoice:
         subdaily=args.subdaily,
         **areas,
     )
+    return BY_INPUT if args.model is None and choice == ModelChoice() else choice
 
 
 def warn_of_objects(reasons: Sequence[tuple[str, str]]) -> None:
@@ -48,23 +65,33 @@ def warn_of_objects(reasons: Sequence[tuple[str, str]]) -> None:
         print(f"jaxfg: warning: {len(reasons) - 5:,} more objects failed", file=sys.stderr)
 
 
-def check_plot(path: str | None) -> None:
-    """Raise now if the picture could not be saved later."""
-    if checked_output(path, [".png", ".pdf", ".svg"], []) and importlib.util.find_spec("matplotlib") is None:
+def checked_output(args: argparse.Namespace, kinds: Sequence[str]) -> str:
+    """The kind of the output file, or nothing if there is none. It and any plot are checked before work is done."""
+    plot = getattr(args, "plot", None)
+    if _checked_target(args, plot, _PICTURES) and importlib.util.find_spec("matplotlib") is None:
         raise ValueError("--plot needs matplotlib. Install it with: pip install matplotlib")
+    return _checked_target(args, args.output, kinds)
 
 
-def checked_output(path: str | None, kinds: Sequence[str], inputs: Sequence[str | None]) -> str:
-    """The kind of output file, checked before any work is done. Empty if there is none."""
+def _checked_target(args: argparse.Namespace, path: str | None, kinds: Sequence[str]) -> str:
     if path is None:
         return ""
     if (kind := Path(path).suffix.lower()) not in kinds:
         raise ValueError(f"{path}: the name must end with {' or '.join(kinds)}")
     if not Path(path).parent.is_dir():
         raise ValueError(f"{path}: there is no folder {Path(path).parent}")
-    if os.path.exists(path) and any(name and name != "-" and os.path.samefile(name, path) for name in inputs):
+    if os.path.exists(path) and any(os.path.samestat(status, os.stat(path)) for status in _inputs(args)):
         raise ValueError(f"{path}: this is an input, and would be overwritten")
+    check_replaceable(path)
     return kind
+
+
+def _inputs(args: argparse.Namespace) -> Iterator[os.stat_result]:
+    for flag in _INPUT_FLAGS:
+        given = getattr(args, flag, None) or []
+        for name in [given] if isinstance(given, str) else given:
+            with contextlib.suppress(OSError):  # Its reader will say what is wrong.
+                yield os.fstat(0) if name == "-" else os.stat(name)
 
 
 def _size(count: float) -> str:

@@ -2,23 +2,24 @@
 
 import argparse
 import sys
-from typing import Any
 
 from jaxfg.cli import _shared
 from jaxfg.frames import Epoch
-from jaxfg.io import FileError, whole_file
-from jaxfg.workflows import FittedSet, ModelChoice, example_states, fit_element_set
+from jaxfg.io import FileError, MeanElements, whole_file
+from jaxfg.workflows import FittedSet, example_states, fit_element_set
 
 
 def run(args: argparse.Namespace) -> int:
-    kind = _shared.checked_output(args.output, [".tle", ".txt", ".omm"], [args.file])
+    kind = _shared.checked_output(args, [".tle", ".txt", ".omm"])
+    is_omm = args.omm or kind == ".omm"
+    if not is_omm and args.number:
+        MeanElements._check_for_tle(args.number)
     start, epoch = (text and Epoch.parse(text) for text in (args.start, args.epoch))
-    is_default, args.model = args.model is None, args.model or "full"
     model = _shared.chosen_model(args)
-    choice: dict[str, Any] = {} if is_default and model == ModelChoice("full") else {"model": model}
     try:
         found = fit_element_set(
             args.file or example_states(start),
+            model,
             satellite=args.sat or (None if args.file else "low"),
             start=start,
             arc=args.arc,
@@ -27,12 +28,11 @@ def run(args: argparse.Namespace) -> int:
             number=args.number,
             frame=args.input_frame,
             bstar=args.bstar,
-            **choice,
         )
     except ValueError as error:
         is_named = isinstance(error, FileError) or not args.file
         raise ValueError(str(error) if is_named else f"{args.file}: {error}") from None
-    text = found.elements.omm() if args.omm or kind == ".omm" else found.elements.tle()
+    text = found.elements.omm() if is_omm else found.elements.tle()
     if args.output:
         with whole_file(args.output) as file:
             file.write(text)

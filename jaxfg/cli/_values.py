@@ -85,9 +85,9 @@ def catalogue_number(text: str) -> int:
     letters = "ABCDEFGHJKLMNPQRSTUVWXYZ"
     if match := re.fullmatch(rf"([{letters}])(\d{{4}})", text.upper(), re.ASCII):
         return 10_000 * (10 + letters.index(match[1])) + int(match[2])
-    if not re.fullmatch(r"\d{1,6}", text, re.ASCII) or int(text) > 339_999:
+    if not re.fullmatch(r"\d{1,9}", text, re.ASCII):
         raise argparse.ArgumentTypeError(
-            f"{text!r} is no catalogue number. Write one up to 339999, or as A0001"
+            f"{text!r} is no catalogue number. Write up to nine digits, or as A0001"
         )
     return int(text)
 

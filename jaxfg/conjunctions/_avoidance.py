@@ -16,21 +16,10 @@ from jax.typing import ArrayLike
 from jaxfg import _checks, _pytrees
 from jaxfg._promotion import standard_promotion
 from jaxfg.conjunctions._assessment import log_risk
-from jaxfg.conjunctions._encounter import LEAST_SIGMA, Encounter, checked_encounter
+from jaxfg.conjunctions._encounter import LEAST_SIGMA, Encounter, checked_encounter, model_for
 from jaxfg.conjunctions._planar import encounter_plane, log_planar
 from jaxfg.frames import covariance_from_rtn, covariance_to_rtn, orbit_axes
-from jaxfg.propagation import (
-    EARTH,
-    EXACT,
-    Burns,
-    Method,
-    Model,
-    body_of,
-    checked_model,
-    choose,
-    propagate,
-    shifted,
-)
+from jaxfg.propagation import EARTH, EXACT, Burns, Method, Model, body_of, choose, propagate, shifted
 from jaxfg.solvers import Verdict, first_of, if_ok
 
 _MOST_ITERATIONS = 40
@@ -105,14 +94,15 @@ def avoid(
         encounter: One. For a batch, use `jax.vmap`.
         time: Of the burn, in seconds from the encounter, and so negative.
         limit: Such as 1e-6.
-        model: As in `propagate`, with the encounter at its time zero; so is `method`.
+        model: As in `propagate`, with the encounter at its time zero; so is `method`. The default is as in
+            `monte_carlo`.
         probability: "3d" for the best estimate of `assess`, or "2d", which compiles sooner and serves where
             `assess` trusts it.
         along_track: Whether the burn must be along the track: forward or backward on the T of the RTN axes.
     """
-    model = checked_model(model)
     if checked_encounter(encounter).radius.ndim:
         raise ValueError("This holds a batch of encounters. Map over it with jax.vmap.")
+    model = model_for(encounter, model)
     if probability not in ("2d", "3d"):
         raise ValueError(f'probability must be "2d" or "3d", not {probability!r}.')
     time, limit = _checks.scalar("time", time), _checks.scalar("limit", limit, positive=True)

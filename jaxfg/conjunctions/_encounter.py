@@ -17,7 +17,7 @@ from jaxfg._promotion import standard_promotion
 from jaxfg.bodies import MU, egm2008
 from jaxfg.conjunctions._gaussian import EquinoctialGaussian
 from jaxfg.estimation import Fit
-from jaxfg.propagation import body_of
+from jaxfg.propagation import EARTH, Model, body_of, checked_model
 
 # Rounding to a few digits can make a correlation matrix's least eigenvalue negative, but not this much.
 _HOPELESS = -0.05
@@ -168,3 +168,14 @@ def over_batch(function: Callable[..., Any], together: int = 1) -> Callable[...,
         return jax.tree.map(lambda x: x[:count].reshape(shape + x.shape[1:]), results)
 
     return batched
+
+
+def model_for(encounter: Encounter, model: Model) -> Model:
+    """The caller's model. The default one becomes a point mass if the encounter's `mu` is not the Earth's."""
+    if model is not EARTH or (not _checks.is_traced(encounter.mu) and _hints.is_earth(encounter.mu)):
+        return checked_model(model)
+    is_earth = abs(encounter.mu / MU - 1) < 0.01
+    point_mass: dict[str, Any] = {"mu": encounter.mu, "radius": 1e-3, "zonals": 0.0}
+    return _pytrees.replaced(
+        EARTH, **{name: jnp.where(is_earth, getattr(EARTH, name), x) for name, x in point_mass.items()}
+    )

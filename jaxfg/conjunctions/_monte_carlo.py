@@ -13,9 +13,9 @@ from jaxfg import _checks, _pytrees
 from jaxfg._promotion import standard_promotion
 from jaxfg.conjunctions._assessment import checked_span
 from jaxfg.conjunctions._conditions import conditions_of
-from jaxfg.conjunctions._encounter import Encounter
+from jaxfg.conjunctions._encounter import Encounter, model_for
 from jaxfg.conjunctions._gaussian import EquinoctialGaussian
-from jaxfg.propagation import EARTH, Model, body_of, checked_model, propagate
+from jaxfg.propagation import EARTH, Model, body_of, propagate
 from jaxfg.series import QUINTIC, horner
 
 _TOGETHER = 1000
@@ -54,12 +54,14 @@ def monte_carlo(
         encounter: One. For a batch, use `jax.vmap`.
         key: From `jax.random.key`.
         trials: How many pairs, rounded up to a multiple of 1,000.
-        model: As in `propagate`, with the encounter at its time zero.
+        model: As in `propagate`, with the encounter at its time zero. The default is the Earth with J2, or a
+            point mass if the encounter has another `mu`.
         span: As in `assess`.
     """
-    span, model = checked_span(encounter, span), checked_model(model)
+    span = checked_span(encounter, span)
     if encounter.radius.ndim:
         raise ValueError("This holds a batch of encounters. Map over it with jax.vmap.")
+    model = model_for(encounter, model)
     rounds = -(-_checks.whole("trials", trials, 1, 10**10) // _TOGETHER)
     return _counted(*_pytrees.frozen((encounter, model, span)), key, jnp.asarray(rounds))
 

@@ -236,7 +236,9 @@ def chosen_leaves(
         if kind == "f" or (kind in "iu" and is_named):
             indices.append(i)
             leaves[i] = leaves[i] if eqx.is_inexact_array(leaves[i]) else _checks.numbers_of(name, leaves[i])
-        elif is_named or type(leaves[i]) is int:  # Within a module, an integer may be a count or a size.
+        elif is_named:
+            raise ValueError(f"{name} picks {leaves[i]!r}, which is no number, and so cannot be estimated.")
+        elif type(leaves[i]) is int:  # Within a module, an integer may be a count or a size.
             _hints.warn(
                 f"{name} picks {leaves[i]!r}, which is left as it is. Make it a float to estimate it."
             )

@@ -63,7 +63,7 @@ class Sun(Force):
 
 
 class Moon(Force):
-    """The Moon's third-body gravity, with `mu` in km^3/s^2. Its position is good to about 10 km."""
+    """The Moon's third-body gravity, with `mu` in km^3/s^2."""
 
     mu: Array
 
@@ -177,7 +177,7 @@ class Planets(Force):
 class SolidTides(Force):
     """The degree-2 tides of an elastic central body with Love number `k2`. Use it with a tide-free field.
 
-    The default is the Earth's, and the Moon's is 0.02405.
+    The default is the Earth's, and the Moon's is 0.02427.
     """
 
     k2: Array

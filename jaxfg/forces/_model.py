@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -47,6 +47,8 @@ from jaxfg.functions import Traced, own_numbers
 from jaxfg.propagation import Obstacle, Perturbed, Profile, Sides, Spectrum, perturbation
 from jaxfg.series import Formula, NoSeriesError, formula_of, products_in
 
+T = TypeVar("T")
+
 # By the least degree of the field. A larger one is cheaper with more nodes in longer steps.
 _NODES = (33, 16), (9, 12), (0, 8)
 _SMOOTH_ZONALS = 3  # So few have no waves short enough to alias.
@@ -64,7 +66,7 @@ def _checked(given: Iterable[Any]) -> tuple[Any, ...]:
     if sum(isinstance(force, Geopotential) for force in forces) > 1:
         raise ValueError("A model can have only one Geopotential: two would count the field twice.")
     if sum(isinstance(f, SolidTides) or (isinstance(f, Tides) and f._is_solid) for f in forces) > 1:
-        _hints.warn("This model counts the solid tides twice. Keep one of Tides and SolidTides.")
+        raise ValueError("This model counts the solid tides twice. Keep one of Tides and SolidTides.")
     return tuple(map(as_pytree, forces))
 
 
@@ -83,7 +85,7 @@ class ForceModel(Perturbed):
             way by default. Other times are an error, or `INVALID` if they are traced.
         subdaily: Whether the Earth's orientation has its tidal terms, as in `transform`.
         ephemeris: Of the Sun and the Moon: "DE440", with the extra `de440`, or the path of an SPK
-            file. By default they come from series, which place the Moon within about 10 km.
+            file. By default they come from series, which place the Moon within 20 m from 1950 to 2100.
         centre: "Earth" or "Moon". A force that only makes sense about the other is an error.
     """
 
@@ -171,6 +173,20 @@ class ForceModel(Perturbed):
         self._check_centre(forces)
         return self._with(forces=_checked(self.forces + forces), _span=self._shared_span(forces))
 
+    def __getitem__(self, kind: type[T]) -> T:
+        """The one force of a class, such as `model[forces.Drag]`."""
+        if not isinstance(kind, type):
+            raise TypeError(
+                f"A model is indexed by the class of a force, such as forces.Drag, not by {kind!r}."
+            )
+        found = [force for force in self.forces if isinstance(force, kind)]
+        if len(found) != 1:
+            names = ", ".join(type(force).__name__ for force in self.forces) or "none"
+            raise KeyError(
+                f"This model has {len(found) or 'no'} forces of the class {kind.__name__}. It has {names}."
+            )
+        return found[0]
+
     def _shared_span(self, forces: Any) -> Any:
         """The times that the model's tables and these forces' all cover."""
         span = self._span
@@ -225,7 +241,7 @@ class ForceModel(Perturbed):
         is_other_body = not _hints.is_mu_of(centre, self.body.mu)
         if centre == EARTH_CENTRE and not any(isinstance(force, Earth) for force in misplaced):
             if misplaced or (tied and is_other_body):
-                _hints.warn(
+                raise ValueError(
                     "The body or the gravity field is not the Earth's, but these forces use the Earth's rotation, "
                     f"atmosphere, Sun or Moon: {', '.join(type(force).__name__ for force in tied)}. For the Moon, give "
                     "centre='Moon'. For another body, give the Geopotential a rotation, and use ThirdBody."

@@ -1,9 +1,12 @@
 """Ready-made models."""
 
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from jax.typing import ArrayLike
 
+from jaxfg._pytrees import replaced
 from jaxfg.forces._bodies import Earth, Moon, Planets, SolidTides, Sun
 from jaxfg.forces._drag import Drag
 from jaxfg.forces._geopotential import Geopotential, GravityField, lunar_field
@@ -16,11 +19,22 @@ from jaxfg.forces._variable import VariableField, drifting_egm2008
 from jaxfg.forces._weather import SpaceWeather
 from jaxfg.frames import DEFAULT_SPAN, Epoch, Source, checked_epoch, checked_span
 
-_LUNAR_LOVE = 0.02405  # GRAIL's k2.
+_LUNAR_LOVE = 0.02427  # The k2 that was estimated with the built-in field, GRGM660PRIM.
+_AREAS: dict[type, str] = {Drag: "drag", RadiationPressure: "radiation", EarthRadiation: "radiation"}
 
 
 def _at(field: Any, epoch: Epoch) -> GravityField | None:
     return field.at(epoch) if isinstance(field, VariableField) else field
+
+
+def with_areas(model: ForceModel, areas: Mapping[str, float]) -> ForceModel:
+    """A ready-made model with another "drag" or "radiation", for the same compiled program."""
+
+    def changed(force: Any) -> Any:
+        area = areas.get(_AREAS.get(type(force), ""))
+        return force if area is None else replaced(force, area_to_mass=np.asarray(area, float))
+
+    return replaced(model, forces=tuple(map(changed, model.forces)))
 
 
 def full_earth(

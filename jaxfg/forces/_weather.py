@@ -10,6 +10,7 @@ from jaxfg import _tables
 from jaxfg.frames import iso_date
 
 _FLARE = 400.0  # A higher flux comes from a radio burst, which does not heat the air.
+_CYCLE = 4018  # Days of a solar cycle.
 _REMEMBERED = 20  # Intervals of three hours.
 # For each driver made of ap: the weight of an interval over that of the next.
 _FADINGS = 0.2, 0.45, 0.65, 0.85
@@ -63,6 +64,8 @@ def built_in_weather() -> SpaceWeather:
 def drivers(weather: SpaceWeather, days: np.ndarray) -> np.ndarray:
     """`(T, 6)` numbers of order one, at modified Julian dates: two of the flux, and four of the recent ap."""
     elapsed, last = days - weather.first_day, len(weather.flux) - 1
+    if last >= _CYCLE:  # The Sun goes on past the table's end, so its last cycle is repeated.
+        elapsed = elapsed - _CYCLE * np.maximum(np.floor((elapsed - last - 1) / _CYCLE) + 1, 0)
     today, yesterday = (np.clip(np.floor(elapsed) - back, 0, last).astype(int) for back in (0, 1))
     flux = np.where(weather.flux > _FLARE, weather.mean_flux, weather.flux)[yesterday]
     mean = weather.mean_flux[today]

@@ -1,12 +1,15 @@
 """Geocentric positions of the Sun, the Moon and the planets, on the host: from ERFA's series, or from JPL."""
 
+import functools
 import importlib
 import os
 from collections.abc import Sequence
+from importlib import resources
 from typing import Any
 
 import erfa
 import numpy as np
+from scipy.interpolate import BSpline, make_interp_spline
 
 from jaxfg.frames._epoch import AHEAD_OF_TAI, Epoch
 from jaxfg.frames._iers import DAY, iso_date
@@ -17,6 +20,7 @@ AU = erfa.DAU / 1000  # km
 LIGHT = erfa.CMPS / 1000  # km/s
 PLANETS = {"Mercury": 1, "Venus": 2, "Mars": 4, "Jupiter": 5, "Saturn": 6, "Uranus": 7, "Neptune": 8}
 _SUN, _EARTH_AND_MOON, _MOON, _EARTH = 10, 3, 301, 399  # NAIF's numbers.
+_FADE = 30  # Days.
 
 Source = str | os.PathLike[str] | None
 
@@ -29,13 +33,29 @@ def body_positions(
     return np.hstack(_by_series(names, tt) if ephemeris is None else _by_jpl(names, tt, os.fspath(ephemeris)))
 
 
+@functools.cache
+def _lunar_offsets() -> BSpline:
+    """DE440 less ERFA's series in km, by the modified Julian date in TT. It fades to zero past its ends."""
+    with resources.files(__package__).joinpath("lunar_offsets.npz").open("rb") as file:
+        table = np.load(file)
+        rows = np.pad(table["units"] * table["km_per_unit"], ((_FADE, _FADE), (0, 0)), "linear_ramp")
+        days = table["first_day"] - _FADE + np.arange(len(rows))
+    return make_interp_spline(days, rows, k=7)
+
+
+def _lunar_offset(tt: JulianDate) -> np.ndarray:
+    spline = _lunar_offsets()
+    return spline(np.clip(tt[0] - erfa.DJM0 + tt[1], *spline.t[[0, -1]]))
+
+
 def _by_series(names: Sequence[str], tt: JulianDate) -> list[np.ndarray]:
-    sun = -erfa.epv00(*tt)[0]["p"]
+    # The bare function does not warn after 2100, where it is nearly as good, and where a table's padding may reach.
+    sun = -erfa.ufunc.epv00(*tt)[0]["p"]
 
     def position(name: str) -> np.ndarray:
         if name in PLANETS:
             return sun + erfa.plan94(*tt, PLANETS[name])["p"] @ BIAS
-        return sun if name == "Sun" else erfa.moon98(*tt)["p"]
+        return sun if name == "Sun" else erfa.moon98(*tt)["p"] + _lunar_offset(tt) / AU
 
     return [AU * position(name) for name in names]
 
@@ -78,4 +98,4 @@ def _by_jpl(names: Sequence[str], tt: JulianDate, path: str) -> list[np.ndarray]
 
 def earth_velocity(epoch: Epoch, times: np.ndarray) -> np.ndarray:
     """`(T, 3)` km/s, about the solar system's barycentre."""
-    return erfa.epv00(*julian(epoch, times + AHEAD_OF_TAI["TT"]))[1]["v"] * (AU / DAY)
+    return erfa.ufunc.epv00(*julian(epoch, times + AHEAD_OF_TAI["TT"]))[1]["v"] * (AU / DAY)

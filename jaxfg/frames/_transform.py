@@ -44,7 +44,7 @@ def transform(
         target: The same choices.
         span: The times to prepare for if `times` is traced. Those outside it give NaN.
         subdaily: Whether to add the sub-daily terms of the Earth's orientation, which are centimetres.
-        ephemeris: For a change of centre, as in `ForceModel`. The default places the Moon only within about 10 km.
+        ephemeris: For a change of centre, as in `ForceModel`.
     """
     working_dtype()
     source, target, epoch = checked_frame(source), checked_frame(target), checked_epoch(epoch)

@@ -45,39 +45,81 @@ class ClockValues(NamedTuple):
     source: np.ndarray
 
 
+class _Samples(NamedTuple):
+    """One satellite's orbit in one file."""
+
+    orbit: Ephemeris
+    is_predicted: np.ndarray
+
+
 class GnssProducts:
     """Precise orbits and clocks from SP3 and RINEX clock `files`, and the antennas from an ANTEX file.
 
-    Where a clock file has a satellite's clock, it takes the place of the SP3 file's.
+    Where a clock file has a satellite's clock, it takes the place of the SP3 file's. Where files overlap, what is
+    observed takes the place of what is predicted.
     """
 
     def __init__(self, files: Path | Sequence[Path], antex_file: Path | None = None) -> None:
-        self._orbits: dict[str, list[Ephemeris]] = collections.defaultdict(list)
-        of_orbits, of_their_own = [], []
+        self._orbits: dict[str, list[_Samples]] = collections.defaultdict(list)
+        self._extras: list[_sp3.Extras] = []
+        of_their_own, self._antennas = [], []
+        if antex_file is not None:
+            with reading(antex_file) as text:
+                self._antennas = antex.read(text)
         for path in [files] if isinstance(files, str | os.PathLike) else files:
             with reading(path) as text:
                 if kind_of_rinex(text) == "C":
                     of_their_own.append(clocks.read(text))
                 elif _sp3.is_sp3(text):
-                    for name, orbit in _sp3.read(text).items():
-                        self._orbits[name].append(orbit)
-                    of_orbits.append(_sp3.read_clocks(text))
+                    self._take_orbits(text)
                 else:
                     hint = ". Broadcast orbits are not supported" * bool(kind_of_rinex(text))
                     raise LineError(1, f"expected an SP3 file or a RINEX clock file{hint}")
         if not self._orbits:
             raise ValueError("The GNSS products have no orbits. Give SP3 files too.")
-        self._clocks, self._antennas = [*of_their_own, *of_orbits], []
-        if antex_file is not None:
-            with reading(antex_file) as text:
-                self._antennas = antex.read(text)
+        self._clock_files = len(of_their_own)
+        # In the order of preference.
+        self._clocks = [
+            *of_their_own,
+            *(extras.clocks for extras in self._extras),
+            *(extras.predicted_clocks for extras in self._extras),
+        ]
+
+    def _take_orbits(self, text: str) -> None:
+        orbits, extras = _sp3.read(text), _sp3.read_extras(text)
+        models = {antenna.model for antenna in self._antennas} - {""}
+        if extras.antenna_model and models and extras.antenna_model not in models:
+            raise ValueError(
+                f"these orbits were made with the antennas of {extras.antenna_model}, and the ANTEX file has those "
+                f"of {', '.join(sorted(models))}, which differ by up to a metre. Get {extras.antenna_model.lower()}.atx"
+            )
+        self._extras.append(extras)
+        for name, orbit in orbits.items():
+            predicted = [when - orbit.epoch for _, when in extras.flags.get(("predicted", name), [])]
+            self._orbits[name].append(_Samples(orbit, np.isin(orbit.times, predicted)))
+
+    def _flagged(self, flag: str, name: str, epoch: Epoch) -> np.ndarray:
+        """`(N, 2)` seconds from `epoch`: the ends of each interval in which a file reports that event."""
+        pairs = [pair for extras in self._extras for pair in extras.flags.get((flag, name), [])]
+        return np.reshape([end - epoch for pair in pairs for end in pair], (-1, 2))
+
+    def _runs(self, name: str, epoch: Epoch) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        return _unbroken(self._orbits.get(name, []), epoch, self._flagged("manoeuvre", name, epoch)[:, 1])
+
+    def _is_predicted(self, names: np.ndarray, epoch: Epoch, times: np.ndarray) -> np.ndarray:
+        """Whether each row's orbit is only a prediction."""
+        found = np.zeros(len(times), bool)
+        for name, rows in _by_satellite(names, times):
+            if any(part.is_predicted.any() for part in self._orbits.get(name, [])):
+                found[rows] = ~_is_observed(self._orbits[name], epoch, times[rows])
+        return found
 
     def __repr__(self) -> str:
         lines = {"satellites": len(self._orbits), "span": self._span_text(), "antennas": len(self._antennas)}
         return _tables.summary("GnssProducts", lines)
 
     def _span_text(self) -> str:
-        orbits = [orbit for parts in self._orbits.values() for orbit in parts]
+        orbits = [part.orbit for parts in self._orbits.values() for part in parts]
         ends = sorted(orbit.epoch + orbit.times[i] for orbit in orbits for i in (0, -1))
         return f"{ends[0].isoformat('GPS', 0)} to {ends[-1].isoformat('GPS', 0)} GPS"
 
@@ -136,7 +178,7 @@ class GnssProducts:
         """Whether each row has an orbit and a clock."""
         has_orbit = np.zeros(len(times), bool)
         for name, rows in _by_satellite(names, times):
-            for nodes, _ in _unbroken(self._orbits.get(name, []), epoch):
+            for nodes, _ in self._runs(name, epoch):
                 has_orbit[rows] |= (nodes[0] - _EDGE <= times[rows]) & (times[rows] <= nodes[-1] + _EDGE)
         return has_orbit & np.isfinite(self._clock_values(names, epoch, times).clock)
 
@@ -156,7 +198,7 @@ class GnssProducts:
     def _earth_fixed(self, name: str, epoch: Epoch, times: np.ndarray) -> np.ndarray:
         """`(2, T, 3)` positions and velocities in ITRF, by Lagrange's polynomials, across no gap and no manoeuvre."""
         found = np.full((2, len(times), 3), np.nan)
-        for nodes, positions in _unbroken(self._orbits.get(name, []), epoch):
+        for nodes, positions in self._runs(name, epoch):
             (rows,) = np.nonzero((nodes[0] - _EDGE <= times) & (times <= nodes[-1] + _EDGE))
             first = np.clip(np.searchsorted(nodes, times[rows]) - _POINTS // 2, 0, len(nodes) - _POINTS)
             stencils = np.lib.stride_tricks.sliding_window_view(nodes, _POINTS)
@@ -181,6 +223,10 @@ class GnssProducts:
                         nodes + (origin - epoch), LIGHT * seconds, times[wanted], may_extrapolate
                     )
                     found.clock[wanted], found.sigma[wanted], found.source[wanted] = clock, sigma, source
+            # A jump may be anywhere in its interval. Only a clock file has samples close enough to place it.
+            coarse = rows[found.source[rows] >= self._clock_files]
+            for before, after in self._flagged("clock event", name, epoch):
+                found.clock[coarse[(before < times[coarse]) & (times[coarse] < after)]] = np.nan
         return found
 
 
@@ -197,16 +243,27 @@ def _combined(table: dict[int, np.ndarray], bands: Sequence[int]) -> np.ndarray:
     return combination(bands) @ np.array([table[band] for band in nearest])
 
 
-def _unbroken(orbits: list[Ephemeris], epoch: Epoch) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _is_observed(parts: list[_Samples], epoch: Epoch, times: np.ndarray) -> np.ndarray:
+    found = np.zeros(len(times), bool)
+    for orbit, is_predicted in parts:
+        if len(observed := orbit.times[~is_predicted] + (orbit.epoch - epoch)):
+            found |= (observed[0] - _EDGE <= times) & (times <= observed[-1] + _EDGE)
+    return found
+
+
+def _unbroken(
+    parts: list[_Samples], epoch: Epoch, burns: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The times and the ITRF positions of each run of samples that is long enough to interpolate."""
-    if not orbits:
+    if not parts:
         return
-    times = np.concatenate([orbit.times + (orbit.epoch - epoch) for orbit in orbits])
-    times, firsts = np.unique(times.round(6), return_index=True)
+    times = np.concatenate([orbit.times + (orbit.epoch - epoch) for orbit, _ in parts])
     positions = np.concatenate(
-        [o.positions if o.frame == "ITRF" else o.states("ITRF")[:, :3] for o in orbits]
-    )[firsts]
-    burns = [orbit.times[part][0] + (orbit.epoch - epoch) for orbit in orbits for part in orbit.segments[1:]]
+        [o.positions if o.frame == "ITRF" else o.states("ITRF")[:, :3] for o, _ in parts]
+    )
+    is_kept = ~(np.concatenate([part.is_predicted for part in parts]) & _is_observed(parts, epoch, times))
+    times, firsts = np.unique(times[is_kept].round(6), return_index=True)
+    positions = positions[is_kept][firsts]
     cuts = {
         *np.searchsorted(times, np.round(burns, 6)),
         *(np.flatnonzero(np.diff(times) > _LONGEST_STEP) + 1),

@@ -9,10 +9,9 @@ from typing import ClassVar, Self
 from sgp4.alpha5 import to_alpha5
 from sgp4.io import fix_checksum
 
-from jaxfg import _hints
 from jaxfg.frames import DAY, MJD_ZERO, Epoch
 from jaxfg.io.records import international_designator
-from jaxfg.io.text import one_line
+from jaxfg.io.text import in_ascii, one_line
 
 _TICKS = 10**8  # Of a day, in a TLE's epoch.
 _YEARS = range(1957, 2057)  # Those that two digits can mean.
@@ -84,18 +83,18 @@ class MeanElements:
         angles = map(math.radians, (self.inclination, self.raan, self.argp, self.mean_anomaly))
         return [self.mean_motion * math.tau / 1440, self.eccentricity, *angles]
 
+    @classmethod
+    def _check_for_tle(cls, number: int) -> None:
+        if number > cls.LARGEST_NUMBER:
+            raise ValueError(
+                f"a TLE cannot hold the number {number}, only those up to {cls.LARGEST_NUMBER}. Write an OMM (--omm)"
+            )
+
     def tle(self) -> str:
         """The two lines, after one with the name if there is a name. The derivatives of the mean motion are zero."""
-        fits = self.number <= self.LARGEST_NUMBER
-        if not fits:
-            _hints.warn(
-                f"A TLE cannot hold the number {self.number}, and has 99999 in its place. An OMM can."
-            )
+        self._check_for_tle(self.number)
         date, ticks = _date_and_ticks(self.epoch)
-        number, designator = (
-            to_alpha5(self.number if fits else 99999),
-            international_designator(self.designator),
-        )
+        number, designator = to_alpha5(self.number), international_designator(self.designator)
         first = (
             f"1 {number}U {designator[2:].replace('-', ''):8} {date:%y%j}.{ticks:08}  .00000000  00000+0 "
             f"{_exponential(self.bstar)} 0  999"
@@ -117,8 +116,8 @@ class MeanElements:
             "CCSDS_OMM_VERS": "2.0",
             "CREATION_DATE": f"{datetime.datetime.now(datetime.UTC):%Y-%m-%dT%H:%M:%S}",
             "ORIGINATOR": "jaxfg",
-            "OBJECT_NAME": self.name or "UNKNOWN",
-            "OBJECT_ID": one_line(self.designator) or "UNKNOWN",
+            "OBJECT_NAME": in_ascii(self.name) or "UNKNOWN",
+            "OBJECT_ID": in_ascii(self.designator) or "UNKNOWN",
             "CENTER_NAME": "EARTH",
             "REF_FRAME": "TEME",
             "TIME_SYSTEM": "UTC",

@@ -126,4 +126,4 @@ def write_oem(path: Path, heading: Heading, chunks: Iterable[Chunk]) -> None:
             )
 
     with whole_file(path) as file:
-        oem.write(file, ephemerides())
+        oem.write(file, ephemerides(), f"Model: {heading.model}")

@@ -4,11 +4,12 @@ import collections
 import datetime
 import re
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxfg.frames import Epoch
-from jaxfg.io.gnss import TIME_SYSTEMS, clocks, satellite_id
+from jaxfg.io.gnss import TIME_SYSTEMS, antex, clocks, satellite_id
 from jaxfg.io.records import Ephemeris, frame_named
 from jaxfg.io.text import Keywords, LineError, at_line, lines_of, number
 
@@ -20,6 +21,12 @@ _COORDINATE = re.compile(r" *[-+]?\d*[.,](\d+)", re.ASCII)
 _KEYWORDS = Keywords(honoured=r"#[A-D]? \+ %C \* P V EOF", harmless=r"## \+\+ %F %I /\* %/ EP EV")
 _VELOCITY_UNITS = (1e-4, 1e-3, 1.0)  # dm/s as the standard says, and m/s and km/s as some agencies write.
 _UNKNOWN = 999999
+_FLAGS = {
+    "clock event": (75, "E"),
+    "predicted clock": (76, "P"),
+    "manoeuvre": (79, "M"),
+    "predicted": (80, "P"),
+}
 
 Rows = dict[str, dict[int, list[float]]]  # By satellite and epoch.
 
@@ -70,23 +77,54 @@ def read(text: str) -> dict[str, Ephemeris]:
     return result
 
 
-def read_clocks(text: str) -> clocks.Clocks:
-    """Those that are known, of a file that `read` accepts."""
+class Extras(NamedTuple):
+    """What only a navigation satellite's user needs of a file.
+
+    Attributes:
+        clocks: Those that are observed; `predicted_clocks` are the others.
+        flags: By a name of `_FLAGS` and a satellite, the epoch before each flagged one, and that one.
+        antenna_model: The one that the producer used, if the header names it.
+    """
+
+    clocks: clocks.Clocks
+    predicted_clocks: clocks.Clocks
+    flags: dict[tuple[str, str], list[tuple[Epoch, Epoch]]]
+    antenna_model: str
+
+
+def read_extras(text: str) -> Extras:
+    """Of a file that `read` accepts."""
     lines = lines_of(text)
     lines = lines[next(i for i, (_, content) in enumerate(lines) if _FIRST_LINE.match(content)) :]
     body = next(i for i, (_, content) in enumerate(lines) if content[0] == "*")
     epochs = _epochs([line for line in lines if line[1][0] == "*"], _header(lines[:body])[2])
-    rows, index = collections.defaultdict(list), -1
+    earlier = [epochs[0] + (epochs[0] - epochs[:2][-1]), *epochs]
+    rows: dict[bool, dict[str, list]] = {kind: collections.defaultdict(list) for kind in (False, True)}
+    flags, index = collections.defaultdict(list), -1
     for line, content in lines[body:]:
         index += content[0] == "*"
-        if content[0].upper() == "P" and content[46:60].strip():
+        if content[0].upper() != "P":
+            continue
+        name = satellite_id(content[1:4], line)
+        for flag in (flag for flag in _FLAGS if _has_flag(content, flag)):
+            flags[flag, name].append((earlier[index], epochs[index]))
+        if content[46:60].strip():
             if len(content) < 60:
                 raise LineError(line, "this clock is cut short, or its columns are out of place")
             if abs(microseconds := number(content[46:60], "the clock", line)) < _UNKNOWN and microseconds:
-                rows[satellite_id(content[1:4], line)].append(
-                    (epochs[index] - epochs[0], 1e-6 * microseconds)
-                )
-    return {name: (epochs[0], np.array(own)[:, 0], np.array(own)[:, 1]) for name, own in rows.items()}
+                sample = epochs[index] - epochs[0], 1e-6 * microseconds
+                rows[_has_flag(content, "predicted clock")][name].append(sample)
+    observed, predicted = (
+        {name: (epochs[0], np.array(own)[:, 0], np.array(own)[:, 1]) for name, own in table.items()}
+        for table in rows.values()
+    )
+    comments = " ".join(content for _, content in lines[:body])
+    return Extras(observed, predicted, dict(flags), antex.model_named(comments.partition("PCV:")[2]))
+
+
+def _has_flag(record: str, flag: str) -> bool:
+    column, letter = _FLAGS[flag]
+    return record[column - 1 : column].upper() == letter
 
 
 def _header(lines: list[tuple[int, str]]) -> tuple[int, str, tuple[str, int], list[str]]:
@@ -180,7 +218,7 @@ def _records(
                 raise LineError(line, "this record is cut short, or its columns are out of place")
             if len(epochs) - 1 in rows[kind][name]:
                 raise LineError(line, f"{name} has two records in one epoch")
-            if kind == "P" and content[78:79].upper() == "M":
+            if kind == "P" and _has_flag(content, "manoeuvre"):
                 manoeuvres[name].append(len(epochs) - 1)
             rows[kind][name][len(epochs) - 1] = [
                 number(content[i : i + 14], "a coordinate", line) for i in (4, 18, 32)

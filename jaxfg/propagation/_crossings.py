@@ -1,7 +1,7 @@
 """The zero crossings of a function along a trajectory."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -28,7 +28,7 @@ class Events(eqx.Module):
         directions: `(..., M)`: 1 rising, -1 falling, 0 padding.
         count: `(...)`, how many crossings there are, even if that is more than `M`.
         status: `(...)`: `INVALID` if the function was NaN somewhere, so that events may be missing
-            there, and else the trajectory's.
+            there; else the trajectory's, or `OVERFLOW` if that is `OK` and there are more than `M`.
     """
 
     times: Array
@@ -41,14 +41,6 @@ class Events(eqx.Module):
     def overflow(self) -> Array:
         """`(...)`, whether there were more events than the result holds."""
         return self.count > self.times.shape[-1]
-
-    def _warned(self) -> Self:
-        if not _checks.is_traced(self.count) and np.any(self.overflow):
-            _hints.warn(
-                f"{np.max(self.count)} events were found, and only the first {self.times.shape[-1]} "
-                "are returned. Raise max_events."
-            )
-        return self
 
 
 def warn_past_tables(function: Any, times: Any, status: Array) -> None:

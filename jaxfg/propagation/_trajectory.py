@@ -43,6 +43,8 @@ from jaxfg.propagation.stepping import (
     run_legs,
 )
 
+_USUAL_EVENTS = 128
+
 
 class Trajectory(eqx.Module):
     """States at any time in a span. Leading axes `...` are those of the initial state.
@@ -70,22 +72,29 @@ class Trajectory(eqx.Module):
     @_pytrees.method
     @standard_promotion
     def events(
-        self, function: Callable[[Array, Array], ArrayLike], *, direction: int = 0, max_events: int = 128
+        self,
+        function: Callable[[Array, Array], ArrayLike],
+        *,
+        direction: int = 0,
+        max_events: int | None = None,
     ) -> Events:
         """The times at which `function(t, state)` crosses zero or, if it is a condition, changes.
 
         Args:
             function: A JAX function, or one from `jaxfg.events`.
             direction: 1 for rising crossings only, -1 for falling ones, 0 for both.
-            max_events: How many events the result can hold. `Events.overflow` says if there were more.
+            max_events: How many events the result can hold. By default it holds all, or under `jit` and `vmap` 128.
+                With more than that, the status is `OVERFLOW`.
         """
         direction = _checks.whole("direction", direction, -1, 1)
-        max_events = _checks.whole("max_events", max_events, 1)
+        room = _USUAL_EVENTS if max_events is None else _checks.whole("max_events", max_events, 1)
         with states_about(self._centre):
             ready = prepared(function, shaped((), (6,), dtype=self.span.dtype), (), "An event function")
-        events = _events(self._trimmed(), ready, direction, max_events)
+        events = _events(self._trimmed(), ready, direction, room)
+        if max_events is None and not _checks.is_traced(events.count) and np.any(events.overflow):
+            events = _events(self._trimmed(), ready, direction, room_for_times(int(np.max(events.count))))
         warn_past_tables(function, self.span, events.status)
-        return events._warned()
+        return events
 
     def _trimmed(self) -> "Trajectory":
         """Without most of the room that no step took, if that is known now."""
@@ -127,7 +136,11 @@ def _events(path: Trajectory, function: Any, direction: int, room: int) -> Event
     def of_member(one: Trajectory) -> Events:
         found = find_crossings(function, one._at, one._edges, one.span, direction, room)
         is_own = (found.status != Status.OK) & jnp.isfinite(one.span[0])
-        return _pytrees.replaced(found, status=jnp.where(is_own, found.status, one.status))
+        status = jnp.where(is_own, found.status, one.status)
+        is_cut = (status == Status.OK) & found.overflow
+        return _pytrees.replaced(
+            found, status=jnp.where(is_cut, Status.OVERFLOW, status).astype(status.dtype)
+        )
 
     return path._over_members(of_member)
 

@@ -12,6 +12,7 @@ _NOTES = (
     "With J = -1.5 J2, multiply F1 and G1 by J, and F2 and G2 by -5 J. Then the n-th derivative of the",
     "position is (F + F1 + F2) r + (G + G1 + G2) v + (0, 0, 2 (F1 z + G1 vz)).",
 )
+_HIGHEST = 80  # The formulas then fill some tens of megabytes.
 _NAMES = [letter + part for part in PARTS for letter in "FG"]
 _PER_STATEMENT = 40  # Terms. Compilers limit continuation lines, and the depth of an expression.
 
@@ -103,7 +104,8 @@ def formulas(order: int = 10, j2_order: int = 8, language: str = "text") -> str:
     """
     if language not in _LANGUAGES:
         raise ValueError(f"language must be one of {', '.join(_LANGUAGES)}, not {language!r}.")
-    order, j2_order = _checks.whole("order", order, 1), _checks.whole("j2_order", j2_order, 2)
+    order = _checks.whole("order", order, 1, _HIGHEST)
+    j2_order = _checks.whole("j2_order", j2_order, 2, _HIGHEST)
     sizes = {name: j2_order if name[1:] else order for name in _NAMES}
     table = [
         (letter + part, n, polynomial, power)

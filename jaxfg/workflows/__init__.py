@@ -30,4 +30,4 @@ from jaxfg.workflows._propagate import WRITERS
 from jaxfg.workflows._risk import example_message
 from jaxfg.workflows.fitting import SIGMAS
 from jaxfg.workflows.gnss import GNSS_SIGMAS, joined_orbit
-from jaxfg.workflows.orbits import example_constellation, example_ephemeris, example_states
+from jaxfg.workflows.orbits import BY_INPUT, example_constellation, example_ephemeris, example_states

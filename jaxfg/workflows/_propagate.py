@@ -14,7 +14,7 @@ from jaxfg.frames import checked_frame, to_geodetic
 from jaxfg.io import Chunk, Heading, Path, States, results
 from jaxfg.propagation import Solution
 from jaxfg.workflows._progress import progress
-from jaxfg.workflows.orbits import J2, ModelChoice, Propagator
+from jaxfg.workflows.orbits import BY_INPUT, ModelChoice, Propagator, propagator_of
 
 WRITERS = {".npz": results.write_npz, ".csv": results.write_csv, ".oem": results.write_oem}
 _TO_DEGREES = np.array([180 / np.pi, 180 / np.pi, 1])
@@ -37,7 +37,7 @@ class Propagated(NamedTuple):
 def propagate_states(
     given: States,
     times: ArrayLike,
-    model: ModelChoice = J2,
+    model: ModelChoice = BY_INPUT,
     *,
     frame: str | None = None,
     output: Path | None = None,
@@ -48,8 +48,10 @@ def propagate_states(
 
     Args:
         times: `(T,)` seconds from the states' epoch, in order.
-        model: By default J2, or `full_moon` for states about the Moon.
-        frame: Of the results. The default is that of the propagation.
+        model: By default, element sets follow SGP4, and states with an epoch and a frame the precise model.
+            Any other states get J2.
+        frame: Of the results. The default is that of the propagation, or with no `model` the states' own if
+            it is inertial.
         output: A `.npz`, `.csv` or `.oem` file.
         tracks: How many objects' ground tracks to keep.
         geodetic: Whether to add latitude, longitude and height.
@@ -60,22 +62,19 @@ def propagate_states(
         raise ValueError(f"{output}: the name must end with {' or '.join(WRITERS)}")
     if geodetic and kind == ".oem":
         raise ValueError("an OEM cannot hold latitude, longitude and height. Write a .csv or a .npz")
-    if centre_of_frame(given.frame) == MOON_CENTRE:
-        if tracks or geodetic:
-            raise ValueError(
-                "ground tracks and geodetic coordinates are the Earth's. For the Moon's, use the frame MOON_ME"
-            )
-        model = ModelChoice() if model is J2 else model
+    if centre_of_frame(given.frame) == MOON_CENTRE and (tracks or geodetic):
+        raise ValueError(
+            "ground tracks and geodetic coordinates are the Earth's. For the Moon's, use the frame MOON_ME"
+        )
     needs = {"another frame": frame, "a ground track": tracks or geodetic, "an OEM": kind == ".oem"}
-    propagator = Propagator(
+    propagator = propagator_of(
         given, times, model, next((name for name, wanted in needs.items() if wanted), None)
     )
-    if frame:
-        target = checked_frame(frame)
-    else:
-        target = "GCRF" if kind == ".oem" and propagator.frame == "TEME" else propagator.frame
+    own = given.frame if model._is_by_input and given.frame in ("EME2000", "TEME") else propagator.frame
+    target = checked_frame(frame) if frame else "GCRF" if kind == ".oem" and own == "TEME" else str(own)
     # A zonal model keeps TEME's axes as they are at the epoch, since they are nearest to the true pole.
-    is_held = propagator.frame == target == "TEME" and not frame
+    is_held = isinstance(propagator, Propagator) and propagator.frame == target == "TEME" and not frame
+    is_held &= not (kind == ".csv" and given.epoch)  # A CSV has no place to say so.
     heading = Heading(
         given.ids, given.names, times, given.epoch, target, is_held, propagator.description, geodetic
     )

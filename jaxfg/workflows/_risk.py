@@ -14,14 +14,13 @@ import numpy as np
 
 from jaxfg import _checks, conjunctions
 from jaxfg._cache import cached_jit
-from jaxfg._padding import padded, room_for_times
 from jaxfg._promotion import standard_promotion
 from jaxfg.bodies import MU, Elements, from_elements
 from jaxfg.conjunctions import Encounter
 from jaxfg.frames import DAY, Epoch, covariance_from_rtn, orbit_axes
-from jaxfg.io import Cdm, Ephemeris, Path, read_cdm
-from jaxfg.propagation import propagate
+from jaxfg.io import Cdm, Ephemeris, Path, States, read_cdm
 from jaxfg.solvers import Verdict
+from jaxfg.workflows.orbits import BY_INPUT, Propagator
 
 LEADS = np.array([0.5, 1.5, 2.5, 4.5, 7.5, 15.5])  # Revolutions. A burn along the track does most at these.
 _FAILURES = {
@@ -40,6 +39,7 @@ _UNCORRELATED = (
 )
 # A burn from the 2-D search serves if Pc is this share of the limit at least, and the methods within that factor.
 _CLOSE, _FARTHEST, _RESCALINGS = 0.995, 1.5, 4
+_LONGEST_LEAD = 30 * DAY
 _STEP = 60.0  # s between the states of the orbit after a burn.
 
 
@@ -72,7 +72,7 @@ class Assessment:
     avoidance: conjunctions.Avoidance | None = None
 
     def orbit_after_burn(self, duration: float = DAY) -> Ephemeris:
-        """The first object's orbit under J2 and in GCRF, from the smallest burn to `duration` seconds after the TCA."""
+        """The first object's precise orbit in GCRF, from the smallest burn to `duration` seconds after the TCA."""
         if self.avoidance is None or self.message is None:
             raise ValueError(f"{self.file}: no burn was found, so there is no orbit after one")
         burn_time, end = (
@@ -80,8 +80,10 @@ class Assessment:
             float(_checks.scalar("duration", duration, least=0)),
         )
         times = np.linspace(burn_time, end, math.ceil((end - burn_time) / _STEP) + 1)
-        solution = propagate(self.avoidance.encounter.states[0], padded(times, room_for_times(len(times))))
-        states = np.asarray(solution.states)[: len(times)]
+        at_tca = np.asarray(self.avoidance.encounter.states[:1])
+        given = States([""], [""], at_tca, self.message.tca, "GCRF", areas={0: self.message._areas})
+        ((_, solution),) = Propagator(given, times, BY_INPUT, None).solutions(times, np.zeros(1, int))
+        (states,) = np.asarray(solution.states)
         rows = np.isfinite(states[:, 0])
         start, name = self.message.tca + burn_time, self.message.names[0]
         return Ephemeris(start, times[rows] - burn_time, states[rows, :3], states[rows, 3:], "GCRF", name)
@@ -123,6 +125,8 @@ def assess_messages(
         raise ValueError(f"the limit is a probability between 0 and 1, not {limit}")
     if leads is not None and (limit is None or not all(lead > 0 for lead in leads)):
         raise ValueError("lead times must be positive, and need a limit on the probability (--limit)")
+    if leads is not None and max(leads, default=0) > _LONGEST_LEAD:
+        raise ValueError(f"a lead time may be {_LONGEST_LEAD / DAY:g} days at most")
     if along_track and limit is None:
         raise ValueError("burns along the track need a limit on the probability (--limit)")
     results = []

@@ -1,4 +1,5 @@
 import csv
+import errno
 import json
 import os
 import signal
@@ -37,7 +38,7 @@ def run(capsys):
 
 
 TABLE = 'name,x,y,z,vx,vy,vz\n"=1+1\nA",7000,0,0,0,7.5,1\nfalls,6778,0,0,0,5,0\nlost,nan,0,0,0,0,0\n'
-SHORT = "--duration 600s --step 250s"
+SHORT = "--model j2 --duration 600s --step 250s"
 
 
 def test_failed_objects_keep_their_rows_in_every_output(run, folder):
@@ -62,7 +63,7 @@ def test_failed_objects_keep_their_rows_in_every_output(run, folder):
 
 
 def test_another_frame_and_a_plot(run, folder):
-    run("propagate states.csv --duration -600s --step 250s -o out.npz --frame itrf --plot")
+    run("propagate states.csv --model j2 --duration -600s --step 250s -o out.npz --frame itrf --plot")
     expected = by_heyoka(jaxfg.io.read_states("states.csv").states[0], -600, 2)
     with np.load("out.npz") as saved:
         assert miss(saved["states"][0, -1], jaxfg.transform(expected, START, -600.0, "GCRF", "ITRF")) < MM
@@ -77,8 +78,16 @@ def test_another_frame_and_a_plot(run, folder):
         ("propagate -o out.txt", ".npz or .csv or .oem"),
         ("propagate states.csv -o states.csv", "overwritten"),
         ("propagate -o out.npz --duration 1y --step 1e-6s", "GB"),
-        ("propagate --frame TOD", "TOD"),
-        ("propagate --drag 0.1", "--model full"),
+        ("propagate --model j2 --frame TOD", "TOD"),
+        ("propagate --model j2 --drag 0.1", "--model full"),
+        ("fit pass.tdm --initial orbit.oem -o orbit.oem", "overwritten"),
+        ("passes --site 0,0 --space-weather states.csv -o states.csv", "overwritten"),
+        ("propagate --duration 1e6y", "limit is 100 "),
+        ("propagate --model two-body --duration 1e6y", "limit is 1,000 "),
+        ("fit orbit.sp3 --predict 1000y", "limit is a year"),
+        ("risk a.cdm --limit 1e-6 --lead 100y", "30 days at most"),
+        ("tle --number 400000", "Write an OMM"),
+        ("series --order 500", "80"),
         ("fit orbit.sp3 --sat G09", "They have G01, G02"),
         ("fit pass.tdm", "no coordinates for NORTH"),
         ("series --order 0", "order"),
@@ -133,6 +142,17 @@ def test_a_replaced_file_keeps_its_mode(run, folder):
     (folder / "out.csv").touch(0o600)
     run(f"propagate states.csv {SHORT} -o out.csv")
     assert (folder / "out.csv").stat().st_mode & 0o777 == 0o600
+    (folder / "out.csv").chmod(0o400)
+    assert "read-only" in run(f"propagate states.csv {SHORT} -o out.csv", status=1).err
+
+
+def test_a_full_disk_is_named_and_leaves_nothing(run, folder, monkeypatch):
+    def fill(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("jaxfg.io._results._objects", fill)
+    assert "out.csv: No space" in run("propagate elements.tle -o out.csv", status=1).err
+    assert not [*folder.glob(".*.part"), *folder.glob("out.*")]
 
 
 def test_standard_input_and_a_narrow_code_page():
@@ -157,6 +177,8 @@ def test_a_signal_leaves_nothing_behind(folder, number):
         "propagate",
         "--model",
         "full",
+        "--degree",
+        "4",
         "--duration",
         "20d",
         "-o",
@@ -206,7 +228,9 @@ def test_the_example_with_a_cache_that_is_then_corrupt(folder):
 def test_the_real_catalogue(run, data):
     assert (
         "14,710 objects"
-        in run(f"propagate {data}/tle/active.txt.gz --duration 1d --step 600s --output out.npz").out
+        in run(
+            f"propagate {data}/tle/active.txt.gz --model j2 --duration 1d --step 600s --output out.npz"
+        ).out
     )
     with np.load("out.npz") as saved:
         states, status, frame = saved["states"], saved["status"], saved["frame"]

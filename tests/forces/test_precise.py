@@ -15,7 +15,8 @@ from experiments.accuracy.truth import by_dop853
 from experiments.tables import thermosphere
 from jaxfg import forces, frames
 from jaxfg._promotion import standard_promotion
-from jaxfg.forces import _tide_terms
+from jaxfg.forces import _tide_terms, _weather
+from jaxfg.propagation import Sides
 from tests.support import DAY, EPOCH, assert_close, differences, miss, orbits
 
 LOW, POINT = orbits()["low"], jaxfg.earth(0)
@@ -26,7 +27,9 @@ def pull(force, state, t=0.0):
     evaluate = jax.jit(
         standard_promotion(
             lambda m, y: sum(
-                m._prepared()._accelerations(m._environment(jnp.array([t])), y[None], jnp.zeros(0))
+                m._prepared()._accelerations(
+                    m._environment(jnp.array([t])), y[None], Sides(jnp.zeros(0), jnp.zeros(0))
+                )
             )
         )
     )
@@ -63,6 +66,20 @@ def test_predicted_weather_and_another_epoch_are_flagged():
         model._check_times(np.array(9 * DAY))
     with pytest.raises(ValueError, match="one epoch"):
         jaxfg.ForceModel(EPOCH, [forces.Drag(0.02, forces.Thermosphere(EPOCH + 60))])
+
+
+def test_the_solar_cycles_go_on_after_the_table():
+    weather = _weather.built_in_weather()
+    days = weather.last_day + np.arange(0.5, 11000, 30)
+    flux = 140 + 60 * _weather.drivers(weather, days)[:, 0]
+    assert all(cycle.max() > 120 > 80 > cycle.min() for cycle in np.array_split(flux, 2))
+    assert abs(np.diff(flux)).max() < 10
+
+
+def test_the_moon_is_where_jpl_has_it():
+    times = np.random.default_rng(0).uniform(-70, 70, 300) * 365 * DAY
+    ours, theirs = (frames.body_positions(["Moon"], EPOCH, times, source) for source in (None, "DE440"))
+    assert miss(ours, theirs) < 0.02
 
 
 def test_relativity_against_brahe():

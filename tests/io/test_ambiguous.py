@@ -84,9 +84,9 @@ def test_passes_across_a_leap_second_have_one_answer(tmp_path):
 
 def test_a_burn_just_after_a_pass_does_not_move_it():
     given, station = io.read_states(FIXTURES / "truth.opm"), Station(0.7, 0.2)
-    calm = workflows.find_passes(given, station)
+    calm = workflows.find_passes(given, station, model := workflows.ModelChoice("j2"))
     burn = io.Manoeuvre(calm.set[0] + 3, 0.0, np.array([0, 1.0, 0]), "RTN")
-    burnt = workflows.find_passes(dataclasses.replace(given, manoeuvres={0: [burn]}), station)
+    burnt = workflows.find_passes(dataclasses.replace(given, manoeuvres={0: [burn]}), station, model)
     assert burnt.set[0] == pytest.approx(calm.set[0], abs=0.02)
 
 

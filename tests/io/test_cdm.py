@@ -131,6 +131,7 @@ def test_the_radius_in_a_comment(tmp_path, comment):
 def test_a_radius_under_each_object_is_added(tmp_path):
     text = kvn().replace("COMMENT HBR = 10\n", "").replace("SEDR", "COMMENT HBR = 5 [m]\nSEDR")
     assert read(tmp_path, text).radius == pytest.approx(0.01)
+    assert read(tmp_path, text.replace("COMMENT HBR = 5 [m]\n", "", 1)).radius is None
     with pytest.raises(io.FileError, match="comment's HBR"):
         read(tmp_path, kvn().replace("HBR = 10", "HBR = 7 or 3"))
 

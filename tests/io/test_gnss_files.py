@@ -1,6 +1,7 @@
 """RINEX observations and clocks, ANTEX, and the products made of them."""
 
 import gzip
+import re
 
 import hatanaka
 import numpy as np
@@ -70,6 +71,7 @@ def test_every_packing_gives_the_same(files, tmp_path):
         read(tmp_path, compact[:-300])
 
 
+@pytest.mark.filterwarnings("ignore:A RINEX file is cut short")
 def test_a_file_cut_anywhere_is_refused_or_has_only_whole_epochs(files, tmp_path):
     text, whole = files[0].read_text(), io.read_rinex(files[0])
     for length in np.random.default_rng(0).integers(100, len(text), 200):
@@ -89,7 +91,7 @@ def test_a_file_cut_anywhere_is_refused_or_has_only_whole_epochs(files, tmp_path
         ("  21000000.000", " 21000000.000", "line 8: .* out of its columns"),
         ("1050000002.5004", "10500 0002.5004", "line 7: a value must be a number"),
         (" 21  5  5  0  0 30", " 21 13  5  0  0 30", "line 12: month"),
-        ("     6    C1", "     7    C1", "line 2: 7 types"),
+        ("S1    LA", "S1    S1", "line 2: 6 types"),
         ("2.11", "5.00", "version 5.00"),
         ("OBSERVATION DATA", "NAVIGATION DATA ", "a navigation file"),
     ],
@@ -97,6 +99,79 @@ def test_a_file_cut_anywhere_is_refused_or_has_only_whole_epochs(files, tmp_path
 def test_a_corrupt_file_gets_its_line(tmp_path, old, new, message):
     with pytest.raises(io.FileError, match=message):
         read(tmp_path, VERSION_2.replace(old, new))
+
+
+def test_what_editors_and_receivers_do_to_a_header_or_an_end(tmp_path):
+    first = VERSION_2.partition("                            4  1")[0]
+    clean, end = read(tmp_path, first), f"{'':60}END OF HEADER"
+
+    def with_line(content, label):
+        return first.encode().replace(end.encode(), content.encode().ljust(60) + f"{label}\n{end}".encode())
+
+    wide = with_line("  2021     5     5     0     0     0.0000000     GPS", "TIME OF FIRST OBS")
+    for content in first.removesuffix("\n"), wide:
+        np.testing.assert_equal(read(tmp_path, content).columns(), clean.columns())
+    assert read(tmp_path, with_line("Señal", "MARKER NAME")).name == "Señal"
+    amiss = {
+        "7 types": first.replace("     6    C1", "     7    C1"),
+        "no time": with_line("  2021    13     5", "TIME OF LAST OBS"),
+        "cut short": VERSION_2[:-5],
+    }
+    for words, content in amiss.items():
+        with pytest.warns(UserWarning, match=words):
+            np.testing.assert_equal(read(tmp_path, content).columns(), clean.columns())
+
+
+def test_a_phase_that_may_be_half_a_cycle_off_is_left_out(tmp_path):
+    found = read(tmp_path, VERSION_2.replace("105000000.25017", "105000000.25027"))
+    assert np.isnan(found.values["L1"]).all() and "half a cycle" in found.notes[0]
+
+
+def flagged(text, column, letter, epochs, metres=0.0):
+    """An SP3 file with a flag on G01's records at some epochs, which are also moved."""
+    lines = text.splitlines()
+    rows = [i for i, line in enumerate(lines) if line.startswith("PG01")]
+    for i in rows[epochs]:
+        line = f"PG01{float(lines[i][4:18]) + metres / 1000:14.6f}{lines[i][18:]}".ljust(80)
+        lines[i] = line[: column - 1] + letter + line[column:]
+    return "\n".join([*lines, ""])
+
+
+def test_the_flags_of_an_sp3(files, tmp_path):
+    text, orbit = files[1].read_text(), io.read_ephemeris(files[1])["G01"]
+    times = (orbit.times[1:] + orbit.times[:-1]) / 2
+    where = np.full(len(times), "G01"), orbit.epoch, times
+
+    def products(content, *more):
+        return read(tmp_path, content, lambda path: io.GnssProducts([path, *more]))
+
+    predicted = flagged(text, 80, "P", slice(None), metres=5)
+    expected = products(text)._earth_fixed("G01", orbit.epoch, times)
+    np.testing.assert_array_equal(
+        products(predicted, files[1])._earth_fixed("G01", orbit.epoch, times), expected
+    )
+    assert products(predicted)._is_predicted(*where).all()
+    assert not products(predicted, files[1])._is_predicted(*where).any()
+    with_clocks = re.sub(r"(?m)^(P.{45}).*", r"\1     12.500000", text)
+    clocks = products(flagged(with_clocks, 75, "E", slice(3, 4)))._clock_values(*where).clock
+    assert np.flatnonzero(np.isnan(clocks)).tolist() == [2]
+
+
+def test_a_manoeuvre_between_two_files(data, tmp_path):
+    early, late = sorted((data / "gnss/grace").glob("COD*"))[:2]
+    (tmp_path / "late").write_text(flagged(gzip.decompress(late.read_bytes()).decode(), 79, "M", slice(1)))
+    where = np.full(3, "G01"), io.read_ephemeris(late)["G01"].epoch, np.array([-1000.0, -450, 450])
+    positions = io.GnssProducts([early, tmp_path / "late"])._earth_fixed("G01", *where[1:])[0]
+    assert np.isnan(positions[:, 0]).tolist() == [False, True, False]
+
+
+def test_antennas_of_another_model_and_a_receivers_broken_entry(data):
+    with pytest.raises(io.FileError, match=r"Get igs20\.atx"):
+        io.GnssProducts(next((data / "sp3-gnss").glob("COD*")), data / "gnss/grace/igs05-satellites.atx.gz")
+    text = (data / "gnss/samples/igs14-small.atx").read_text()
+    start = f"{'':60}START OF ANTENNA"
+    broken = text.replace(start, f"{start}\n{'AOAD/M_T        NONE':60}TYPE / SERIAL NO\n{start}", 1)
+    assert len(antex.read(broken)) == len(antex.read(text))
 
 
 def test_cut_products_are_refused(files, tmp_path):

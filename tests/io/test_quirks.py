@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfg
 from jaxfg import io
+from tests.io.samples import tle
 from tests.support import DAY, by_heyoka, miss
 
 FIXTURES = Path(__file__).with_name("fixtures")
@@ -74,6 +75,41 @@ def test_ranges_of_the_whole_path_and_with_delays(edited):
     )
     plain, late = (io.read_tracking(path)[0] for path in (FIXTURES / delayed.name, delayed))
     assert_allclose(plain.values - late.values, 1.5e-6 * 299792.458)
+
+
+def test_the_whole_path_halves_rates_too():
+    for name in "doppler-count-10s-end.tdm", "doppler-station-delays.tdm":
+        half, whole = (io.read_tracking(FIXTURES / name, whole_path=flag)[0] for flag in (False, True))
+        assert whole.kind == "range_rate"
+        assert_allclose(2 * whole.values, half.values)
+
+
+def test_an_integrated_range_is_dated_at_its_middle(edited):
+    name, stated = (
+        "range-tagged-at-transmit.tdm",
+        "INTEGRATION_INTERVAL = 10\nINTEGRATION_REF = END\nRANGE_UNITS",
+    )
+    (plain, *_), (integrated, *_) = map(
+        io.read_tracking, (FIXTURES / name, edited(name, "RANGE_UNITS", stated))
+    )
+    assert plain.epoch - integrated.epoch == pytest.approx(5)
+
+
+@pytest.mark.parametrize(
+    ("written", "expected"), [(350, [0.03, -10]), (100, [180.03, 80]), (-170, [180.03, -10])]
+)
+def test_a_second_angle_past_the_zenith(edited, written, expected):
+    (track,) = io.read_tracking(
+        edited("azimuth-correction-across-north.tdm", r"(ANGLE_2 *= *\S+T\S+) .*", rf"\1 {written}")
+    )
+    assert_allclose(np.degrees(track.values[1]), expected)
+
+
+def test_a_burn_in_a_lunar_frame(edited):
+    changes = "EARTH", "MOON", "MAN_REF_FRAME = GCRF", "MAN_REF_FRAME = MOON_PA421"
+    ((burn,),) = io.states_at(edited("impulsive-manoeuvre.opm", *changes), None).manoeuvres.values()
+    expected = jaxfg.transform([-0.008, 0, 0.006, 0, 0, 0], START, burn.start, "MOON_PA", "MOON_ICRF")
+    assert_allclose(burn.delta_v, expected[:3], atol=1e-12)
 
 
 def test_azimuths_cross_north_and_are_radio():
@@ -197,6 +233,11 @@ def test_a_bad_set_costs_its_own_row(tmp_path):
         good.replace("\n2 ", "\nx "),
     ]
     (tmp_path / "all.tle").write_text(good + good.join(bad) + good)
+    with pytest.warns(UserWarning, match="follows its other sets"):
+        assert np.isfinite(io.read_states(tmp_path / "all.tle").states[0]).all()
+    others = [tle(str(70001 + i)) for i in range(7)]
+    bad = [text.replace(first[2:7], str(80001 + i)) if i else text for i, text in enumerate(bad)]
+    (tmp_path / "all.tle").write_text("".join(map(str.__add__, others, [*bad, ""])))
     found = io.read_states(tmp_path / "all.tle")
     assert list(found.problems) == list(range(1, 13, 2))
     assert "SGP4-XP" in found.problems[1]
@@ -245,7 +286,7 @@ def test_tide_systems_and_other_bodies(edited):
         io.read_gravity(FIXTURES / f"{name}.gfc") for name in ("earth-tide-free", "earth-zero-tide", "moon")
     )
     assert_allclose(zero.cosines, free.cosines, rtol=0, atol=1e-15)
-    with pytest.warns(RuntimeWarning, match="not the Earth's"):
+    with pytest.raises(ValueError, match="not the Earth's"):
         jaxfg.full_earth(START, 2, field=moon)
 
 

@@ -17,10 +17,10 @@ from jaxfg.cli import main
 from jaxfg.cli._arguments import parser
 
 MODULES = [jaxfg, *(thing for name in jaxfg.__all__ if inspect.ismodule(thing := getattr(jaxfg, name)))]
-PROPAGATE = ["propagate", "--duration", "120s", "--no-cache", "--output"]
+PROPAGATE = ["propagate", "--model", "j2", "--duration", "120s", "--no-cache", "--output"]
 FIT = ["fit", "--model", "j2", "--arc", "2h", "--predict", "1h", "--json", "--no-cache"]
-PASSES = ["passes", "--site", "48.1,11.3", "--duration", "12h", "--no-cache", "--output"]
-SCREEN = ["screen", "--duration", "3h", "--threshold", "20", "--no-cache", "--output"]
+PASSES = ["passes", "--model", "j2", "--site", "48.1,11.3", "--duration", "12h", "--no-cache", "--output"]
+SCREEN = ["screen", "--model", "j2", "--duration", "3h", "--threshold", "20", "--no-cache", "--output"]
 RISK = ["risk", "--limit", "1e-6", "--lead", "2h", "--json", "--no-cache"]
 TLE = ["tle", "--model", "j2", "--number", "270001", "--no-cache", "--output"]
 

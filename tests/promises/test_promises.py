@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfg
+from jaxfg.cli import _setup
 from tests.promises import record
 
 RELEASES = sorted(Path(__file__).with_name("released").iterdir())
@@ -38,6 +39,7 @@ SAME_DEFAULTS = {
         "states",
         "frame POSITIONAL_OR_KEYWORD 'GCRF'",
     ): "frame POSITIONAL_OR_KEYWORD None",
+    ("jaxfg.Trajectory", "events", "max_events KEYWORD_ONLY 128"): "max_events KEYWORD_ONLY None",
 }
 
 
@@ -86,7 +88,9 @@ def test_a_released_oem_opens(released):
 @pytest.fixture(scope="module")
 def today(tmp_path_factory):
     folder = tmp_path_factory.mktemp("outputs")
-    record.write_outputs(folder)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_setup, "prepare", lambda **_: None)  # Or --no-cache would hold for all later tests.
+        record.write_outputs(folder)
     return folder
 
 
@@ -110,6 +114,7 @@ def test_the_csv_keeps_its_columns(released, today):
 
 def test_the_oem_keeps_its_lines(released, today):
     old, new = ((folder / "states.oem").read_text().splitlines() for folder in (released, today))
+    assert new.pop(1) == "COMMENT Model: J2"
     for before, after in zip(old[2:], new[2:], strict=True):  # The second line is the time of writing.
         assert after.split()[:1] == before.split()[:1]
         assert after == before or before[0].isdigit()
@@ -163,7 +168,8 @@ def test_a_released_element_set_opens_and_keeps_its_form(released, today, name):
 
 @pytest.mark.slow
 @having("risk.json")
-def test_the_risk_keeps_its_fields(released, tmp_path):
+def test_the_risk_keeps_its_fields(released, tmp_path, monkeypatch):
+    monkeypatch.setattr(_setup, "prepare", lambda **_: None)
     record.write_risk(tmp_path)
     (old,), (new,) = rows_of(released / "risk.json"), rows_of(tmp_path / "risk.json")
     for before, after in (old.pop("burns")[0], new["burns"][0]), (old, new):

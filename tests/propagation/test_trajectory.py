@@ -58,10 +58,15 @@ def test_apsides_nodes_and_overflow(paths):
     assert_allclose(
         path.events(events.apsides, direction=-1).times[:4], period * np.array([0.5, 1.5, 2.5, np.nan])
     )
-    with pytest.warns(RuntimeWarning, match="7 events"):
-        found = path.events(events.nodes, max_events=3)
-    assert found.overflow
+    found = path.events(events.nodes, max_events=3)
+    assert (found.overflow, found.count, found.status) == (True, 7, jaxfg.Status.OVERFLOW)
     assert_allclose(found.times, [0, period / 2, period], atol=1e-6)
+
+
+def test_a_direct_call_returns_all_its_events(paths, monkeypatch):
+    monkeypatch.setattr("jaxfg.propagation._trajectory._USUAL_EVENTS", 3)
+    found = member(paths, 4).events(events.nodes)
+    assert (np.isfinite(found.times).sum(), found.status) == (7, jaxfg.Status.OK)
 
 
 @pytest.mark.slow

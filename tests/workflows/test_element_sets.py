@@ -197,8 +197,9 @@ def test_what_the_source_states_is_kept(tmp_path):
     (tmp_path / "a.omm").write_text(own.omm())
     found = workflows.fit_element_set(tmp_path / "a.omm").elements
     assert (found.name, found.number, found.designator) == ("<A>", 799501234, "2024-123AB")
-    with pytest.warns(RuntimeWarning, match="cannot hold"):
-        text = found.tle()
+    with pytest.raises(ValueError, match=r"cannot hold.* OMM"):
+        found.tle()
+    text = dataclasses.replace(found, number=99999).tle()
     for title in text, text.removeprefix("0 "):
         (tmp_path / "a.tle").write_text(title)
         assert io.read_states(tmp_path / "a.tle").names == ["<A>"]
@@ -211,8 +212,8 @@ def test_what_the_source_states_is_kept(tmp_path):
 
 
 @pytest.mark.exhaustive
-def test_a_lone_state_gets_the_full_model(data):
+def test_a_lone_state_gets_the_precise_model(data):
     given = io.read_states(data / REAL["Sentinel-3A"][0])
     (sentinel,) = io.read_ephemeris(data / REAL["Sentinel-3A"][0]).values()
     found = workflows.fit_element_set(given)
-    assert predictions.errors(found, sentinel, 0.0)[0] < 1.5 and "full" in found.reference
+    assert predictions.errors(found, sentinel, 0.0)[0] < 1.5 and "precise" in found.reference

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import re
 
 import jax
 import numpy as np
@@ -95,18 +96,40 @@ def test_slips_and_resets_begin_new_passes_and_lone_outliers_do_not():
     assert (starts, slips) == ([[10, 30], [30], [5, 30], [30], [30], [30]], 1)
 
 
-def test_what_is_missing_is_said_with_its_cost(simulated, monkeypatch):
-    _, rinex, products, _ = simulated
-    seen = io.read_rinex(rinex)
+def test_each_satellite_gets_its_own_best_signal(simulated):
+    seen = io.read_rinex(simulated[1])
+    plain = _signals.signals_of(seen, False, False)[0]
+    code, phase = (next(kind for kind in seen.values if kind.startswith(start)) for start in ("C2", "L2"))
+    late = seen.times > np.median(seen.times)
+    is_other = np.isin(seen.satellites, np.unique(seen.satellites)[::2]) | late
+    values = {kind: np.where(is_other, np.nan, seen.values[kind]) for kind in (code, phase)}
+    values |= {kind[:2] + "X": np.where(is_other, seen.values[kind], np.nan) for kind in (code, phase)}
+    mixed = dataclasses.replace(
+        seen, values=seen.values | values, lost_lock=seen.lost_lock | {"L2X": seen.lost_lock[phase]}
+    )
+    found = _signals.signals_of(mixed, False, False)[0]
+    assert len(found.times) > 0.99 * len(plain.times)
+    assert found.lost_lock.sum() > plain.lost_lock.sum()
+
+
+def test_what_is_missing_is_refused_or_said_with_its_cost(simulated, monkeypatch):
+    _, rinex, products, antex = simulated
+    seen, needed = io.read_rinex(rinex), {"antex": antex, "antenna_offset": ANTENNA}
     with pytest.raises(ValueError, match="no orbit and clock for any"):
-        workflows.fit_gnss(dataclasses.replace(seen, epoch=EPOCH + 1e6), products)
+        workflows.fit_gnss(dataclasses.replace(seen, epoch=EPOCH + 1e6), products, **needed)
+    for name, flag in ("antex", "--antenna-offset"), ("antenna_offset", "--antex"):
+        with pytest.raises(ValueError, match=flag):
+            workflows.fit_gnss(seen, products, **{name: needed[name]})
+    other_year, with_clocks = antex.with_name("other.clk"), antex.with_name("other.sp3")
+    with_clocks.write_text(re.sub(r"(?m)^(P.{45}).*", r"\1     12.500000", products[0].read_text()))
+    other_year.write_text(products[1].read_text().replace(" 2021 ", " 2020 "))
+    with pytest.raises(ValueError, match="clock files cover none"):
+        workflows.fit_gnss(seen, [with_clocks, other_year], **needed)
     monkeypatch.setattr(
         "jaxfg.workflows.gnss._arcs.fit_arc", lambda name, _, epoch, *rest: workflows.Fitted(name, epoch, 0)
     )
-    with pytest.warns(RuntimeWarning) as caught:
-        workflows.fit_gnss(dataclasses.replace(seen, epoch=EPOCH + 3600), products)
-    said = " ".join(str(one.message) for one in caught)
-    assert all(words in said for words in ("only predicted", "ANTEX file is missing", "that of the antenna"))
+    with pytest.warns(RuntimeWarning, match="only predicted"):
+        workflows.fit_gnss(dataclasses.replace(seen, epoch=EPOCH + 3600), products, **needed)
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,8 @@ from jaxfg.cli import _setup, main
 from jaxfg.workflows.orbits import Label, matching
 from tests.support import DAY, EPOCH, orbit
 
+J2 = workflows.ModelChoice("j2")
+
 
 def element_sets(count):
     """Made-up sets of any eccentricity, whose perigees are close."""
@@ -91,7 +93,7 @@ def test_planted_approaches_at_the_ends_and_between_steps(time, velocity):
     given = io.States(
         ["a", "b"], ["", ""], np.array([orbit(7000, 0, 50), meeting(time, velocity)]), EPOCH, "GCRF"
     )
-    found = workflows.screen(given, duration=3600.0, threshold=0.35)
+    found = workflows.screen(given, J2, duration=3600.0, threshold=0.35)
     assert_allclose([*found.tca, *found.distance], [time, 0.3], atol=1e-3)
 
 
@@ -99,9 +101,9 @@ def test_an_approach_that_a_burn_cuts_short_and_one_past_the_end():
     states = np.array([orbit(7000, 0, 50), meeting(1000.0, (0, 0, 0.01), 0.0)])
     burn = io.Manoeuvre(950.0, 0.0, np.array([0, 0, -0.03]), "RTN")
     given = io.States(["a", "b"], ["", ""], states, EPOCH, "GCRF", manoeuvres={1: [burn]})
-    found = workflows.screen(given, duration=1500.0, threshold=1.0)
+    found = workflows.screen(given, J2, duration=1500.0, threshold=1.0)
     assert_allclose([*found.tca, *found.distance], [950, 0.5], atol=1e-3)
-    early = workflows.screen(dataclasses.replace(given, manoeuvres={}), duration=990.0, threshold=1.0)
+    early = workflows.screen(dataclasses.replace(given, manoeuvres={}), J2, duration=990.0, threshold=1.0)
     assert not len(early) and [row[:3] for row in early.unfinished] == [("a", "b", 990.0)]
 
 
@@ -119,7 +121,9 @@ def test_an_ephemeris_and_a_state_against_element_sets(catalogue):
     assert_allclose([mixed.tca[others], mixed.distance[others]], [plain.tca, plain.distance], atol=0.02)
     crossing = states[30] + [0, 0, 0, *(0.3 * np.cross(states[30, :3], states[30, 3:]) / 7000)]
     given = io.States(["x"], [""], crossing[None], EPOCH + 1800, "TEME")
-    found = workflows.screen([catalogue, given], start=EPOCH, duration=3000.0, threshold=1.0, primaries=["x"])
+    found = workflows.screen(
+        [catalogue, given], J2, start=EPOCH, duration=3000.0, threshold=1.0, primaries=["x"]
+    )
     assert_allclose([*found.tca, *found.distance], [1800, 0], atol=1e-3)
 
 
@@ -166,7 +170,7 @@ def test_one_object_in_two_files(catalogue, tmp_path):
         io.States(["1"], [""], y[None], EPOCH, "GCRF")
         for y in (orbit(7000, 0, 50), meeting(600.0, (0, -15.0, 0)))
     ]
-    assert len(workflows.screen(pair, duration=1200.0)) == 1
+    assert len(workflows.screen(pair, J2, duration=1200.0)) == 1
 
 
 @pytest.mark.quick

@@ -22,12 +22,12 @@ _OTHER_COVARIANCE = "ALT_COV_.*|CSIG3EIGVEC3|C[XYZ](DOT)?_[XYZ](DOT)?"
 _KEYWORDS = Keywords(
     honoured="TCA OBJECT OBJECT_DESIGNATOR OBJECT_NAME ORBIT_CENTER REF_FRAME [XYZ](_DOT)? HBR "
     "C[RTN](DOT)?_[RTN](DOT)? COLLISION_PROBABILITY COV_REF_FRAME TIME_SYSTEM MISS_DISTANCE "
-    "COVARIANCE_METHOD CSCALE_FACTOR",
+    "COVARIANCE_METHOD CSCALE_FACTOR C[DR]_AREA_OVER_MASS",
     harmless=f"{_syntax.HEADER} MESSAGE_FOR CONJUNCTION_ID RELATIVE_.* (START|STOP)_SCREEN_PERIOD "
     "SCREEN_.* COLLISION_.* CATALOG_NAME INTERNATIONAL_DESIGNATOR OBJECT_TYPE OPERATOR_.* EPHEMERIS_NAME "
     "COVARIANCE_SOURCE MANEUVERABLE GRAVITY_MODEL ATMOSPHERIC_MODEL N_BODY_PERTURBATIONS "
     "SOLAR_RAD_PRESSURE EARTH_TIDES INTRACK_THRUST TIME_LASTOB_(START|END) (RECOMMENDED|ACTUAL)_OD_SPAN "
-    "(OBS|TRACKS)_(AVAILABLE|USED) RESIDUALS_ACCEPTED WEIGHTED_RMS AREA_.* MASS C[DR]_AREA_OVER_MASS "
+    "(OBS|TRACKS)_(AVAILABLE|USED) RESIDUALS_ACCEPTED WEIGHTED_RMS AREA_.* MASS "
     "THRUST_ACCELERATION SEDR C(DRG|SRP|THR)_.* "
     # Version 2. Another form of the covariance only repeats the one in RTN axes.
     "MAHALANOBIS_DISTANCE APPROACH_ANGLE SEFI_.* (PREVIOUS|NEXT)_MESSAGE_.* [OA]DM_MSG_LINK OBS_BEFORE_NEXT_MESSAGE "
@@ -58,6 +58,7 @@ class Cdm:
     covariances: np.ndarray
     radius: float | None = None
     probability: float | None = None
+    _areas: dict[str, float] = dataclasses.field(default_factory=dict)  # Of the first object, as in `States`.
 
     def encounter(self, radius: float | None = None) -> Encounter:
         """What the functions of `jaxfg.conjunctions` take. A `radius` in km replaces the message's."""
@@ -123,7 +124,15 @@ def read_cdm(path: Path) -> Cdm:
         )
         _check_miss_distance(header, states)
         radius = hard_body_radius(text, header, objects)
-        return Cdm(tca, ids, names, np.array(states), np.array(covariances), radius, _probability(header))
+        orbits = np.array(states), np.array(covariances)
+        return Cdm(tca, ids, names, *orbits, radius, _probability(header), _areas(objects[0]))
+
+
+def _areas(fields: Fields) -> dict[str, float]:
+    """Originators write zero for what they did not estimate, and a poor estimate may be negative."""
+    keys = {"drag": "CD_AREA_OVER_MASS", "radiation": "CR_AREA_OVER_MASS"}
+    stated = {name: fields.number(key) for name, key in keys.items() if fields.has_value(key)}
+    return {name: area for name, area in stated.items() if area > 0}
 
 
 def _parts(records: list[Record]) -> list[Fields]:

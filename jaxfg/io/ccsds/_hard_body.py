@@ -2,7 +2,6 @@
 
 import bisect
 import re
-import warnings
 
 from jaxfg.io.ccsds._syntax import Fields
 from jaxfg.io.text import LineError, is_blank, number
@@ -65,9 +64,4 @@ def hard_body_radius(text: str, header: Fields, objects: list[Fields]) -> float 
         )
     if combined or len(commented) == 2:
         return combined or sum(commented)
-    if commented:
-        warnings.warn(
-            "Only one object has a comment with an HBR, and that is taken as the combined one.", stacklevel=3
-        )
-        return commented[0]
     return None

@@ -1,7 +1,7 @@
 """CCSDS orbit ephemeris messages."""
 
+import collections
 import datetime
-import itertools
 import re
 import warnings
 from collections.abc import Iterable, Mapping
@@ -19,10 +19,10 @@ from jaxfg.io.text import (
     LineError,
     Path,
     check_last_number,
+    in_ascii,
     instant,
     name_key,
     number,
-    one_line,
     whole_file,
 )
 
@@ -37,41 +37,48 @@ _NO_NAME = re.compile(r"|UNKNOWN|UNK|N/?A|NONE|NULL|TB[DA]|[-0?]+A?", re.IGNOREC
 def read(text: str) -> dict[str, Ephemeris]:
     messages = _syntax.messages(text, "OEM")
     _KEYWORDS.check(_syntax.keywords_of(messages))
-    by_id: dict[str, list[list[Ephemeris]]] = {}
+    groups: dict[tuple[str, str, str], list[list[Ephemeris]]] = {}
     for message in messages:
         for meta, records in _syntax.segments(message):
-            segment = _segment(
-                meta,
-                records,
-                text,
-                is_last=not _syntax.is_xml(text[:100]) and records[-1:] == messages[-1][-1:],
-            )
+            is_last = not _syntax.is_xml(text[:100]) and records[-1:] == messages[-1][-1:]
+            segment = _segment(meta, records, text, is_last)
             id_ = meta.text("OBJECT_ID", "") or meta.text("OBJECT_NAME")
-            objects = by_id.setdefault(id_, [])
-            parts = next(
-                (parts for parts in objects if all(_is_same_object(id_, segment, p) for p in parts)), None
+            has_id = not _NO_NAME.fullmatch(id_)
+            objects = groups.setdefault((id_, segment.centre, "" if has_id else name_key(segment.name)), [])
+            own = (
+                parts for parts in objects if all(_is_same_object(has_id, segment, parts[i]) for i in (0, -1))
             )
-            if parts is None:
+            if (parts := next(own, None)) is None:
                 objects.append(parts := [])
             parts.append(segment)
-    found: dict[str, Ephemeris] = {}
-    for id_, objects in by_id.items():
-        for parts in objects:
-            label = id_ if len(objects) == 1 else parts[0].name or id_
-            taken = found.keys() | (by_id.keys() - {id_})
-            labels = itertools.chain([label], (f"{label} {k}" for k in itertools.count(2)))
-            found[next(label for label in labels if label not in taken)] = joined(parts)
-    return found
+    listed = [(key[0], parts) for key, objects in groups.items() for parts in objects]
+    counts = collections.Counter(id_ for id_, _ in listed)
+    labels = _Labels(id_ for id_, count in counts.items() if count == 1)
+    return {
+        id_ if counts[id_] == 1 else labels.new(parts[0].name or id_): joined(parts) for id_, parts in listed
+    }
 
 
-def _is_same_object(id_: str, one: Ephemeris, other: Ephemeris) -> bool:
-    """Whether two segments with one id are of one object, by their names and by where they are at one time."""
-    if one.centre != other.centre:
-        return False
-    has_id, is_namesake = not _NO_NAME.fullmatch(id_), name_key(one.name) == name_key(other.name)
-    if has_id == is_namesake:
-        return has_id
+class _Labels:
+    """Labels that differ from each other and from those that are `taken`, by a number after them if need be."""
+
+    def __init__(self, taken: Iterable[str] = ()) -> None:
+        self.uses = collections.Counter(taken)
+
+    def new(self, wanted: str) -> str:
+        label = wanted
+        while self.uses[label]:
+            self.uses[wanted] += 1
+            label = f"{wanted} {self.uses[wanted]}"
+        self.uses[label] += 1
+        return label
+
+
+def _is_same_object(has_id: bool, one: Ephemeris, other: Ephemeris) -> bool:
+    """Whether two segments with one id are of one object, by where they are at one time."""
     times = other.times + (other.epoch - one.epoch)
+    if has_id and name_key(one.name) == name_key(other.name) and times[0] != one.times[0]:
+        return True  # Only namesakes that were propagated together start together.
     if times[0] > one.times[-1] or times[-1] < one.times[0] or one.frame != other.frame:
         return True
     shared = max(times[0], one.times[0])
@@ -176,33 +183,41 @@ def write_oem(path: Path, ephemerides: Mapping[str, Ephemeris]) -> None:
         write(file, ((name, ephemeris, "") for name, ephemeris in ephemerides.items()))
 
 
-def write(file: IO[str], ephemerides: Iterable[tuple[str, Ephemeris | None, str]]) -> None:
-    """Each object comes with a remark. That of one without states goes to the next segment, or the end."""
-    comments: list[str] = []
-    now, written = datetime.datetime.now(datetime.UTC), False
-    file.write(f"CCSDS_OEM_VERS = 2.0\nCREATION_DATE = {now:%Y-%m-%dT%H:%M:%S}\nORIGINATOR = jaxfg\n")
+def write(file: IO[str], ephemerides: Iterable[tuple[str, Ephemeris | None, str]], comment: str = "") -> None:
+    """Each object has a remark. No comment may end a message, so that of one without states joins another's."""
+    file.write("CCSDS_OEM_VERS = 2.0\n" + f"COMMENT {comment}\n" * bool(comment))
+    file.write(
+        f"CREATION_DATE = {datetime.datetime.now(datetime.UTC):%Y-%m-%dT%H:%M:%S}\nORIGINATOR = jaxfg\n"
+    )
+    labels, comments, waiting = _Labels(), list[str](), None
     for name, ephemeris, remark in ephemerides:
-        comments += [f"COMMENT Object {one_line(name)} {remark}\n"] if remark else []
-        if ephemeris is None:
-            continue
-        states = ephemeris.states(ephemeris.frame)
-        for segment in ephemeris.segments:
-            times, rows = ephemeris.times[segment], states[segment]
-            if not len(times) or not np.all(np.isfinite(rows)) or not np.all(np.diff(times) > 0):
-                raise ValueError(
-                    f"An OEM needs finite states at increasing times, and {name!r} does not have them."
-                )
-            stamps = [(ephemeris.epoch + t).isoformat(digits=9) for t in times]
-            file.write(
-                f"\nMETA_START\n{''.join(comments)}"
-                f"OBJECT_NAME = {one_line(ephemeris.name) or one_line(name) or 'UNKNOWN'}\n"
-                f"OBJECT_ID = {one_line(name) or 'UNKNOWN'}\nCENTER_NAME = {ephemeris.centre.upper()}\n"
-                f"REF_FRAME = {ephemeris.frame.replace('MOON_ICRF', 'ICRF')}\n"
-                f"TIME_SYSTEM = UTC\nSTART_TIME = {stamps[0]}\nSTOP_TIME = {stamps[-1]}\nMETA_STOP\n\n"
-            )
-            for stamp, row in zip(stamps, rows.tolist(), strict=True):
-                file.write("{} {:.9f} {:.9f} {:.9f} {:.12f} {:.12f} {:.12f}\n".format(stamp, *row))
-            written, comments = True, []
-    file.writelines(comments)
-    if not written:
+        id_ = labels.new(in_ascii(name) or "UNKNOWN")
+        if ephemeris is not None:
+            if waiting:
+                _write_segments(file, *waiting, comments)
+                comments = []
+            waiting = id_, ephemeris
+        comments += [f"COMMENT Object {id_} {remark}\n"] if remark else []
+    if not waiting:
         raise ValueError("There are no states to write to the OEM.")
+    _write_segments(file, *waiting, comments)
+
+
+def _write_segments(file: IO[str], id_: str, ephemeris: Ephemeris, comments: list[str]) -> None:
+    states = ephemeris.states(ephemeris.frame)
+    for segment in ephemeris.segments:
+        times, rows = ephemeris.times[segment], states[segment]
+        if not len(times) or not np.all(np.isfinite(rows)) or not np.all(np.diff(times) > 0):
+            raise ValueError(
+                f"An OEM needs finite states at increasing times, and {id_!r} does not have them."
+            )
+        stamps = [(ephemeris.epoch + t).isoformat(digits=9) for t in times]
+        file.write(
+            f"\nMETA_START\n{''.join(comments)}OBJECT_NAME = {in_ascii(ephemeris.name) or id_}\n"
+            f"OBJECT_ID = {id_}\nCENTER_NAME = {ephemeris.centre.upper()}\n"
+            f"REF_FRAME = {ephemeris.frame.replace('MOON_ICRF', 'ICRF')}\n"
+            f"TIME_SYSTEM = UTC\nSTART_TIME = {stamps[0]}\nSTOP_TIME = {stamps[-1]}\nMETA_STOP\n\n"
+        )
+        for stamp, row in zip(stamps, rows.tolist(), strict=True):
+            file.write("{} {:.9f} {:.9f} {:.9f} {:.12f} {:.12f} {:.12f}\n".format(stamp, *row))
+        comments = []

@@ -1,5 +1,7 @@
 """CCSDS orbit parameter messages."""
 
+import warnings
+
 import numpy as np
 
 from jaxfg.frames import BIAS, Epoch
@@ -9,11 +11,14 @@ from jaxfg.io.records import Manoeuvre, States, check_kilometres, check_shared, 
 from jaxfg.io.text import Keywords, LineError
 
 _KEYWORDS = Keywords(
-    honoured=f"{_syntax.METADATA} EPOCH [XYZ](_DOT)? MAN_(EPOCH_IGNITION|DURATION|REF_FRAME|DV_[123])",
-    harmless=f"{_syntax.HEADER} {_syntax.COVARIANCE} {_syntax.SPACECRAFT} MAN_DELTA_MASS SEMI_MAJOR_AXIS ECCENTRICITY "
+    honoured=f"{_syntax.METADATA} {_syntax.SPACECRAFT} EPOCH [XYZ](_DOT)? "
+    "MAN_(EPOCH_IGNITION|DURATION|REF_FRAME|DV_[123])",
+    harmless=f"{_syntax.HEADER} {_syntax.COVARIANCE} MAN_DELTA_MASS SEMI_MAJOR_AXIS ECCENTRICITY "
     "INCLINATION RA_OF_ASC_NODE ARG_OF_PERICENTER (TRUE|MEAN)_ANOMALY GM",
     refused={"MAN_.*": "it is no keyword of an OPM's manoeuvre"},
 )
+_COEFFICIENTS = {"drag": ("DRAG", 2.2), "radiation": ("SOLAR_RAD", 1.3)}  # The keywords, and a usual value.
+_LONGEST_BURN = 1e8  # s
 _LOCAL_AXES = {name: "RTN" for name in ("RTN", "RSW", "QSW", "RIC", "UVW")}
 _LOCAL_AXES |= {"TNW": "TNW", "NTW": "NTW", "VNC": "VNC", "VNB": "VNC", "LVLH": "LVLH"}
 
@@ -43,7 +48,36 @@ def read(text: str) -> States:
         epochs[0],
         frames[0],
         manoeuvres={i: some for i, some in enumerate(burns) if some},
+        areas={i: own for i, fields in enumerate(objects) if (own := _areas(fields))},
     )
+
+
+def _areas(fields: Fields) -> dict[str, float]:
+    """Cd A / m and Cr A / m, as far as the message gives them. A zero turns its force off."""
+    areas = {}
+    for name, (prefix, usual) in _COEFFICIENTS.items():
+        given = {
+            key: fields.number(key, unit)
+            for key, unit in (("MASS", "kg"), (f"{prefix}_AREA", "m**2"), (f"{prefix}_COEFF", None))
+            if fields.has_value(key)
+        }
+        for key in (key for key, value in given.items() if value < 0):
+            raise LineError(fields.line_of(key), f"{key} must not be negative")
+        mass, area, coefficient = (
+            given.get("MASS"),
+            given.get(f"{prefix}_AREA"),
+            given.get(f"{prefix}_COEFF", usual),
+        )
+        if area == 0 or coefficient == 0:
+            areas[name] = 0.0
+        elif area and mass:
+            areas[name] = coefficient * area / mass
+        elif area:
+            warnings.warn(
+                f"An OPM has a {prefix}_AREA and no MASS, so a usual satellite's ratio is taken.",
+                stacklevel=2,
+            )
+    return areas
 
 
 def _manoeuvres(records: list[Record], scale: str, epoch: Epoch) -> list[Manoeuvre]:
@@ -62,18 +96,19 @@ def _manoeuvres(records: list[Record], scale: str, epoch: Epoch) -> list[Manoeuv
 def _manoeuvre(fields: Fields, scale: str, epoch: Epoch) -> Manoeuvre:
     start, duration = fields.epoch("MAN_EPOCH_IGNITION", scale) - epoch, fields.number("MAN_DURATION", "s")
     delta_v = np.array([fields.number(f"MAN_DV_{axis}", "km/s") for axis in "123"])
-    if duration < 0 or np.linalg.norm(delta_v) > 20:
+    if not 0 <= duration <= _LONGEST_BURN or np.linalg.norm(delta_v) > 20:
         raise LineError(
-            fields.line, "a manoeuvre's duration must not be negative, and its MAN_DV must be in km/s"
+            fields.line,
+            "a manoeuvre's duration must be from 0 to three years, and its MAN_DV must be in km/s",
         )
     name = fields.text("MAN_REF_FRAME").upper().removesuffix("_ROTATING")
     name = name if duration else name.removesuffix("_INERTIAL")
     if name in _LOCAL_AXES:
         return Manoeuvre(start, duration, delta_v, _LOCAL_AXES[name])
     frame = fields.frame("MAN_REF_FRAME")
-    if frame == "ITRF" and duration:
+    if frame in ("ITRF", "MOON_PA", "MOON_ME") and duration:
         raise LineError(
-            fields.line_of("MAN_REF_FRAME"), "MAN_REF_FRAME = ITRF is supported only for an impulse"
+            fields.line_of("MAN_REF_FRAME"), f"MAN_REF_FRAME = {frame} is supported only for an impulse"
         )
     if frame != "GCRF":
         delta_v = delta_v @ (BIAS if frame == "EME2000" else from_gcrf(frame, epoch, np.array([start]))[0])

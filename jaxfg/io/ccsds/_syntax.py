@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxfg.frames import SCALES, Epoch
 from jaxfg.io.records import FRAMES, about_centre, frame_named, in_usual_frame
-from jaxfg.io.text import LineError, at_line, instant, is_blank, lines_of, number
+from jaxfg.io.text import LineError, at_line, from_ascii, instant, is_blank, lines_of, number
 
 DEEPEST = 32  # Nested XML elements.
 STATE_KEYS = ("X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT")
@@ -76,6 +76,7 @@ def _kvn(text: str) -> Iterator[Record]:
     for line, content in lines_of(text):
         key, equals, value = (part.strip() for part in content.partition("="))
         if not re.match(r"COMMENT\b|#", key, re.IGNORECASE):
+            value = from_ascii(value) if key.upper().startswith("OBJECT_") else value
             is_data = not equals and not _MARKER.fullmatch(key.upper())
             yield Record("", key, line) if is_data else Record(key.upper(), value, line)
 

@@ -2,6 +2,7 @@
 
 import collections
 import itertools
+import math
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -106,9 +107,10 @@ class _Segment:
         if "RANGE" in self.data:
             yield self._ranges(whole_path)
         if "DOPPLER_INSTANTANEOUS" in self.data:
-            yield self._track("range_rate", self._corrected("DOPPLER_INSTANTANEOUS", "DOPPLER"))
+            yield self._track("range_rate", self._rates("DOPPLER_INSTANTANEOUS", whole_path))
         if "DOPPLER_INTEGRATED" in self.data:
-            yield self._counts()
+            rates = self._centred(self._rates("DOPPLER_INTEGRATED", whole_path), is_counted=True)
+            yield self._track("range_rate", rates, count=self.meta.number("INTEGRATION_INTERVAL", "s"))
         if self.data.keys() & {"ANGLE_1", "ANGLE_2"}:
             yield self._angles()
 
@@ -146,21 +148,24 @@ class _Segment:
         for line, epoch, (value,) in self._corrected("RANGE", "RANGE"):
             path = value * to_path - LIGHT * sum(self.delays)
             readings.append((line, epoch + self.is_sent * path / LIGHT, [path / legs]))
-        return self._track("range", readings, at_transmission=False)
+        return self._track("range", self._centred(readings), at_transmission=False)
 
-    def _counts(self) -> Track:
+    def _rates(self, key: str, whole_path: bool) -> list[Reading]:
+        share = 0.5 if whole_path and self.two_way else 1.0
+        return [(line, epoch, [share * rate]) for line, epoch, (rate,) in self._corrected(key, "DOPPLER")]
+
+    def _centred(self, readings: list[Reading], is_counted: bool = False) -> list[Reading]:
+        """With their times in the middle of the integration. Only a count has to state one."""
         meta, to_middle = self.meta, {"START": 0.5, "MIDDLE": 0.0, "END": -0.5}
-        interval = meta.number("INTEGRATION_INTERVAL", "s")
+        interval = meta.number("INTEGRATION_INTERVAL", "s", default=None if is_counted else 0.0)
         if not 0 <= interval <= _LONGEST_COUNT:
             raise LineError(
                 meta.line_of("INTEGRATION_INTERVAL"), "INTEGRATION_INTERVAL must be from 0 to a day"
             )
-        shift = interval * to_middle[meta.choice("INTEGRATION_REF", to_middle)]
-        readings = [
-            (line, epoch + shift, values)
-            for line, epoch, values in self._corrected("DOPPLER_INTEGRATED", "DOPPLER")
-        ]
-        return self._track("range_rate", readings, count=interval)
+        shift = (
+            interval * to_middle[meta.choice("INTEGRATION_REF", to_middle, None if is_counted else "MIDDLE")]
+        )
+        return [(line, epoch + shift, values) for line, epoch, values in readings]
 
     def _angles(self) -> Track:
         meta, kind = self.meta, self.meta.choice("ANGLE_TYPE", ["AZEL", "RADEC"]).lower()
@@ -169,14 +174,14 @@ class _Segment:
         correction = "CORRECTION_ABERRATION_" + ("DIURNAL" if kind == "azel" else "YEARLY")
         is_removed = bool(meta.number(correction, default=0.0)) and self._is_applied()
         if kind == "radec" and (frame := meta.frame("REFERENCE_FRAME")) != "GCRF":
-            if frame == "ITRF":
+            if frame in ("ITRF", "MOON_PA", "MOON_ME"):
                 raise LineError(
                     meta.line_of("REFERENCE_FRAME"),
-                    "RADEC with an Earth-fixed REFERENCE_FRAME is not supported",
+                    "RADEC with a body-fixed REFERENCE_FRAME is not supported",
                 )
             pairs = _in_gcrf(pairs, frame)
         refraction = "optical" if "MAG" in self.data else "radio"
-        return self._track(kind, pairs, refraction=refraction, aberration=not is_removed)
+        return self._track(kind, self._centred(pairs), refraction=refraction, aberration=not is_removed)
 
 
 def _paired(first: list[Reading], second: list[Reading]) -> list[Reading]:
@@ -187,13 +192,20 @@ def _paired(first: list[Reading], second: list[Reading]) -> list[Reading]:
     for line, epoch, (angle,) in first:
         if not partners[epoch]:
             raise LineError(line, "this ANGLE_1 has no ANGLE_2 at the same time")
-        # A correction may carry an angle across north. One that is further out is left for the check of ranges.
-        pairs.append(
-            (line, epoch, [angle % 360 if 360 <= abs(angle) < 370 else angle, partners[epoch].pop(0)[2][0]])
-        )
+        pairs.append((line, epoch, _usual_angles(angle, partners[epoch].pop(0)[2][0])))
     if lone := [reading for readings in partners.values() for reading in readings]:
         raise LineError(lone[0][0], "this ANGLE_2 has no ANGLE_1 at the same time")
     return pairs
+
+
+def _usual_angles(first: float, second: float) -> list[float]:
+    """The same direction, with a second angle within 90 degrees. Wild ones are left for the check of ranges."""
+    if not (abs(first) < 370 and -180 <= second < 370):
+        return [first, second]
+    second -= 360 * (second > 180)
+    if abs(second) > 90:  # It is past the zenith, or the pole.
+        return [(first + 180) % 360, math.copysign(180, second) - second]
+    return [first % 360 if abs(first) >= 360 else first, second]  # A correction may carry it across north.
 
 
 def _in_gcrf(pairs: list[Reading], frame: str) -> list[Reading]:

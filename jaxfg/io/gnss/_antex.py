@@ -20,6 +20,7 @@ class Antenna(NamedTuple):
         nadir_angles: `(A,)` radians.
         offsets: By the number of the frequency band, `(3,)` km from the centre of mass, in the satellite's axes.
         patterns: By the same, the `(A,)` km that are added to the phase. Any change with azimuth is left out.
+        model: The IGS's, if it is named.
     """
 
     satellite: str
@@ -28,6 +29,7 @@ class Antenna(NamedTuple):
     nadir_angles: np.ndarray
     offsets: dict[int, np.ndarray]
     patterns: dict[int, np.ndarray]
+    model: str
 
 
 def read(text: str) -> list[Antenna]:
@@ -42,6 +44,8 @@ def read(text: str) -> list[Antenna]:
                 n, "these patterns are relative, and only absolute ones (PCV TYPE A) are supported"
             )
         if label in ("START OF ANTENNA", "END OF ANTENNA"):
+            if start is not None and label == "START OF ANTENNA" and not _satellite_of(lines[start:index]):
+                start = None  # A receiver's entry is not used, so it need not be whole.
             if (start is None) != (label == "START OF ANTENNA"):
                 raise LineError(n, f"{label} is out of place")
             antennas += [] if start is None else _antenna(lines[start:index])
@@ -59,15 +63,27 @@ def _numbers(fields: list[str], count: int, name: str, line: int) -> np.ndarray:
     return np.array([number(field, name, line) for field in fields])
 
 
+def _satellite_of(lines: list[tuple[int, str]]) -> str:
+    """The id in an antenna's entry, or nothing if it is a receiver's."""
+    for _, line in lines:
+        if label_of(line) == "TYPE / SERIAL NO":
+            serial = line[20:40].strip().upper()
+            return serial if re.fullmatch(r"[A-Z]\d\d", serial) else ""
+    raise LineError(lines[0][0], "this antenna has no TYPE / SERIAL NO")
+
+
+def model_named(text: str) -> str:
+    """The IGS's model of antennas, such as "IGS20" for IGS20_2247, or nothing if `text` names none."""
+    return match[0] if (match := re.match(r"IGS[\dR]\d", text.strip().upper())) else ""
+
+
 def _antenna(lines: list[tuple[int, str]]) -> list[Antenna]:
     """A list of one, or an empty one for a receiver's antenna."""
-    labelled = {label_of(line): (n, line[:60]) for n, line in lines}
-    for label in "TYPE / SERIAL NO", "ZEN1 / ZEN2 / DZEN":
-        if label not in labelled:
-            raise LineError(lines[0][0], f"this antenna has no {label}")
-    satellite = labelled["TYPE / SERIAL NO"][1][20:40].strip().upper()
-    if not re.fullmatch(r"[A-Z]\d\d", satellite):
+    if not (satellite := _satellite_of(lines)):
         return []
+    labelled = {label_of(line): (n, line[:60]) for n, line in lines}
+    if "ZEN1 / ZEN2 / DZEN" not in labelled:
+        raise LineError(lines[0][0], "this antenna has no ZEN1 / ZEN2 / DZEN")
     n, content = labelled["ZEN1 / ZEN2 / DZEN"]
     first, last, step = _numbers(content.split(), 3, "ZEN1 / ZEN2 / DZEN", n)
     if not 0 <= first < first + step <= last <= 180 or step < 0.01:
@@ -90,4 +106,5 @@ def _antenna(lines: list[tuple[int, str]]) -> list[Antenna]:
         raise LineError(lines[0][0], f"the antenna of {satellite} has no frequency")
     dates = (labelled.get(label) for label in ("VALID FROM", "VALID UNTIL"))
     start, end = (epoch_of(date[1].split(), _GPS_TIME, date[0]) if date else None for date in dates)
-    return [Antenna(satellite, start, end, angles, offsets, patterns)]
+    model = model_named(labelled.get("SINEX CODE", (0, ""))[1])
+    return [Antenna(satellite, start, end, angles, offsets, patterns, model)]

@@ -17,6 +17,7 @@ from jaxfg.io.text import LARGEST, FileError, LineError, Path, number, reading
 _FIELD, _DIGITS = 16, 14  # A value has 14 columns, then one for a loss of lock and one for its strength.
 _FIELDS_A_LINE, _IDS_A_LINE = 5, 12  # In version 2.
 _POWER_FAILURE, _CYCLE_SLIPS = 1, 6  # An epoch's flags. Those between them announce header lines.
+_LOST_LOCK, _HALF_CYCLE = 1, 2  # The bits of a loss-of-lock indicator.
 _OWN_TIME = {"R": "GLO", "C": "BDT"}  # Of a file of one system that names none.
 _MOST_TYPES = 99
 _COMPACTION = 2.5  # The least factor by which a compact file grows.
@@ -68,7 +69,7 @@ def _expanded(text: str) -> str:
         content = _by_hatanaka(trimmed)
     if len(content) > LARGEST:
         raise too_large
-    return content.decode("ascii", "replace")
+    return content.decode("utf-8", "replace")
 
 
 def _by_hatanaka(text: str) -> bytes:
@@ -81,7 +82,7 @@ def _by_hatanaka(text: str) -> bytes:
     try:
         with warnings.catch_warnings(record=True) as complaints:
             warnings.simplefilter("always", UserWarning)
-            content = hatanaka.crx2rnx(text.encode("ascii", "replace"))
+            content = hatanaka.crx2rnx(text.encode())
         if complaint := next((one.message for one in complaints if one.category is UserWarning), None):
             raise hatanaka.HatanakaException(complaint)
     except hatanaka.HatanakaException as error:
@@ -106,6 +107,10 @@ class _Records:
 _Layout = tuple[tuple[str, float], ...]  # Each type, and the factor by which its values were multiplied.
 
 
+class _CutError(LineError):
+    """The file ends too soon."""
+
+
 class _Reader:
     def __init__(self, text: str) -> None:
         lines = text.split("\n")
@@ -123,7 +128,7 @@ class _Reader:
 
     def _next(self, what: str) -> tuple[int, str]:
         if (found := next(self.lines, None)) is None:
-            raise LineError(self.last, f"the file ends in the middle of {what}")
+            raise _CutError(self.last, f"the file ends in the middle of {what}")
         return found
 
     def _read_header(self) -> None:
@@ -161,22 +166,24 @@ class _Reader:
                 if factor < 1:
                     raise LineError(n, "a scale factor is 1 or more")
                 self.factors |= {(system, kind): factor for kind in content[start:].upper().split() or [""]}
-            elif label == "TIME OF FIRST OBS" and content[43:].strip():
-                self.system = time_system(content[43:].strip(), n)
+            elif label == "TIME OF FIRST OBS" and (named := content[43:].strip(" .0123456789")):
+                self.system = time_system(named, n)
             elif label == "TIME OF LAST OBS":
                 self.announced_end = content.split()
-            elif label == "MARKER NAME":
-                self.name = self.name or content.strip()
+            elif line.rstrip().upper().endswith("MARKER NAME"):  # Its columns may count bytes.
+                self.name = self.name or line.rstrip()[: -len("MARKER NAME")].strip()
             elif label == "SYS / PCVS APPLIED" and content[1:].strip():
                 self.notes.append(
                     "the header says that antenna patterns are already applied, and they may count twice"
                 )
         for system, types in self.types.items():
             count, n = self.counts.get(system, (0, lines[0][0] if lines else 1))
-            if len({*types}) != count or len(types) != count or not 0 < count <= _MOST_TYPES:
-                raise LineError(
-                    n, f"{count} types of observation are announced, and {len({*types})} are listed"
-                )
+            mismatch = f"{count} types of observation are announced, and {len({*types})} are listed"
+            if not count or not 0 < len({*types}) == len(types) <= _MOST_TYPES:
+                raise LineError(n, mismatch)
+            if len(types) != count:
+                warnings.warn(f"On line {n} of a RINEX file {mismatch}. The list is taken.", stacklevel=5)
+                self.counts[system] = len(types), n
         self.by_system = {system: self._records_of(system) for system in self.types}
 
     def _records_of(self, system: str) -> _Records:
@@ -198,6 +205,7 @@ class _Reader:
         )
         if flag == _CYCLE_SLIPS:  # These only report slips that were repaired.
             return None
+        epoch = epoch_of(date.split(), self.system, n)
         self.power_failures += [len(self.epochs)] * (flag == _POWER_FAILURE)
         for satellite, first, fields in records:
             if (own := self.by_system.get(satellite[0] if self.version > 2 else "")) is None:
@@ -206,14 +214,21 @@ class _Reader:
             own.lines.append(first)
             own.epochs.append(len(self.epochs))
             own.satellites.append(satellite)
-        return self.epochs.append(epoch_of(date.split(), self.system, n))
+        return self.epochs.append(epoch)
 
     def _version_2_records(self, n: int, line: str, count: int) -> Iterator[tuple[str, int, str]]:
         lists = [(n, line), *(self._next("an epoch") for _ in range((count - 1) // _IDS_A_LINE))]
         slots = [(text[i : i + 3], n) for n, text in lists for i in range(32, 32 + 3 * _IDS_A_LINE, 3)]
         length, width = -(-len(self.types.get("", "x")) // _FIELDS_A_LINE), _FIELD * _FIELDS_A_LINE
-        for slot in slots[:count]:
-            lines = [self._next("an epoch") for _ in range(length)]
+        for index, slot in enumerate(slots[:count]):
+            # An editor drops the blank lines that end the last record.
+            is_last, lines = index == count - 1, [self._next("an epoch")]
+            lines += (
+                itertools.islice(self.lines, length - 1)
+                if is_last
+                else [self._next("an epoch") for _ in range(length - 1)]
+            )
+            self._check_ended(*lines[-1], min(width, _FIELD * len(self.types[""]) - width * (len(lines) - 1)))
             yield satellite_id(*slot), lines[0][0], "".join(text.rstrip().ljust(width) for _, text in lines)
 
     def _later_records(self, count: int) -> Iterator[tuple[str, int, str]]:
@@ -224,22 +239,54 @@ class _Reader:
                 raise LineError(
                     record[0], f"the epoch before has fewer records than the {count} that it announces"
                 )
-            yield satellite_id(record[1][:3], record[0]), record[0], record[1][3:]
+            satellite = satellite_id(record[1][:3], record[0])
+            self._check_ended(*record, 3 + _FIELD * len(self.types.get(satellite[0], ())))
+            yield satellite, record[0], record[1][3:]
+
+    def _check_ended(self, n: int, line: str, width: int) -> None:
+        """A last line with no line end is whole only if it has its last value."""
+        if self.unended and n == self.last and len(line.rstrip()) < width - (_FIELD - _DIGITS):
+            raise _CutError(n, "the file ends in the middle of a record")
+
+    def _read_epochs(self) -> None:
+        for n, line in self.lines:
+            try:
+                if line.strip():
+                    self._read_epoch(n, line)
+            except LineError as fault:
+                is_cut = isinstance(fault, _CutError) or (self.unended and next(self.lines, None) is None)
+                if not (is_cut and self.epochs):
+                    raise
+                warnings.warn(
+                    f"A RINEX file is cut short in its epoch on line {n}, which is left out.", stacklevel=5
+                )
+
+    def _check_announced_end(self) -> None:
+        try:
+            is_short = epoch_of(self.announced_end, self.system, 1) - max(self.epochs) > 1
+        except LineError:
+            return warnings.warn("A RINEX file's TIME OF LAST OBS is no time, and is ignored.", stacklevel=5)
+        if is_short:
+            warnings.warn("A RINEX file ends before its TIME OF LAST OBS. It may be cut short.", stacklevel=5)
 
     def parts(self) -> list[GnssObservations]:
-        for n, line in self.lines:
-            if line.strip():
-                self._read_epoch(n, line)
+        self._read_epochs()
         if not any(records.lines for records in self.records.values()):
             raise LineError(self.last, "the file has no observations")
-        if self.announced_end and epoch_of(self.announced_end, self.system, 1) - max(self.epochs) > 1:
-            warnings.warn("A RINEX file ends before its TIME OF LAST OBS. It may be cut short.", stacklevel=4)
+        if self.announced_end:
+            self._check_announced_end()
         times = np.array([epoch - self.epochs[0] for epoch in self.epochs])
         return [self._part(layout, own, times) for layout, own in self.records.items() if own.lines]
 
     def _part(self, layout: _Layout, records: _Records, times: np.ndarray) -> GnssObservations:
-        values, lost = self._numbers(records, len(layout))
-        lost |= np.isin(records.epochs, self.power_failures)[:, None]
+        values, flags = self._numbers(records, len(layout))
+        lost = (flags & _LOST_LOCK > 0) | np.isin(records.epochs, self.power_failures)[:, None]
+        is_phase = np.array([kind.startswith("L") for kind, _ in layout])
+        is_doubtful = (flags & _HALF_CYCLE > 0) & is_phase & np.isfinite(values)
+        values[is_doubtful] = np.nan
+        doubts = [f"{is_doubtful.sum():,} phases may be half a cycle off, and are left out"] * bool(
+            is_doubtful.any()
+        )
         return GnssObservations(
             self.epochs[0] + times[records.epochs].min(),
             times[records.epochs] - times[records.epochs].min(),
@@ -247,11 +294,11 @@ class _Reader:
             {kind: values[:, i] / factor for i, (kind, factor) in enumerate(layout)},
             {kind: lost[:, i] for i, (kind, _) in enumerate(layout) if kind.startswith("L")},
             self.name,
-            tuple(self.notes),
+            (*self.notes, *doubts),
         )
 
     def _numbers(self, records: _Records, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The `(R, count)` values, and the flags of a loss of lock."""
+        """The `(R, count)` values, and their loss-of-lock indicators."""
         width = count * _FIELD
 
         def line_of(row: int, column: int) -> int:
@@ -261,14 +308,6 @@ class _Reader:
             long := next((i for i, text in enumerate(records.fields) if text[width:].strip()), None)
         ) is not None:
             raise LineError(line_of(long, count - 1), f"this record has more than its {count} values")
-        if (
-            self.unended
-            and line_of(-1, count - 1) == self.last
-            and len(records.fields[-1].rstrip()) < width - 2
-        ):
-            raise LineError(
-                self.last, "the file ends in the middle of a record. If it is whole, end the line"
-            )
         text = "".join(text[:width].ljust(width) for text in records.fields)
         cells = np.frombuffer(text.encode("ascii", "replace"), np.uint8).reshape(-1, count, _FIELD).copy()
         digits = cells[..., :_DIGITS]
@@ -289,4 +328,4 @@ class _Reader:
                 number(strings[row, column].decode(), "a value", line_of(row, column))
             raise
         flags = cells[..., _DIGITS]
-        return np.where(values == 0, np.nan, values), (flags >= ord("0")) & (flags % 2 == 1)
+        return np.where(values == 0, np.nan, values), np.maximum(flags, ord("0")) - ord("0")

@@ -4,14 +4,16 @@ from jaxfg.io.records._element_sets import (
     Catalogue,
     ElementSet,
     at_one_epoch,
+    by_object,
     check_ephemeris_type,
     latest_epoch,
     satellite_of,
+    with_sets,
 )
 from jaxfg.io.records._ephemeris import Ephemeris, joined
 from jaxfg.io.records._frames import FRAMES, about_centre, frame_named, from_gcrf, in_usual_frame
 from jaxfg.io.records._identifiers import catalogue_number, international_designator
-from jaxfg.io.records._positions import read_positions_table
+from jaxfg.io.records._positions import has_samples, read_positions_table
 from jaxfg.io.records._states import Manoeuvre, States, check_kilometres, check_shared, read_states_table
 from jaxfg.io.records._stations import read_stations
 from jaxfg.io.records._track import (
@@ -35,12 +37,14 @@ __all__ = [
     "Track",
     "about_centre",
     "at_one_epoch",
+    "by_object",
     "catalogue_number",
     "check_ephemeris_type",
     "check_kilometres",
     "check_shared",
     "frame_named",
     "from_gcrf",
+    "has_samples",
     "in_usual_frame",
     "international_designator",
     "joined",
@@ -52,4 +56,5 @@ __all__ = [
     "satellite_of",
     "track_of",
     "with_one_spelling",
+    "with_sets",
 ]  # fmt: skip

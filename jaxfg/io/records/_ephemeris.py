@@ -1,6 +1,7 @@
 """One object's tabulated orbit."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from jaxfg import _checks, _tables
 from jaxfg._centres import centre_of_frame
-from jaxfg.forces import ForceModel, Geopotential, full_moon
+from jaxfg.forces import ForceModel, Geopotential, Moon, Sun, full_moon
 from jaxfg.frames import Epoch, checked_frame, transform
+from jaxfg.io.records._gaps import bridged, is_long
 from jaxfg.propagation import Model, fill_gaps
 
 _STENCIL = 9
@@ -91,27 +93,46 @@ class Ephemeris:
     def at(self, times: ArrayLike, model: Model | None = None) -> np.ndarray:
         """Inertial states at seconds from `epoch`, by `jaxfg.fill_gaps`. Outside the segments they are NaN.
 
-        A `model` must have the ephemeris's epoch. The default is the Earth's field to degree 20, or `full_moon`.
+        A `model` must have the ephemeris's epoch. The default is the Earth's field to degree 20 with the Sun and the
+        Moon, or `full_moon`. A gap of over a quarter of a revolution then gets the precise model, from both its ends.
+        If those two orbits do not meet, its states are NaN, with a warning.
         """
         wanted, states = np.asarray(_checks.numbers_of("times", times), float), self.states()
-        span = self.times.min(), self.times.max()
-        if model is None and self.centre == "Moon":
-            model = full_moon(self.epoch, span=span)
-        elif model is None:
-            model = ForceModel(self.epoch, [Geopotential(20)], span=span)
-        elif isinstance(model, ForceModel) and model.centre != self.centre:
+        if isinstance(model, ForceModel) and model.centre != self.centre:
             raise ValueError(
                 f"This ephemeris is about the {self.centre}, and the model about the {model.centre}."
             )
-        result = np.full((*wanted.shape, 6), np.nan)
+        result, centre = np.full((*wanted.shape, 6), np.nan), centre_of_frame(self.frame)
         for segment in self.segments:
-            t = self.times[segment]
+            t, y = self.times[segment], states[segment]
             inside = (t[0] <= wanted) & (wanted <= t[-1])
+            for i in np.flatnonzero(is_long(t, y[:, :3], centre)) if model is None else ():
+                if (in_gap := (t[i] < wanted) & (wanted < t[i + 1])).any():
+                    gap = self.epoch + t[i], t[i + 1] - t[i], y[i : i + 2]
+                    result[in_gap], inside = bridged(*gap, wanted[in_gap] - t[i], centre), inside & ~in_gap
             if inside.any():
                 result[inside] = (
-                    fill_gaps(t, states[segment], wanted[inside], model) if len(t) > 1 else states[segment]
+                    fill_gaps(t, y, wanted[inside], model or self._usual_model) if len(t) > 1 else y
                 )
         return result
+
+    @functools.cached_property
+    def _usual_model(self) -> ForceModel:
+        span = self.times.min(), self.times.max()
+        if self.centre == "Moon":
+            return full_moon(self.epoch, span=span)
+        return ForceModel(self.epoch, [Geopotential(20), Sun(), Moon()], span=span)
+
+    def _edges(self) -> np.ndarray:
+        """The times at which the orbit may start or stop being known: the ends of segments and of long gaps."""
+        edges = []
+        for segment in self.segments:
+            t = self.times[segment]
+            is_edge = np.pad(
+                is_long(t, self.positions[segment], centre_of_frame(self.frame)), 1, constant_values=True
+            )
+            edges.append(t[is_edge[1:] | is_edge[:-1]])
+        return np.concatenate(edges)
 
 
 def joined(parts: Sequence[Ephemeris]) -> Ephemeris:

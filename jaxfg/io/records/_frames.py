@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from jaxfg._centres import CENTRES, centre_of_frame
-from jaxfg.frames import BIAS, Epoch, host_rotation, true_or_mean_of_date
+from jaxfg._centres import CENTRES, EARTH_CENTRE, centre_of_frame
+from jaxfg.frames import BIAS, Epoch, host_rotation, transform, true_or_mean_of_date
 from jaxfg.io.text import name_key
 
 _NAMES = {
@@ -16,8 +16,8 @@ _NAMES = {
     "TOD": "TOD(_EARTH)?",
     "MOD": "MOD(_EARTH)?",
     "MOON_ICRF": "MOON[ _]ICRF",
-    "MOON_PA": "MOON[ _]PA(_DE421)?",
-    "MOON_ME": "MOON[ _]ME(_DE421)?",
+    "MOON_PA": "MOON[ _]PA(_DE421|421)?",
+    "MOON_ME": "MOON[ _]ME(_DE421|421)?",
 }
 FRAMES = tuple(_NAMES)
 
@@ -42,6 +42,9 @@ def about_centre(states: np.ndarray, frame: str, centre: str) -> tuple[np.ndarra
 
 def from_gcrf(frame: str, epoch: Epoch, times: np.ndarray) -> np.ndarray:
     """`(T, 3, 3)` matrices to a frame that turns: any but GCRF and EME2000."""
+    if centre_of_frame(frame) != EARTH_CENTRE:
+        axes = np.broadcast_to(np.eye(3, 6)[:, None], (3, len(times), 6))
+        return np.asarray(transform(axes, epoch, times, "MOON_ICRF", frame))[..., :3].transpose(1, 2, 0)
     return (
         true_or_mean_of_date(frame, epoch, times)
         if frame in ("TOD", "MOD")

@@ -21,6 +21,18 @@ COLUMNS = [([a, f"r{a}", f"r_{a}", f"pos_{a}"], _LENGTHS) for a in "xyz"]
 COLUMNS += [([f"v{a}", f"v_{a}", f"{a}_dot", f"{a}dot", f"vel_{a}"], _SPEEDS) for a in "xyz"]
 TIME_NAMES = "epoch", "time", "date", "datetime", "timestamp"
 ID_NAMES = "id", "object_id", "norad_cat_id", "norad_id"
+NAME_NAMES = "name", "object_name", "object", "satellite", "sat"
+OFFSET_NAMES = "time_s", "t", "t_s", "elapsed_s", "elapsed_time_s", "elapsed_secs", "elapsed_seconds"
+FRAME_NAMES = "frame", "ref_frame", "reference_frame", "coordinate_system", "coord_system", "axes"
+_CENTRE_NAMES = "center", "centre", "center_name", "centre_name", "central_body", "origin"
+# Words in a heading that may change what the numbers mean, and the heading that is understood in its place.
+_MEANINGS = {
+    "time": r"time|timestamp|epoch|date|m?jd[a-z]*|\w*julian|elapsed|utcg?|tai|tdb|t|seconds|minutes|hours|days",
+    "frame": "frame|axes|coord(inate)?s?",
+    "center": "cent(er|re|ral)",
+    "x_km": "units?",
+}
+_OF_THE_OBJECT = re.compile("launch|decay|creat|updat|life|period")
 
 
 class Manoeuvre(NamedTuple):
@@ -51,6 +63,7 @@ class States:
         problems: Why a row is NaN, by its index.
         manoeuvres: An OPM's, by the row's index. `workflows.propagate_states` flies them.
         unnamed: The indices of the rows whose id is only their row number.
+        areas: By the row's index, an OPM's "drag" (Cd A / m) and "radiation" (Cr A / m) in m^2/kg, if it has them.
     """
 
     ids: list[str]
@@ -61,6 +74,18 @@ class States:
     problems: dict[int, str] = dataclasses.field(default_factory=dict)
     manoeuvres: dict[int, list[Manoeuvre]] = dataclasses.field(default_factory=dict)
     unnamed: frozenset[int] = frozenset()
+    areas: dict[int, dict[str, float]] = dataclasses.field(default_factory=dict)
+    _element_sets: dict[tuple, Any] = dataclasses.field(default_factory=dict)
+
+    def _key(self, row: int) -> tuple:
+        """A state follows its element set only for as long as nobody changes it."""
+        return self.ids[row], self.epoch, self.frame, np.asarray(self.states[row]).tobytes()
+
+    def _sets_by_row(self) -> dict[int, Any]:
+        rows = range(len(self.ids) if self._element_sets else 0)
+        return {
+            i: one for i in rows if (one := self._element_sets.get(self._key(i))) and i not in self.manoeuvres
+        }
 
     def columns(self) -> dict[str, np.ndarray]:
         """A row for each object, for `pandas.DataFrame`."""
@@ -101,6 +126,22 @@ def has_columns(keys: list[str], least: int = 4) -> bool:
     )
 
 
+def check_understood(table: Table, has_time: bool) -> None:
+    """Raise for a column that may give the time, the frame, the centre or the units, where no known one does."""
+    stated = {"time": has_time, "frame": table.column(FRAME_NAMES), "center": table.column(_CENTRE_NAMES)}
+    for index, heading in enumerate(table.keys):
+        cells = {row[index].lower() for _, row in table.rows if index < len(row)}
+        if heading in OFFSET_NAMES or _OF_THE_OBJECT.search(heading) or cells <= {"", "km", "km/s"}:
+            continue
+        for known, words in _MEANINGS.items():
+            if not stated.get(known) and re.search(f"(^|_)({words})(_|$)", heading):
+                raise LineError(
+                    table.line,
+                    f"the column {heading[-40:]} may change what the numbers mean, and is not understood. "
+                    f"Remove it, or use a heading such as {known}",
+                )
+
+
 def _implied_header(text: str) -> str | None:
     """The header to put over a table of nothing but six numbers a row."""
     first = next((content.strip() for _, content in lines_of(text) if not content.startswith("#")), "")
@@ -132,6 +173,7 @@ def read_states_table(text: str) -> States:
             check_kilometres(numbers, line)
             state[:] = numbers
     epoch, frame = _epoch_and_frame(table)
+    check_understood(table, has_time=epoch is not None)
     problems = {i: str(table.faults[line]) for i, (line, _) in enumerate(table.rows) if line in table.faults}
     states[list(problems)] = np.nan
     states, frame = with_centre_column(table, states, frame)
@@ -141,7 +183,7 @@ def read_states_table(text: str) -> States:
         states, frame = in_usual_frame(states, frame, epoch, np.zeros(1))
 
     blank = [""] * len(states)
-    labels = table.texts("name", "object_name", "object", "satellite", "sat") or blank
+    labels = table.texts(*NAME_NAMES) or blank
     pairs = zip(table.texts(*ID_NAMES) or blank, labels, strict=True)
     stated = [own or label for own, label in pairs]
     ids = [own or str(i) for i, own in enumerate(stated, 1)]
@@ -151,7 +193,7 @@ def read_states_table(text: str) -> States:
 
 def with_centre_column(table: Table, states: np.ndarray, frame: str | None) -> tuple[np.ndarray, str | None]:
     """The states and their frame, as any column that names the central body makes them."""
-    texts = table.texts("center", "centre", "center_name", "centre_name", "central_body") or []
+    texts = table.texts(*_CENTRE_NAMES) or []
     named = [
         (text.strip().title(), line)
         for text, (line, _) in zip(texts, table.rows, strict=False)
@@ -169,7 +211,7 @@ def with_centre_column(table: Table, states: np.ndarray, frame: str | None) -> t
 def _epoch_and_frame(table: Table) -> tuple[Epoch | None, str | None]:
     """Those that the sound rows share. If there is no sound row, the first fault is raised."""
     lines, dated = [line for line, _ in table.rows], table.times(*TIME_NAMES)
-    frames, offsets = table.texts("frame", "ref_frame"), table.texts("time_s", "t", "t_s")
+    frames, offsets = table.texts(*FRAME_NAMES), table.texts(*OFFSET_NAMES)
     for line, name in zip(lines, frames or (), strict=False):
         if not frame_named(name):
             cause = f"the frame {name[:40]!r} is not supported, only {', '.join(FRAMES)}"
@@ -180,7 +222,8 @@ def _epoch_and_frame(table: Table) -> tuple[Epoch | None, str | None]:
     for i in good if offsets else ():
         if offsets and table.number(offsets[i], "the time", lines[i]):
             raise LineError(
-                lines[i], "this row has a time of its own. Give one row for each object, at time 0"
+                lines[i],
+                "this row has a time of its own. Give each object one row at time 0, or its samples a column epoch",
             )
 
     def shared(values: list | None, what: str) -> Any:

@@ -196,7 +196,7 @@ def read_tracks_table(text: str, whole_path: bool) -> list[Track]:
             if any(blanks):
                 halves += [] if all(blanks) else [line]
                 continue
-            share = 0.5 if whole_path and kind == "range" else 1.0
+            share = 0.5 if whole_path and kind.startswith("range") else 1.0
             values = [share * scale * table.number(cells[i], table.keys[i], line) for i, scale in columns]
             labels = cells[name.index] if name else "", cells[station.index], kind
             groups.setdefault(tuple(map(name_key, labels)), (labels, []))[1].append((line, epoch, values))

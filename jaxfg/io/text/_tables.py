@@ -10,13 +10,18 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from jaxfg.frames import PRESUMED_UTC, SCALES, Epoch
-from jaxfg.io.text._text import LineError, at_line, number
+from jaxfg.io.text._text import LineError, at_line, julian_instant, number
+from jaxfg.io.text._writing import unguarded
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _HEADER_WITHIN = 40  # Lines of title allowed above the header.
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d?\d?(?:[{mark}]\d\d\d)+") for mark in ",. '"}
-_UNIT = re.compile(r"|k?m(_s|s|ps)?|s|deg|degrees|rad|utc|tai|tt|gps|ut1|tdb")
+_UNIT = re.compile(r"|k?m(_s|s|ps)?|s|deg|degrees|rad|utcg?|tai|tt|gps|ut1|tdb")
 _SCALE_NAMES = "time_system", "time_scale", "timesystem", "timescale", "time_sys", "time_ref", "time_standard"
+
+_JULIAN = re.compile(
+    rf"(?:(?:time|epoch|date)_)?(m?jd|(?:modified_)?julian_date)_?({'|'.join(SCALES).lower()})?"
+)
 
 Units = Mapping[str, float]
 
@@ -94,7 +99,7 @@ class Table:
     def texts(self, *names: str) -> list[str] | None:
         """The cells of the column with one of these names."""
         column = self.column(names)
-        return None if column is None else [cells[column.index] for _, cells in self.rows]
+        return None if column is None else [unguarded(cells[column.index]) for _, cells in self.rows]
 
     def _take_units(self) -> None:
         """Join a row of units under the header to the headings."""
@@ -118,17 +123,25 @@ class Table:
     def times(self, *names: str) -> list[Any] | None:
         """The instants in a column of dates. They are in UTC unless its heading or a column names another scale."""
         for scale in SCALES:
-            plain = [*names, "utc"] if scale == "UTC" else []
-            if column := self.column([f"{name}_{scale.lower()}" for name in names] + plain):
+            # STK adds a G for Gregorian.
+            headings = [f"{name}_{scale.lower()}{suffix}" for suffix in ("", "g") for name in names]
+            if column := self.column(headings + ([*names, "utc", "utcg"] if scale == "UTC" else [])):
                 in_heading = None if self.keys[column.index] in names else scale
-                parse = functools.lru_cache(None, typed=True)(Epoch.parse)
-                epochs: list[Epoch | None] = [None] * len(self.rows)
-                in_rows = self.texts(*_SCALE_NAMES) or [""] * len(self.rows)
-                for i, (line, cells) in enumerate(self.rows):
-                    with self.row_at_fault(line), at_line(line):
-                        epochs[i] = parse(cells[column.index], _scale(in_heading, in_rows[i]))
-                return epochs
+                return self._instants(column.index, in_heading, Epoch.parse)
+        for index, heading in enumerate(self.keys):
+            if match := _JULIAN.fullmatch(heading):
+                parse = functools.partial(julian_instant, is_modified=match[1].startswith("m"))
+                return self._instants(index, match[2] and match[2].upper(), parse)
         return None
+
+    def _instants(self, index: int, in_heading: str | None, parse: Callable[[str, str], Epoch]) -> list[Any]:
+        parse = functools.lru_cache(None, typed=True)(parse)
+        epochs: list[Epoch | None] = [None] * len(self.rows)
+        in_rows = self.texts(*_SCALE_NAMES) or [""] * len(self.rows)
+        for i, (line, cells) in enumerate(self.rows):
+            with self.row_at_fault(line), at_line(line):
+                epochs[i] = parse(cells[index], _scale(in_heading, in_rows[i]))
+        return epochs
 
     def number(self, text: str, name: str, line: int) -> float:
         """A cell's number. Whether `7,000` is seven or seven thousand is settled by the other cells."""

@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import datetime
 import gzip
 import io
 import math
@@ -16,18 +17,19 @@ from typing import Any
 
 import ncompress
 
-from jaxfg.frames import Epoch
+from jaxfg.frames import DAY, MJD_ZERO, Epoch
 
 Path = str | os.PathLike[str]
 
 LARGEST = 256 * 2**20  # Bytes, after decompression.
+_FIRST_DAY, _LAST_DAY = 35839, 124593  # Other dates are from another zero, as GMAT's modified ones are.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_ARCHIVES = {b"PK": "zip (or a spreadsheet)", b"BZ": "bzip2", b"\xfd7": "xz"}
+_ARCHIVES = {rb"PK\x03\x04": "zip (or a spreadsheet)", rb"BZh\d1AY": "bzip2", rb"\xfd7zXZ": "xz"}
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?", re.IGNORECASE | re.ASCII)
 _PLAIN = str.maketrans("dD,", "ee.")
 _WIDE = {
@@ -124,6 +126,9 @@ def _as_declared(content: bytes) -> str | None:
 
 
 def _decode(content: bytes) -> str:
+    for magic, packer in _ARCHIVES.items():
+        if re.match(magic, content):
+            raise ValueError(f"it is packed with {packer}: unpack it, or save it as text")
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if encoding is None and len(content) > 3:
         zeros = tuple(not any(content[i:40:2]) for i in (0, 1))
@@ -136,8 +141,6 @@ def _decode(content: bytes) -> str:
         text = _as_declared(content) or _with_windows_bytes(content)
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     if binary := re.search(r"[\x00-\x08\x0e-\x19]", text):
-        if content[:2] in _ARCHIVES:
-            raise ValueError(f"it is packed with {_ARCHIVES[content[:2]]}: unpack it, or save it as text")
         raise LineError(text.count("\n", 0, binary.start()) + 1, "this is binary data, not text")
     if not text.strip():
         raise ValueError("the file is empty")
@@ -160,6 +163,18 @@ def number(text: str, name: str, line: int) -> float:
 def instant(text: str, scale: str, line: int) -> Epoch:
     with at_line(line):
         return Epoch.parse(text, scale)
+
+
+def julian_instant(text: str, scale: str, is_modified: bool) -> Epoch:
+    """From a Julian date. Its fraction is taken apart, since one float holds it only to 40 microseconds."""
+    if not (match := re.fullmatch(r"(\d{1,7})(?:[.,](\d*))?", text.strip(), re.ASCII)):
+        raise ValueError(f"{text[:40]!r} is no Julian date")
+    days, seconds = divmod(float(f"0.{match[2] or 0}") * DAY + (0 if is_modified else DAY / 2), DAY)
+    day = int(match[1]) + int(days) - (0 if is_modified else 2400001)
+    if not _FIRST_DAY < day < _LAST_DAY:
+        kind = "modified Julian date, which counts from 1858" if is_modified else "Julian date"
+        raise ValueError(f"{text[:40]} is not from 1957 to 2200 as a {kind}")
+    return Epoch._from_calendar(datetime.date.fromordinal(MJD_ZERO + day), seconds, scale)
 
 
 def is_blank(cell: str) -> bool:

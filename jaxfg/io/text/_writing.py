@@ -1,7 +1,9 @@
 """Writing files whole or not at all, and keeping users' text as text."""
 
 import contextlib
+import html
 import os
+import re
 import stat
 import uuid
 from collections.abc import Iterator
@@ -10,6 +12,8 @@ from typing import IO, Any
 from jaxfg.io.text._text import Path
 
 _unfinished: set[str] = set()
+# Text that only looks guarded is guarded again, so that one apostrophe can always be taken off.
+_FORMULA = re.compile(r"'*(\s*[-=+@]|[\t\r])")
 
 
 def discard_unfinished() -> None:
@@ -19,12 +23,22 @@ def discard_unfinished() -> None:
             os.remove(partial)
 
 
+def check_replaceable(path: Path) -> None:
+    """A file is replaced through its folder, so the system would not heed its own protection."""
+    if not os.path.exists(path):
+        return
+    mode = os.stat(path).st_mode
+    if not stat.S_ISREG(mode):
+        raise ValueError(f"{os.fspath(path)} is not a regular file, so it cannot be replaced")
+    if not (mode & 0o222 and os.access(path, os.W_OK)):
+        raise ValueError(f"{os.fspath(path)} is read-only, so it is not replaced")
+
+
 @contextlib.contextmanager
 def whole_file(path: Path, binary: bool = False) -> Iterator[IO[Any]]:
     """A file that takes the place of `path` only once it has been written without an error."""
+    check_replaceable(path)
     target = os.path.realpath(path)
-    if os.path.exists(target) and not stat.S_ISREG(os.stat(target).st_mode):
-        raise ValueError(f"{os.fspath(path)} is not a regular file, so it cannot be replaced")
     partial = os.path.join(os.path.dirname(target), f".{uuid.uuid4().hex}.part")
     _unfinished.add(partial)
     try:
@@ -34,7 +48,7 @@ def whole_file(path: Path, binary: bool = False) -> Iterator[IO[Any]]:
             yield file
         os.replace(partial, target)
     except OSError as error:
-        if error.filename == partial:
+        if error.filename in (partial, None):  # A full disk names no file.
             error.filename = os.fspath(path)
         raise
     finally:
@@ -45,9 +59,23 @@ def whole_file(path: Path, binary: bool = False) -> Iterator[IO[Any]]:
 
 def cell(text: str) -> str:
     """`text` as a CSV cell that a spreadsheet will not run as a formula."""
-    if text.lstrip()[:1] in ("=", "+", "-", "@") or text[:1] in ("\t", "\r"):
+    if _FORMULA.match(text):
         text = "'" + text
     return '"' + text.replace('"', '""') + '"' if any(c in text for c in ',;"\t\r\n') else text
+
+
+def unguarded(text: str) -> str:
+    """The text that `cell` was given."""
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
+
+
+def in_ascii(text: str) -> str:
+    """`text` on one line, with XML's character references for all that is not ASCII."""
+    return one_line(text).encode("ascii", "xmlcharrefreplace").decode()
+
+
+def from_ascii(text: str) -> str:
+    return re.sub(r"&#\d{3,7};", lambda reference: html.unescape(reference[0]), text)
 
 
 def one_line(text: str) -> str:

@@ -27,6 +27,8 @@ class Status(Code):
     """The function `until` crossed zero."""
     CHATTER = 5
     """A force switched back and forth without end, as it does when each side drives the state to the other."""
+    OVERFLOW = 6
+    """There are more events than the result of `Trajectory.events` holds."""
 
 
 class Outcome(NamedTuple):

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from jaxfg.workflows.element_sets._first_guess import first_guess
 from jaxfg.workflows.element_sets._sgp4 import FEWEST, Samples, rms_of, through
 from jaxfg.workflows.element_sets._tabulated import tabulated
 from jaxfg.workflows.orbits import (
-    J2,
+    BY_INPUT,
     ModelChoice,
     check_about_earth,
     labels_of,
@@ -27,7 +26,6 @@ from jaxfg.workflows.orbits import (
 _LONGEST = 30 * DAY
 _UNDERGROUND = 6300.0  # km from the Earth's centre. A receiver without a fix writes zeros.
 _NO_NUMBER = 99999
-_FULL = ModelChoice("full")
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -57,13 +55,13 @@ class FittedSet:
         lines = {"errors": errors, "against": self.reference} | (
             {"notes": " ".join(self.notes)} if self.notes else {}
         )
-        with warnings.catch_warnings(action="ignore"):
-            return _tables.summary("FittedSet", lines) + "\n" + self.elements.tle().rstrip()
+        text = self.elements.tle if self.elements.number <= MeanElements.LARGEST_NUMBER else self.elements.omm
+        return _tables.summary("FittedSet", lines) + "\n" + text().rstrip()
 
 
 def fit_element_set(
     source: Path | States | Ephemeris | dict[str, Ephemeris],
-    model: ModelChoice = _FULL,
+    model: ModelChoice = BY_INPUT,
     *,
     satellite: str | None = None,
     start: Epoch | None = None,
@@ -81,7 +79,7 @@ def fit_element_set(
 
     Args:
         source: A file that `io.read_states` takes or a table of positions, or what a reader gave.
-        model: For a state. The default is the full one.
+        model: For a state. The default is the precise one.
         satellite: The id or the name of one object, if there are several.
         start: Of the arc, by default the file's own. It is also the epoch of a state that has none.
         arc: The seconds to fit, up to 30 days.
@@ -99,10 +97,8 @@ def fit_element_set(
     if isinstance(source, States | dict):
         orbits = source
     else:
-        orbits = (
-            {"": source} if isinstance(source, Ephemeris) else read_orbits(source, frame, with_positions=True)
-        )
-    (orbits,) = with_defaults([orbits], start, frame, model is not _FULL and model != J2)
+        orbits = {"": source} if isinstance(source, Ephemeris) else read_orbits(source, frame)
+    (orbits,) = with_defaults([orbits], start, frame, model)
     check_about_earth(orbits, "an element set")
     labels = labels_of(orbits)
     label = labels[index := only_match(labels, satellite)]

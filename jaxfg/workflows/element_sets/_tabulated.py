@@ -3,9 +3,9 @@
 import numpy as np
 
 from jaxfg.frames import Epoch
-from jaxfg.io import Ephemeris, Orbits
+from jaxfg.io import Ephemeris, Orbits, States
 from jaxfg.workflows.element_sets._checks import manoeuvre_error
-from jaxfg.workflows.orbits import ModelChoice, default_start, source_of
+from jaxfg.workflows.orbits import BY_INPUT, ModelChoice, default_start, source_of
 
 _SAMPLES = 1024
 
@@ -15,6 +15,10 @@ def tabulated(orbit: Orbits, start: Epoch | None, arc: float, model: ModelChoice
     if isinstance(orbit, dict):
         return _part_of(next(iter(orbit.values())), start, arc), "the file's positions"
     start = start or default_start(orbit, "an element set")
+    if isinstance(orbit, States) and model == BY_INPUT and (sets := orbit._sets_by_row()):
+        orbit = [*sets.values()]
+    if isinstance(orbit, list):
+        orbit = [one.nearest(start + arc / 2) for one in orbit]
     source, times = source_of(orbit, start, arc, model, "an element set"), np.linspace(0, arc, _SAMPLES)
     for when in source.breaks[(source.breaks > 0) & (source.breaks < arc)]:
         raise manoeuvre_error(start + when, " at")

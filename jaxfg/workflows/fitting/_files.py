@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from jaxfg.frames import Station
+from jaxfg.frames import DAY, Station
 from jaxfg.io import REFRACTIONS, Ephemeris, Path, Track, name_key, read_observations, read_stations
 from jaxfg.workflows.fitting._ephemerides import fit_ephemerides
 from jaxfg.workflows.fitting._fitted import Fitted
@@ -20,6 +20,7 @@ from jaxfg.workflows.orbits import Label, ModelChoice, example_ephemeris, matchi
 T = TypeVar("T")
 
 _PRECISE = ModelChoice()
+_LONGEST_PREDICTION = 366 * DAY
 
 
 def _selected(satellites: dict[str, T], names: dict[str, str], wanted: Sequence[str] | None) -> dict[str, T]:
@@ -78,6 +79,8 @@ def fit_files(
     """
     if not (0 < arc < math.inf and 0 <= predict < math.inf):
         raise ValueError(f"arc must be positive and predict must not be negative, not {arc} and {predict}.")
+    if predict > _LONGEST_PREDICTION:
+        raise ValueError(f"a prediction of {predict / DAY:g} days is too long. The limit is a year")
     if refraction not in (None, *REFRACTIONS):
         raise ValueError(f"refraction must be one of {', '.join(REFRACTIONS)}, not {refraction!r}.")
     for kind, sigma in (sigmas or {}).items():

@@ -29,9 +29,6 @@ _WEAK = (
     forces.Empirical,
 )
 _WEAK_DRAG = 700.0  # km. Above it, so do drag's.
-_LUNAR_DEGREES = (300, 150), (1000, 70), (5000, 30), (np.inf, 12)
-# The degree of the field, by the height of the perigee in km below which it is needed.
-_DEGREES = (700, 120), (1000, 100), (2000, 70), (4000, 30), (10000, 20), (np.inf, 12)
 
 
 class Regime(NamedTuple):
@@ -45,15 +42,11 @@ class Regime(NamedTuple):
 
     @classmethod
     def of(cls, state: np.ndarray, centre: Centre = EARTH_CENTRE) -> "Regime":
-        r, v = np.reshape(state, (2, 3))
-        momentum = np.cross(r, v)
-        e = np.linalg.norm(np.cross(v, momentum) / centre.mu - r / np.linalg.norm(r))
-        height = float(momentum @ momentum / centre.mu / (1 + e) - centre.radius)
-        degrees = _DEGREES if centre == EARTH_CENTRE else _LUNAR_DEGREES
-        degree = next((degree for top, degree in degrees if height < top), 12)
+        height = float(forces.apsides(np.asarray(state), centre)[0])
+        degree = forces.degree_at(height, centre)
         if centre != EARTH_CENTRE:
             return cls(degree, False, False, False, centre)
-        return cls(degree, height < 2000, height > 10000, height < _WEAK_DRAG, centre)
+        return cls(degree, height < forces.AIR, height > 10000, height < _WEAK_DRAG, centre)
 
 
 class Setup(NamedTuple):

@@ -42,8 +42,10 @@ def fit_gnss(
 
     Args:
         observations: RINEX files of one receiver.
-        products: SP3 files, and any RINEX clock files. `antex` is the file of their satellites' antennas.
+        products: SP3 files, and any RINEX clock files.
+        antex: The file of their satellites' antennas. It is needed.
         antenna_offset: `(3,)` km from the centre of mass to the phase centre: radial, along-track and cross-track.
+            It is needed too.
         code_only: Whether to ignore the carrier phase; `single_frequency` ignores all but the first frequency.
         arc: The seconds that are fitted together.
         interval: The least seconds between the epochs that are fitted. All are searched for cycle slips.
@@ -51,18 +53,21 @@ def fit_gnss(
         sigmas: Of "code" and "phase" in km, and the prior of each "acceleration" in km/s^2, in place of those that
             follow from the data.
     """
-    if not (0 < arc < math.inf and 0 < interval < math.inf and 0 <= predict < math.inf):
+    if not (0 < arc < math.inf and 0 < interval < math.inf and 0 <= predict <= 366 * DAY):
         raise ValueError(
-            f"arc and interval must be positive, and predict not negative: {arc}, {interval}, {predict}."
+            f"arc and interval must be positive, and predict from zero to a year: {arc}, {interval}, {predict}."
         )
     for kind, sigma in (sigmas or {}).items():
         if kind not in GNSS_SIGMAS or not 0 < sigma < math.inf:
             raise ValueError(
                 f"sigmas are positive numbers for {', '.join(GNSS_SIGMAS)}, not {sigma} for {kind!r}."
             )
-    offset = np.asarray(
-        _checks.vector("antenna_offset", np.zeros(3) if antenna_offset is None else antenna_offset, 3)
-    )
+    if antenna_offset is None:
+        raise ValueError(
+            "The antenna's offset from the centre of mass is needed (--antenna-offset), or the orbit is off by as "
+            "much. For the orbit of the antenna itself, give 0,0,0."
+        )
+    offset = np.asarray(_checks.vector("antenna_offset", antenna_offset, 3))
     if not np.linalg.norm(offset) < _FARTHEST_ANTENNA:
         raise ValueError(
             f"The antenna is {np.linalg.norm(offset):g} km from the centre of mass. Check the unit."
@@ -74,10 +79,6 @@ def fit_gnss(
 
     signals, notes = signals_of(observations, code_only, single_frequency)
     signals, warnings = _covered(signals, observations, products)
-    if antenna_offset is None:
-        warnings.append(
-            "no antenna offset was given, so the orbit is that of the antenna, not of the centre of mass"
-        )
     for warning in warnings:
         _hints.warn(f"{warning[0].upper()}{warning[1:]}.")
     options = GnssOptions(products, model, offset, interval, predict, sigmas or {})
@@ -118,6 +119,11 @@ def _covered(
 ) -> tuple[Signals, list[str]]:
     """The rows for which the products have an orbit and a clock, and what their gaps will cost."""
     epoch, warnings = observations.epoch, []
+    if not products._antennas:
+        raise ValueError(
+            "The navigation satellites' antennas are needed (--antex), or ranges are off by up to 2.7 m. The SP3 "
+            "header names the producer's ANTEX file, as in PCV:IGS20 for igs20.atx."
+        )
     is_covered = products._covers(signals.satellites, epoch, signals.times)
     if not is_covered.any():
         raise ValueError(
@@ -134,19 +140,21 @@ def _covered(
             )
         warnings.append(cost)
     signals = signals.rows(is_covered)
-    ends = signals.times[[0, -1]]
-    if lacking := [
-        name
-        for name in np.unique(signals.satellites).tolist()
-        if not any(products._antennas_of(name, epoch, ends))
-    ]:
-        which = (
-            f"has no antenna of that date for {', '.join(lacking)}" if products._antennas else "is missing"
+    where = signals.satellites, epoch, signals.times
+    if products._clock_files and products._clock_values(*where).source.min() >= products._clock_files:
+        raise ValueError(
+            f"The clock files cover none of the observations, which start at {epoch.isoformat('GPS', 0)} GPS."
         )
+    if share := products._is_predicted(*where).mean():
+        warnings.append(f"for {share:.1%} of the records the products' orbits are only predictions")
+    names, ends = np.unique(signals.satellites).tolist(), signals.times[[0, -1]]
+    if lacking := [name for name in names if not any(products._antennas_of(name, epoch, ends))]:
+        if lacking == names:
+            raise ValueError("The ANTEX file has no antenna of that date for any of the satellites.")
         warnings.append(
-            f"the ANTEX file {which}: ranges are then off by up to 2.7 m, and the orbit by about a decimetre"
+            f"the ANTEX file has no antenna of that date for {', '.join(lacking)}, which are left out"
         )
-    return signals, warnings
+    return signals.rows(~np.isin(signals.satellites, lacking)), warnings
 
 
 def joined_orbit(results: Sequence[Fitted]) -> Ephemeris:

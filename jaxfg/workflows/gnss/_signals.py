@@ -18,6 +18,7 @@ _OLD_TYPES = {
     ("L", 2): ("L2", "LC"),
 }
 _NEARLY_ALL = 0.8  # A preferred type serves if it has this share of the best one's values.
+_LONG_OUTAGE = 10  # Rows. A shorter one is not worth the two passes that another type would start.
 _FEWEST_DUAL = 0.25  # The share of rows that must have a second frequency for it to be used.
 
 
@@ -50,24 +51,51 @@ class Signals(NamedTuple):
         return type(self)(*(column[chosen] for column in self[:-1]), self.bands)  # type: ignore[call-arg, arg-type]
 
 
-def _count(observations: GnssObservations, kind: str | None, rows: np.ndarray) -> int:
-    return int(np.isfinite(observations.values[kind][rows]).sum()) if kind in observations.values else 0  # type: ignore[index]
+class _Signal(NamedTuple):
+    """One band's code or phase in some rows, whether its lock was lost, and the types that it is made of."""
+
+    values: np.ndarray
+    lost_lock: np.ndarray
+    kinds: list[str]
 
 
-def _best_type(observations: GnssObservations, letter: str, band: int, rows: np.ndarray) -> str | None:
-    kinds = [
+def _best_signal(observations: GnssObservations, letter: str, band: int, rows: np.ndarray) -> _Signal:
+    """Each satellite's best type, and another wherever that is missing for long."""
+    modes = [
         *(f"{letter}{band}{mode}" for mode in _MODES),
         *_OLD_TYPES.get((letter, band), [f"{letter}{band}"]),
     ]
-    counts = [_count(observations, kind, rows) for kind in kinds]
-    return next(
-        (kind for kind, count in zip(kinds, counts, strict=True) if count > _NEARLY_ALL * max(counts)), None
-    )
+    kinds, satellites = [kind for kind in modes if kind in observations.values], observations.satellites[rows]
+    if not kinds:
+        return _Signal(np.full(len(satellites), np.nan), np.zeros(len(satellites), bool), [])
+    table = np.array([observations.values[kind][rows] for kind in kinds])
+    chosen, changes = np.zeros(len(satellites), int), np.zeros(len(satellites), bool)
+    for satellite in np.unique(satellites):
+        (own,) = np.nonzero(satellites == satellite)
+        chosen[own] = _choices(np.isfinite(table[:, own]))
+        changes[own[1:]] = np.diff(chosen[own]) != 0  # Another signal has another ambiguity.
+    every = np.arange(len(satellites))
+    if letter == "L":
+        changes |= np.array([observations.lost_lock[kind][rows] for kind in kinds])[chosen, every]
+    values = table[chosen, every]
+    return _Signal(values, changes, [kinds[i] for i in np.unique(chosen[np.isfinite(values)])])
+
+
+def _choices(is_there: np.ndarray) -> np.ndarray:
+    """For each of a satellite's rows the index of a type, from `(types, rows)` flags in the order of preference."""
+    counts = is_there.sum(axis=1)
+    best = int(np.argmax(counts > _NEARLY_ALL * counts.max()))
+    chosen = np.full(is_there.shape[1], best)
+    edges = np.flatnonzero(np.diff(~is_there[best], prepend=False, append=False))
+    for start, end in edges.reshape(-1, 2):
+        if end - start >= _LONG_OUTAGE and is_there[:, start:end].any():
+            chosen[start:end] = _choices(is_there[:, start:end])
+    return chosen
 
 
 def _bands_of(observations: GnssObservations, system: str, rows: np.ndarray) -> tuple[int, ...]:
     bands = 1, *_SECOND_BANDS[system]
-    first, *others = (_count(observations, _best_type(observations, "C", band, rows), rows) for band in bands)
+    first, *others = (np.isfinite(_best_signal(observations, "C", band, rows).values).sum() for band in bands)
     if max(others) <= _FEWEST_DUAL * first or not first:
         return (1,) * bool(first)
     return 1, next(
@@ -96,14 +124,14 @@ def signals_of(
     lost_lock, chosen = np.zeros(len(systems), bool), []
     for system, own in bands.items():
         rows, weights = systems == system, combination(own)
-        codes, phases = ([_best_type(observations, letter, band, rows) for band in own] for letter in "CL")
-        code[rows] = weights @ [observations.values[str(kind)][rows] / 1000 for kind in codes]
-        kinds = [] if code_only or None in phases else list(map(str, phases))
-        if kinds:
+        codes, phases = ([_best_signal(observations, letter, band, rows) for band in own] for letter in "CL")
+        code[rows] = weights @ [signal.values / 1000 for signal in codes]
+        phases = phases if not code_only and all(signal.kinds for signal in phases) else []
+        if phases:
             wavelengths = np.array([LIGHT / FREQUENCIES[band] for band in own])
-            phase[rows] = weights * wavelengths @ [observations.values[kind][rows] for kind in kinds]
-            lost_lock[rows] = np.any([observations.lost_lock[kind][rows] for kind in kinds], axis=0)
-        chosen.append(f"{_SYSTEMS[system]} {' '.join(map(str, codes + kinds))}")
+            phase[rows] = weights * wavelengths @ [signal.values for signal in phases]
+            lost_lock[rows] = np.any([signal.lost_lock for signal in phases], axis=0)
+        chosen.append(f"{_SYSTEMS[system]} {' '.join('/'.join(signal.kinds) for signal in codes + phases)}")
     notes.insert(0, f"signals: {', '.join(chosen)}")
 
     has_phase = np.isfinite(phase).any()

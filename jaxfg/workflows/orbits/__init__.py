@@ -2,8 +2,8 @@
 
 from jaxfg.workflows.orbits._examples import example_constellation, example_ephemeris, example_states
 from jaxfg.workflows.orbits._labels import Label, labels_of, matching, only_match
-from jaxfg.workflows.orbits._models import J2, ModelChoice
-from jaxfg.workflows.orbits._propagator import Propagator
+from jaxfg.workflows.orbits._models import BY_INPUT, ModelChoice
+from jaxfg.workflows.orbits._propagator import Propagator, propagator_of
 from jaxfg.workflows.orbits._sources import (
     OrbitSource,
     check_about_earth,
@@ -14,8 +14,8 @@ from jaxfg.workflows.orbits._sources import (
 )
 
 __all__ = [
-    "J2", "Label", "ModelChoice", "OrbitSource", "Propagator", "check_about_earth", "default_start",
+    "BY_INPUT", "Label", "ModelChoice", "OrbitSource", "Propagator", "check_about_earth", "default_start",
     "example_constellation",
     "example_ephemeris", "example_states",
-    "labels_of", "matching", "one_object", "only_match", "source_of", "with_defaults",
+    "labels_of", "matching", "one_object", "only_match", "propagator_of", "source_of", "with_defaults",
 ]  # fmt: skip

@@ -8,7 +8,8 @@ from jaxfg.io import Manoeuvre
 from jaxfg.propagation import Burns, Model, propagate, shifted
 
 _SLICE = 5.0  # s. A longer burn is flown as an impulse in the middle of each slice.
-_MOST_SLICES = 2000
+# A burn of more slices than this is weak, and gets longer ones up to these seconds. They place it within a metre.
+_USUAL_SLICES, _LONGEST_SLICE = 2000, 300.0
 
 
 def _axes(name: str, state: np.ndarray) -> np.ndarray:
@@ -31,7 +32,7 @@ def impulses(manoeuvres: list[Manoeuvre]) -> list[Manoeuvre]:
     """Slices of the burns, in time order. Each keeps its own duration."""
     slices = []
     for start, duration, delta_v, axes in manoeuvres:
-        count = min(max(math.ceil(duration / _SLICE), 1), _MOST_SLICES)
+        count = max(min(math.ceil(duration / _SLICE), _USUAL_SLICES), math.ceil(duration / _LONGEST_SLICE), 1)
         middles = start + duration * (np.arange(count) + 0.5) / count
         slices += [Manoeuvre(t, duration / count, delta_v / count, axes) for t in middles]
     return sorted(slices, key=lambda one: one.start)

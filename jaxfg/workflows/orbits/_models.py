@@ -7,10 +7,12 @@ from jaxfg import _hints
 from jaxfg._centres import CENTRES, EARTH_CENTRE, MOON_CENTRE, Centre
 from jaxfg.bodies import Body, earth, egm2008, grail
 from jaxfg.forces import (
+    AIR,
     ForceModel,
     Geopotential,
     GravityField,
     SpaceWeather,
+    degree_at,
     full_earth,
     full_moon,
     lunar_field,
@@ -21,7 +23,6 @@ from jaxfg.propagation import Model
 
 _ZONAL_DEGREES = {"two-body": 0, "j2": 2, "zonal": 6}
 _HIGHEST_BY_DEFAULT = {"full": 70, "precise": egm2008.DEGREE}
-_LUNAR_DEGREE = 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,9 +32,9 @@ class ModelChoice:
     Attributes:
         kind: "two-body", "j2", "zonal", "full" for `full_earth` or "precise" for `precise_earth`. About the
             Moon, both of the last two are `full_moon`.
-        degree: Of the gravity field, but for the first two.
+        degree: Of the gravity field, but for the first two. For the last two it follows from the lowest orbit's height.
         field: From `io.read_gravity`. This and the rest are for the last two.
-        drag: Cd A / m in m^2/kg; `radiation` is Cr A / m. In a fit they are first guesses.
+        drag: Cd A / m in m^2/kg; `radiation` is Cr A / m. They replace a file's own. In a fit they are first guesses.
         weather: As in `precise_earth`; so is `ephemeris`.
         subdaily: As in `precise_earth`. By default a fit to an ephemeris takes whichever fits better.
     """
@@ -46,6 +47,7 @@ class ModelChoice:
     weather: SpaceWeather | None = None
     ephemeris: Source = None
     subdaily: bool | None = None
+    _is_by_input: bool = dataclasses.field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         if self.kind not in (*_ZONAL_DEGREES, *_HIGHEST_BY_DEFAULT):
@@ -69,12 +71,15 @@ class ModelChoice:
             return None
         return earth(_ZONAL_DEGREES[self.kind] if self.degree is None else self.degree)
 
-    def _degree(self, wanted: int = 70, centre: Centre = EARTH_CENTRE) -> int:
+    def _degree(self, wanted: int, centre: Centre = EARTH_CENTRE) -> int:
         """The degree that was asked for, or else `wanted` as far as the field goes."""
         if self.degree is not None:
             return self.degree
         built_in = _HIGHEST_BY_DEFAULT[self.kind] if centre == EARTH_CENTRE else grail.DEGREE
         return min(wanted, len(self.field.cosines) - 1 if self.field else built_in)
+
+    def _areas(self) -> dict[str, Any]:
+        return {name: area for name in ("drag", "radiation") if (area := getattr(self, name)) is not None}
 
     def _check_field(self, centre: Centre) -> None:
         if self.field and not _hints.is_mu_of(centre, self.field.mu):
@@ -90,9 +95,9 @@ class ModelChoice:
         area = {} if self.radiation is None else {"radiation": self.radiation}
         return full_moon(epoch, degree, field=self.field, ephemeris=self.ephemeris, span=span, **area)
 
-    def _built_for_moon(self, epoch: Epoch, span: Any) -> tuple[Model, str]:
+    def _built_for_moon(self, epoch: Epoch, span: Any, height: float) -> tuple[Model, str]:
         if self.kind not in _ZONAL_DEGREES:
-            degree = self._degree(_LUNAR_DEGREE, MOON_CENTRE)
+            degree = self._degree(degree_at(height, MOON_CENTRE), MOON_CENTRE)
             return self._moon(epoch, degree, span), f"full Moon, {degree}x{degree}"
         # The Moon's pole is far from the z axis, so even its zonals are a field that turns.
         degree = _ZONAL_DEGREES[self.kind] if self.degree is None else self.degree
@@ -107,18 +112,21 @@ class ModelChoice:
         extras: Any = {"weather": self.weather, "ephemeris": self.ephemeris, "subdaily": bool(self.subdaily)}
         return precise_earth(epoch, degree, field=self.field, span=span, **extras, **areas)
 
-    def _built(self, epoch: Epoch | None, span: Any, centre: Centre = EARTH_CENTRE) -> tuple[Model, str]:
-        """The model and its description."""
+    def _built(
+        self, epoch: Epoch | None, span: Any, centre: Centre, height: float = 0.0
+    ) -> tuple[Model, str]:
+        """The model for orbits that come down to `height` km, and its description."""
         if centre == MOON_CENTRE and epoch is not None:
-            return self._built_for_moon(epoch, span)
+            return self._built_for_moon(epoch, span, height)
         if (body := self._body()) is not None:
             return body, {0: "two-body", 1: "J2"}.get(len(body.zonals), f"J2 to J{len(body.zonals) + 1}")
         assert epoch is not None
-        areas = {
-            name: getattr(self, name) for name in ("drag", "radiation") if getattr(self, name) is not None
-        }
-        degree = self._degree()
+        degree, areas = self._degree(degree_at(height, EARTH_CENTRE)), self._areas()
+        if self.kind == "precise" and height >= AIR:
+            areas.setdefault("drag", None)
         return self._earth(epoch, degree, span, **areas), f"{self.kind}, {degree}x{degree}"
 
 
 J2 = ModelChoice("j2")
+BY_INPUT = ModelChoice(_is_by_input=True)
+"""SGP4 for element sets, the precise model for states with an epoch and a frame, and J2 for any others."""

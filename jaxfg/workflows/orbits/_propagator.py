@@ -1,20 +1,60 @@
-"""Propagating a file's states under a model chosen by name, a batch at a time."""
+"""Propagating a file's states under the model that was chosen, or that they call for, a batch at a time."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from jaxfg import _hints
 from jaxfg._centres import MOON_CENTRE, centre_of_frame
 from jaxfg._padding import padded, room_for_members, room_for_times
 from jaxfg._pytrees import replaced
-from jaxfg.frames import transform
-from jaxfg.io import States
-from jaxfg.propagation import MAX_STEPS, Burns, Solution, propagate, shifted
+from jaxfg.forces import ForceModel, lowest_height, with_areas
+from jaxfg.frames import DAY, transform
+from jaxfg.io import Catalogue, States
+from jaxfg.propagation import MAX_STEPS, Burns, Model, Solution, Status, propagate, shifted
 from jaxfg.workflows.orbits._manoeuvres import as_burns
-from jaxfg.workflows.orbits._models import ModelChoice
+from jaxfg.workflows.orbits._models import J2, ModelChoice
 
 _BATCH_STATES = 10**6  # Held in memory at once: 48 MB.
+_FEW = 8  # So few objects in a large field are as fast one by one, and that compiles sooner.
+_YEAR = 365.25 * DAY
+_MOST_YEARS, _MOST_DATED_YEARS = 1000, 100
+_LOOKS = 24  # SGP4's orbits rise again after a decay, so that is sought at this many times at least.
+
+
+def _most_in_memory(times: int) -> int:
+    return max(1, _BATCH_STATES // (room_for_times(times) if times > 1 else 1))
+
+
+class Sgp4:
+    """The objects that came from element sets, with what a `Propagator` offers for writing them."""
+
+    frame, description = "TEME", "SGP4"
+
+    def __init__(self, given: States) -> None:
+        assert given.epoch is not None
+        sets, self.epoch = given._sets_by_row(), given.epoch
+        self.places = {row: place for place, row in enumerate(sets)}
+        self.catalogue = Catalogue([*sets.values()], given.epoch)
+
+    def in_frame(self, states: np.ndarray, times: np.ndarray, frame: str) -> np.ndarray:
+        return states if frame == "TEME" else np.asarray(transform(states, self.epoch, times, "TEME", frame))
+
+    def batch_size(self, objects: int, times: int) -> int:
+        return min(_most_in_memory(times), objects)
+
+    def solutions(self, times: np.ndarray, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Solution]]:
+        size = self.batch_size(len(rows), len(times))
+        for some in np.split(rows, range(size, len(rows), size)):
+            places = np.array([self.places[row] for row in some.tolist()])
+            if len(times) < _LOOKS:
+                self.catalogue.states(np.linspace(0, times[abs(times).argmax()], _LOOKS), places)
+            states, ends = self.catalogue.states(times, places), self.catalogue.ends[places]
+            has_failed, has_decayed = np.isnan(states[..., 0]).any(axis=1), np.isfinite(ends)
+            status = np.select([~has_failed, has_decayed], [Status.OK, Status.IMPACT], Status.INVALID)
+            t_stop = np.select([~has_failed, has_decayed], [times[-1], ends], 0.0)
+            outcome: Any = states, status.astype(np.int32), np.zeros(len(some), np.int32), t_stop
+            yield some, Solution(*outcome)
 
 
 class Propagator:
@@ -28,28 +68,50 @@ class Propagator:
     """
 
     def __init__(self, given: States, times: np.ndarray, model: ModelChoice, need: str | None) -> None:
-        self.centre, self.ephemeris = centre_of_frame(given.frame), model.ephemeris
-        self.given, self.is_full = given, model._body() is None or self.centre == MOON_CENTRE
-        if self.centre == MOON_CENTRE:
-            need = "an orbit about the Moon"
-        elif self.is_full:
-            need = "the full model"
-        elif given.frame == "ITRF":
-            need = "ITRF input"
-        if need and not (given.frame and given.epoch):
-            missing = "frame (--input-frame)" if given.epoch else "epoch (--epoch)"
-            raise ValueError(f"{need} needs the states' {missing}")
+        self.sgp4 = Sgp4(given) if model._is_by_input and given._sets_by_row() else None
+        is_unknown = model._is_by_input and not (given.epoch and given.frame)
+        self.given, self.choice = given, J2 if is_unknown else model
+        self.centre = centre_of_frame(given.frame)
+        self.is_full = self.choice._body() is None or self.centre == MOON_CENTRE
+        self._check(times, need)
         self.frame = (
             self.centre.inertial_frame
             if self.is_full or given.frame == "ITRF"
             else given.frame or "unspecified"
         )
-        self.span = np.array([times.min(initial=0), times.max(initial=0)])
-        self.model, self.description = model._built(given.epoch, self.span, self.centre)
         self.starts, self.now = given.states, 0.0
         if given.epoch and given.frame and given.frame != self.frame:
             self.starts = np.asarray(transform(given.states, given.epoch, 0.0, given.frame, self.frame))
+
+        self.span = np.array([times.min(initial=0), times.max(initial=0)])
+        height = 0.0 if given.manoeuvres else lowest_height(np.asarray(self.starts), self.centre)
+        self.model, self.description = self.choice._built(given.epoch, self.span, self.centre, height)
+        self.areas = given.areas if self.choice._body() is None else {}
+        if is_unknown:
+            self.description += f", since the states have no {'frame' if given.epoch else 'date'}"
+        if any(own.keys() - self.choice._areas().keys() for own in self.areas.values()):
+            self.description += ", with the file's areas"
+        if self.sgp4:
+            self.description += ", and SGP4 for element sets"
         self.burns = {index: self._burns(index) for index in given.manoeuvres}
+
+    def _check(self, times: np.ndarray, need: str | None) -> None:
+        if self.centre == MOON_CENTRE:
+            need = "an orbit about the Moon"
+        elif self.is_full:
+            need = f"the {self.choice.kind} model"
+        elif self.given.frame == "ITRF":
+            need = "ITRF input"
+        if need and not (self.given.frame and self.given.epoch):
+            missing = "frame (--input-frame)" if self.given.epoch else "epoch (--epoch)"
+            raise ValueError(f"{need} needs the states' {missing}")
+        check_reach(times, is_dated=bool(need))
+
+    def _model_of(self, row: int) -> Model:
+        if row not in self.areas:
+            return self.model
+        assert isinstance(self.model, ForceModel)
+        return with_areas(self.model, self.areas[row] | self.choice._areas())
 
     def _burns(self, index: int) -> Burns | None:
         if self.given.epoch is None:
@@ -57,7 +119,9 @@ class Propagator:
         rotation = np.asarray(
             transform(np.eye(3, 6), self.given.epoch, 0.0, self.centre.inertial_frame, self.frame)
         )[:, :3].T
-        return as_burns(self.given.manoeuvres[index], self.starts[index], self.model, rotation, self.span)
+        return as_burns(
+            self.given.manoeuvres[index], self.starts[index], self._model_of(index), rotation, self.span
+        )
 
     def in_frame(self, states: np.ndarray, times: np.ndarray, frame: str) -> np.ndarray:
         """States of the propagation at `times`, in a frame of date."""
@@ -65,30 +129,37 @@ class Propagator:
             return states
         epoch = self.given.epoch
         assert epoch is not None
-        if centre_of_frame(frame) != self.centre and self.ephemeris is None:
-            _hints.warn(
-                "A change of centre places the Moon only within about 10 km. Give an ephemeris, such as DE440."
-            )
         inertial = transform(states, epoch, 0.0, self.frame, self.centre.inertial_frame)
         return np.asarray(
-            transform(inertial, epoch, times, self.centre.inertial_frame, frame, ephemeris=self.ephemeris)
+            transform(
+                inertial, epoch, times, self.centre.inertial_frame, frame, ephemeris=self.choice.ephemeris
+            )
         )
 
     def batch_size(self, objects: int, times: int) -> int:
         """Batches of a usual size need one compilation, and short ones keep a progress bar moving."""
-        most = 1 if self.burns else 128 if self.is_full else 4096
-        most = max(1, min(_BATCH_STATES // (room_for_times(times) if times > 1 else 1), most))
-        return min(most, room_for_members(objects))
+        if self.burns or self.areas or self.sgp4 or (self.is_full and objects <= _FEW):
+            return 1
+        return min(128 if self.is_full else 4096, _most_in_memory(times), room_for_members(objects))
 
     def solutions(self, times: np.ndarray, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Solution]]:
         """Some of the `rows` at a time, and their solution at `times`, which may have more members as padding."""
         size = self.batch_size(len(self.starts), len(times))
         later = padded(times, room_for_times(len(times)) if len(times) > 1 else 1) - self.now
-        model = shifted(self.model, np.array(self.now)) if self.now else self.model
         max_steps = min(2**30, max(MAX_STEPS, int(abs(self.span).max() / 30)))
         for first in range(0, len(rows), size):
             some = rows[first : first + size]
-            burns = self.burns.get(int(some[0]))
+            if self.sgp4 and some[0] in self.sgp4.places:
+                ((_, solution),) = self.sgp4.solutions(times, some)
+                yield (
+                    some,
+                    replaced(
+                        solution, states=self.sgp4.in_frame(np.asarray(solution.states), times, self.frame)
+                    ),
+                )
+                continue
+            model, burns = self._model_of(int(some[0])), self.burns.get(int(some[0]))
+            model = shifted(model, np.array(self.now)) if self.now else model
             if burns is not None:
                 burns = replaced(burns, times=burns.times - self.now)
             # A state that is NaN stops at once, and so costs nothing.
@@ -97,3 +168,19 @@ class Propagator:
             )
             states = np.asarray(solution.states)[:, : len(times)]
             yield some, replaced(solution, states=states, t_stop=np.asarray(solution.t_stop) + self.now)
+
+
+def check_reach(times: np.ndarray, is_dated: bool) -> None:
+    years, most = abs(times).max(initial=0) / _YEAR, _MOST_DATED_YEARS if is_dated else _MOST_YEARS
+    if years > most:
+        which = "for this model and output" if is_dated else "for any model"
+        raise ValueError(f"{years:,.0f} years are too long. The limit is {most:,} {which}")
+
+
+def propagator_of(
+    given: States, times: np.ndarray, model: ModelChoice, need: str | None
+) -> Propagator | Sgp4:
+    if model._is_by_input and len(given._sets_by_row()) == len(given.ids):
+        check_reach(times, is_dated=True)
+        return Sgp4(given)
+    return Propagator(given, times, model, need)

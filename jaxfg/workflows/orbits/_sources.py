@@ -11,7 +11,7 @@ from jaxfg.io import Catalogue, ElementSet, Ephemeris, Orbits, States, latest_ep
 from jaxfg.propagation import Status
 from jaxfg.workflows.orbits._labels import labels_of
 from jaxfg.workflows.orbits._manoeuvres import impulses
-from jaxfg.workflows.orbits._models import ModelChoice
+from jaxfg.workflows.orbits._models import BY_INPUT, J2, ModelChoice
 from jaxfg.workflows.orbits._propagator import Propagator
 
 _BATCH_STATES = 100_000
@@ -23,7 +23,7 @@ class OrbitSource(abc.ABC):
     """The objects of one file over a span. Times are seconds from `epoch`, where the span starts.
 
     Attributes:
-        breaks: The times at which an orbit is not smooth: burns, and the ends of segments.
+        breaks: When an orbit is not smooth: at burns, changes of element set, and the ends of segments and gaps.
         failures: By an object's index, the time at which it decays or its propagation fails. `states` finds them.
         problems: By an object's index, why its orbit is not known for all of the span.
         cautions: By an object's index, why its orbit is doubtful.
@@ -77,9 +77,9 @@ class _ElementSets(OrbitSource):
         super().__init__(sets, epoch, "the element set, under SGP4")
         self.catalogue = Catalogue(sets, epoch)
         self.problems = self.catalogue.problems
-        ages = {i: epoch - one.epoch for i, one in enumerate(sets) if not one.fault}
-        for i, age in ages.items():
-            if (farthest := max(-age, age + duration)) > _STALE:
+        self.breaks = self.catalogue.changes(duration)
+        for i, one in enumerate(sets):
+            if not one.fault and (farthest := self.catalogue.age(i, duration)) > _STALE:
                 self.cautions[i] = f"it is stale: the span reaches {farthest / DAY:.0f} days from its epoch"
 
     def _own_states(self, times: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -95,13 +95,7 @@ class _Ephemerides(OrbitSource):
     def __init__(self, ephemerides: dict[str, Ephemeris], epoch: Epoch, duration: float) -> None:
         super().__init__(ephemerides, epoch, "the ephemeris")
         self.ephemerides, self.duration = list(ephemerides.values()), duration
-        self.breaks = np.ravel(
-            [
-                one.times[rows][[0, -1]] - (epoch - one.epoch)
-                for one in self.ephemerides
-                for rows in one.segments
-            ]
-        )
+        self.breaks = np.concatenate([one._edges() - (epoch - one.epoch) for one in self.ephemerides])
 
     def batch_size(self, times: int) -> int:
         return 1
@@ -123,6 +117,8 @@ class _PropagatedStates(OrbitSource):
         self.problems = dict(given.problems)
         burns = [burn.start for planned in given.manoeuvres.values() for burn in impulses(planned)]
         self.breaks = np.array(burns) - self.offset
+        if sgp4 := self.propagator.sgp4:
+            self.breaks = np.append(self.breaks, sgp4.catalogue.changes(self.offset + duration) - self.offset)
         assert given.epoch is not None
         # The propagation's axes stay as they are at its epoch.
         gcrf, own = (to_teme(frame, given.epoch, np.zeros(1)) for frame in ("GCRF", self.propagator.frame))
@@ -167,6 +163,8 @@ def source_of(orbits: Orbits, epoch: Epoch, duration: float, model: ModelChoice,
     """The source for what a reader gave. Only states use the `model`, and `job` names what needs their epoch."""
     check_about_earth(orbits, job)
     if isinstance(orbits, States):
+        if model._is_by_input and len(sets := orbits._sets_by_row()) == len(orbits.ids):
+            return _ElementSets([*sets.values()], epoch, duration)
         return _PropagatedStates(orbits, epoch, duration, model, job)
     if isinstance(orbits, dict):
         return _Ephemerides(orbits, epoch, duration)
@@ -185,13 +183,13 @@ def default_start(orbits: Orbits, job: str) -> Epoch:
 
 
 def with_defaults(
-    files: list[Orbits], epoch: Epoch | None, frame: str | None, has_model: bool
+    files: list[Orbits], epoch: Epoch | None, frame: str | None, model: ModelChoice
 ) -> list[Orbits]:
     """The orbits of `files`, with this epoch and this frame for any states that name none.
 
-    If the user `has_model` of their choice and there are no states to use it on, that is an error.
+    If the `model` is more than J2, and there are no states to use it on, that is an error.
     """
-    if has_model and not any(isinstance(orbits, States) for orbits in files):
+    if model not in (BY_INPUT, J2) and not any(isinstance(orbits, States) for orbits in files):
         raise ValueError(
             "a model is only for states: element sets follow SGP4, and ephemerides are interpolated"
         )
@@ -221,4 +219,6 @@ def one_object(orbits: Orbits, index: int) -> Orbits:
         {0: orbits.problems[index]} if index in orbits.problems else {},
         {0: orbits.manoeuvres[index]} if index in orbits.manoeuvres else {},
         frozenset([0] if index in orbits.unnamed else []),
+        {0: orbits.areas[index]} if index in orbits.areas else {},
+        orbits._element_sets,
     )

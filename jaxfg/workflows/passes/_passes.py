@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from jaxfg import _checks, _hints, _tables
 from jaxfg.frames import DAY, Epoch, Station, checked_epoch, iso_times, position_and_axes, sun_and_moon
 from jaxfg.io import Ephemeris, Path, States, read_orbits
 from jaxfg.workflows._progress import progress
-from jaxfg.workflows.orbits import J2, ModelChoice, OrbitSource, default_start, source_of, with_defaults
+from jaxfg.workflows.orbits import BY_INPUT, ModelChoice, OrbitSource, default_start, source_of, with_defaults
 from jaxfg.workflows.passes._sky_tracks import LONGEST_GAP, Observer, PassColumns, SkyTracks
 
 _DUSK = math.radians(-6)  # The Sun's elevation at the end of civil twilight.
@@ -32,6 +33,7 @@ class Passes:
         visible: `(P,)`, whether at some time the object is sunlit while the Sun is 6 degrees below the horizon.
         problems: By id, why an object's orbit is not known for all of the span.
         tracks: For the first few passes, `(M, 2)` azimuths and elevations.
+        sources: Where the orbits come from, and under which model, in words.
     """
 
     epoch: Epoch
@@ -46,6 +48,7 @@ class Passes:
     visible: np.ndarray
     problems: dict[str, str]
     tracks: list[np.ndarray]
+    sources: str = ""
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -121,7 +124,7 @@ def _tracks(sky: SkyTracks, found: PassColumns, count: int) -> list[np.ndarray |
 def find_passes(
     source: Path | States | dict[str, Ephemeris],
     station: Station,
-    model: ModelChoice = J2,
+    model: ModelChoice = BY_INPUT,
     *,
     start: Epoch | None = None,
     duration: float = DAY,
@@ -131,7 +134,8 @@ def find_passes(
 ) -> Passes:
     """The passes of a file's objects over a station, as `jaxfg passes` finds them.
 
-    Element sets follow SGP4, ephemerides are interpolated, and states are propagated under `model`.
+    Element sets follow SGP4, ephemerides are interpolated, and states are propagated under `model`, which by
+    default is the precise one.
 
     Args:
         source: A file that `io.read_states` takes, or what that or `io.read_ephemeris` gave.
@@ -146,9 +150,9 @@ def find_passes(
     if not isinstance(station, Station):
         raise TypeError(f"station must be a jaxfg.estimation.Station, not {station!r}.")
     _hints.check_angle("The mask", mask, math.pi / 2)
-    orbits = source if isinstance(source, States | dict) else read_orbits(source)
+    orbits = source if isinstance(source, States | dict) else read_orbits(source, frame)
     epoch = default_start(orbits, "a pass") if start is None else checked_epoch(start)
-    (orbits,) = with_defaults([orbits], epoch, frame, model != J2)
+    (orbits,) = with_defaults([orbits], epoch, frame, model)
     count = len(orbits.ids if isinstance(orbits, States) else orbits)
     if duration > _LONGEST or count * duration > _MOST_OBJECT_DAYS * DAY:
         raise ValueError(
@@ -166,4 +170,5 @@ def find_passes(
     ids, names = np.array([label[:2] for label in objects.labels], object)[columns.member[order]].T
     kept = [path for i in order[:tracks] if (path := paths[i]) is not None]
     problems = {objects.labels[i].id: reason for i, reason in objects.problems.items()}
-    return Passes(epoch, ids, names, *(column[order] for column in columns[3:]), problems, kept)  # type: ignore[call-arg, arg-type]
+    by_pass: Any = [column[order] for column in columns[3:]]
+    return Passes(epoch, ids, names, *by_pass, problems=problems, tracks=kept, sources=objects.description)  # type: ignore[misc]

@@ -11,7 +11,7 @@ from jaxfg import _checks, _tables
 from jaxfg.frames import DAY, Epoch, checked_epoch, iso_times
 from jaxfg.io import Ephemeris, Path, States, read_orbits
 from jaxfg.workflows.orbits import (
-    J2,
+    BY_INPUT,
     Label,
     ModelChoice,
     check_about_earth,
@@ -47,6 +47,7 @@ class Approaches:
             minimum beyond it: the two ids, the time and the distance.
         problems: By id, why an object is doubtful or is not screened for all of the span.
         duplicates: The ids of pairs that are one object given twice, whose approaches to itself are left out.
+        sources: Where the orbits come from, and under which model, in words.
     """
 
     epoch: Epoch
@@ -62,6 +63,7 @@ class Approaches:
     unfinished: list[tuple[str, str, float, float]]
     problems: dict[str, str]
     duplicates: list[tuple[str, str]] = dataclasses.field(default_factory=list)
+    sources: str = ""
 
     def __len__(self) -> int:
         return len(self.tca)
@@ -92,7 +94,7 @@ class Approaches:
 
 def screen(
     sources: Given | Sequence[Given],
-    model: ModelChoice = J2,
+    model: ModelChoice = BY_INPUT,
     *,
     start: Epoch | None = None,
     duration: float = DAY,
@@ -102,7 +104,8 @@ def screen(
 ) -> Approaches:
     """Every minimum of the distance between two objects that is under `threshold` km, as `jaxfg screen` finds them.
 
-    Element sets follow SGP4, ephemerides are interpolated, and states are propagated under `model`.
+    Element sets follow SGP4, ephemerides are interpolated, and states are propagated under `model`, which by
+    default is the precise one.
 
     Args:
         sources: Files that `io.read_states` takes, or what that or `io.read_ephemeris` gave. Kinds may be mixed.
@@ -114,7 +117,7 @@ def screen(
     duration = float(_checks.scalar("duration", duration, positive=True))
     threshold = float(_checks.scalar("threshold", threshold, positive=True))
     given = [sources] if isinstance(sources, str | os.PathLike | States | dict) else list(sources)
-    orbits = [one if isinstance(one, States | dict) else read_orbits(one) for one in given]
+    orbits = [one if isinstance(one, States | dict) else read_orbits(one, frame) for one in given]
     for one in orbits:
         check_about_earth(one, "screening")
     counts = [len(one.ids if isinstance(one, States) else one) for one in orbits]
@@ -122,7 +125,7 @@ def screen(
         raise ValueError(f"screening needs two objects or more, and there are {sum(counts)}")
     _check_size(sum(counts), 0, duration)
     epoch = max(default_start(one, "screening") for one in orbits) if start is None else checked_epoch(start)
-    orbits = with_defaults(orbits, epoch, frame, model != J2)
+    orbits = with_defaults(orbits, epoch, frame, model)
     opened = [source_of(one, epoch, duration, model, "screening") for one in orbits]
     labels = [label for source in opened for label in source.labels]
     files = np.repeat([os.fspath(one) if isinstance(one, str | os.PathLike) else "" for one in given], counts)
@@ -157,6 +160,7 @@ def screen(
         unfinished=[(ids[i], ids[j], float(t), float(d)) for i, j, t, d, *_ in zip(*unfinished, strict=True)],
         problems=problems,
         duplicates=[(ids[i], ids[j]) for i, j in sorted(duplicates)],
+        sources="; ".join(dict.fromkeys(source.description for source in opened)),
     )
 
 

@@ -92,6 +92,8 @@ class Forcing:
                 sizes[node] = a + b if node.kind == "sum" else a * b
             elif node.kind == "quotient":
                 sizes[node] = sizes[node.operands[0]] * abs(self.inverses[node])
+            elif node.kind == "function" and node.detail == "log":
+                sizes[node] = abs(self.values[node]) + 1  # The logarithm of 1 + x is a difference too.
             else:
                 sizes[node] = abs(self.values[node])
         return sizes

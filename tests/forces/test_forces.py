@@ -44,13 +44,14 @@ def test_the_geopotential_and_its_gradient_even_at_the_poles():
 def test_the_sun_and_the_moon():
     when, state = Time(EPOCH.isoformat()), orbits()["GPS"]
     earth = coordinates.get_body_barycentric("earth", when)
-    for name, force in ("sun", forces.Sun()), ("moon", forces.Moon()):
+    # Astropy's Moon is the bare series, which is kilometres off.
+    for name, force, tolerance in ("sun", forces.Sun(), 1e-7), ("moon", forces.Moon(), 2e-4):
         source = (coordinates.get_body_barycentric(name, when) - earth).xyz.to_value("km")
         to_source = source - state[:3]
         direct = force.mu * (
             to_source / np.linalg.norm(to_source) ** 3 - source / np.linalg.norm(source) ** 3
         )
-        assert_close(pull(force, state), direct, 1e-7)
+        assert_close(pull(force, state), direct, tolerance)
 
 
 def test_tides_are_the_gradient_of_loves_potential():

@@ -27,6 +27,8 @@ _RESOLVED, _SHORTENING = -6.0, -0.6
 # A step's series may miss the force at its end by this many times what its last term may be, and a partial by this
 # share of itself. A step of under so many seconds is taken in any case.
 _MISMATCH, _PARTIAL_MISMATCH, _SHORTEST = 4.0, 1e-3, 1e-6
+# In units of 1 / rate. Rounding that was not foreseen then costs some steps, and cannot stall them.
+_SHORTEST_FOR_PARTIAL = 2.0**-10
 _TINY, _ROUNDING = 1e-300, 1e-13
 
 
@@ -103,7 +105,8 @@ class ForcedSteps(ExactSteps):
             size = total(values[node] ** 2 for node in vector) + first + second * tau**2
             # In the tail of 1 - tanh^2 a partial is all rounding, and no step is short enough to follow that.
             noise = total(uncancelled[node] ** 2 for node in vector) * _ROUNDING**2
-            excess = jnp.maximum(excess, squared_miss(vector) / (size * _PARTIAL_MISMATCH**2 + noise + _TINY))
+            own = squared_miss(vector) / (size * _PARTIAL_MISMATCH**2 + noise + _TINY)
+            excess = jnp.maximum(excess, jnp.where(abs(tau) > _SHORTEST_FOR_PARTIAL, own, 0))
         for margin in hiding:
             terms = expansion.force_terms(margin.node, self.count)
             later = polynomial([0.0] * 3 + [abs(term) for term in terms[3:]], abs(tau))

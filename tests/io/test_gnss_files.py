@@ -109,7 +109,7 @@ def test_what_editors_and_receivers_do_to_a_header_or_an_end(tmp_path):
         return first.encode().replace(end.encode(), content.encode().ljust(60) + f"{label}\n{end}".encode())
 
     wide = with_line("  2021     5     5     0     0     0.0000000     GPS", "TIME OF FIRST OBS")
-    for content in first.removesuffix("\n"), wide:
+    for content in first.removesuffix("\n"), wide, first.replace("M     ", "M ", 1):
         np.testing.assert_equal(read(tmp_path, content).columns(), clean.columns())
     assert read(tmp_path, with_line("Señal", "MARKER NAME")).name == "Señal"
     amiss = {

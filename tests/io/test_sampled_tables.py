@@ -16,7 +16,7 @@ TIMES = 86.4 * np.arange(10)
 STATES = np.array([circle(t) for t in TIMES])
 CLOCKS = {
     "Time (UTCG)": lambda t: "20 Mar 2024 " + (START + t).isoformat(digits=3)[11:],
-    "mjd": lambda t: f"{60389.25 + t / 86400:.6f}",
+    "mjd": lambda t: f"{60389.25 + t / 86400:.12E}",
     "JD (UTC)": lambda t: f"{2460389.75 + t / 86400:.6f}",
     "epoch,elapsed_s": lambda t: f"2024-03-20T06:00,{t}",
 }

@@ -132,9 +132,7 @@ class _Reader:
         return found
 
     def _read_header(self) -> None:
-        n, first = next(
-            (n, line) for n, line in self.lines if label_of(line).endswith("RINEX VERSION / TYPE")
-        )
+        n, first = next((n, line) for n, line in self.lines if "RINEX VERSION / TYPE" in line.upper())
         self.version = int(number(first[:9], "the version", n))
         if self.version not in (2, 3, 4):
             raise LineError(n, f"RINEX version {first[:9].strip()} is not supported, only 2 to 4")

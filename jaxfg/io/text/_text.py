@@ -13,6 +13,7 @@ import unicodedata
 import warnings
 import zlib
 from collections.abc import Iterator
+from decimal import Decimal
 from typing import Any
 
 import ncompress
@@ -166,15 +167,19 @@ def instant(text: str, scale: str, line: int) -> Epoch:
 
 
 def julian_instant(text: str, scale: str, is_modified: bool) -> Epoch:
-    """From a Julian date. Its fraction is taken apart, since one float holds it only to 40 microseconds."""
-    if not (match := re.fullmatch(r"(\d{1,7})(?:[.,](\d*))?", text.strip(), re.ASCII)):
+    """From a Julian date. It is read as a decimal, since a float holds it only to 40 microseconds."""
+    if (
+        len(text := text.strip()) > 100
+        or not _NUMBER.fullmatch(text)
+        or not 0 < float(text.translate(_PLAIN)) < 1e7
+    ):
         raise ValueError(f"{text[:40]!r} is no Julian date")
-    days, seconds = divmod(float(f"0.{match[2] or 0}") * DAY + (0 if is_modified else DAY / 2), DAY)
-    day = int(match[1]) + int(days) - (0 if is_modified else 2400001)
+    modified = Decimal(text.translate(_PLAIN)) - Decimal("0" if is_modified else "2400000.5")
+    day = math.floor(modified)
     if not _FIRST_DAY < day < _LAST_DAY:
         kind = "modified Julian date, which counts from 1858" if is_modified else "Julian date"
         raise ValueError(f"{text[:40]} is not from 1957 to 2200 as a {kind}")
-    return Epoch._from_calendar(datetime.date.fromordinal(MJD_ZERO + day), seconds, scale)
+    return Epoch._from_calendar(datetime.date.fromordinal(MJD_ZERO + day), float(modified - day) * DAY, scale)
 
 
 def is_blank(cell: str) -> bool:

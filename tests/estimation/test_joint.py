@@ -136,7 +136,7 @@ def test_arcs_with_shared_and_own_parameters():
     def positions(x, zonals=earths):
         def of_arc(state, upward, start):
             body = jaxfg.Body(jaxfg.earth().mu, jaxfg.earth().radius, zonals)
-            model = jaxfg.ForceModel(EPOCH, [Push(x[12], upward)], body=body)
+            model = jaxfg.ForceModel(None, [Push(x[12], upward)], body=body)
             return jaxfg.propagate(state, times - start, model, method=METHOD).states[:, :3]
 
         return jax.vmap(of_arc)(x[:12].reshape(2, 6), x[13:], starts)[orbits, np.arange(40)]
@@ -146,7 +146,7 @@ def test_arcs_with_shared_and_own_parameters():
     result = estimation.fit(
         truth + 1e-4,
         Measurements(position, times, seen, 1e-3, orbits=orbits),
-        jaxfg.ForceModel(EPOCH, [Push(0.0, np.zeros(()))]),
+        jaxfg.ForceModel(None, [Push(0.0, np.zeros(()))]),
         starts=starts,
         parameters=lambda m: m.forces[0].along,
         own_parameters=lambda m: m.forces[0].upward,

@@ -183,7 +183,7 @@ def test_the_reverse_sweep_feels_a_pulse_that_the_series_do_even_if_it_has_no_si
     value, gradient = jax.jit(pulse_end), jax.jit(jax.grad(pulse_end))
     for size in 1.0, 0.0:
         x, change = size * np.eye(33)[0], 0.1 * np.eye(33)[0]
-        assert gradient(x)[0] == pytest.approx((value(x + change) - value(x - change)) / 0.2, rel=1e-4)
+        assert gradient(x)[0] == pytest.approx(float(value(x + change) - value(x - change)) / 0.2, rel=1e-4)
 
 
 @pytest.mark.exhaustive

@@ -71,6 +71,7 @@ def test_the_areas_of_an_opm(tmp_path, stated, expected):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The space weather is observed up to")
 def test_real_orbits_for_a_day(data, iss, tmp_path):
     def error(orbit, start, given=None):
         first, last = (int(abs(orbit.times - t).argmin()) for t in (start, start + DAY))

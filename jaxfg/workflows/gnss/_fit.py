@@ -38,11 +38,9 @@ def _acceleration_sigma(first: InitialOrbit, length: float, is_dual: bool) -> fl
     )
 
 
-def _with_accelerations(
-    model: Any, epoch: Epoch, length: float, span: tuple[float, float]
-) -> forces.ForceModel:
+def _with_accelerations(model: Any, length: float) -> forces.ForceModel:
     if not isinstance(model, forces.ForceModel):
-        model = forces.ForceModel(epoch, body=model, span=span)
+        model = forces.ForceModel(None, body=model)  # With no date it keeps the first orbit's pole.
     edges = np.linspace(0, length, max(1, round(length / _PIECE)) + 1)
     return model.plus(forces.Piecewise(forces.Empirical(), edges, lambda force: force.constant))
 
@@ -88,7 +86,7 @@ def fit_arc(
     first = fitted_to(fixes, guess, chosen)
     advance()
 
-    model = _with_accelerations(first.model, epoch, length, span)
+    model = _with_accelerations(first.model, length)
     path = states_of(first.state, tags, with_all_partials(model))
     data = data_of(signals, epoch, path[np.searchsorted(tags, signals.times)], options, subdaily)
     size = sum(len(one.times) for one in data.sets.values()) * model.forces[-1].values.size

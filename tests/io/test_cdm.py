@@ -179,7 +179,9 @@ def test_the_orbit_after_a_burn_can_be_screened(tmp_path, capsys, monkeypatch):
     assert [burn["time"] for burn in burns] == ["2024-12-31T23:00:00.000", "2024-12-31T21:00:00.000"]
     assert all(burn["delta_v_rtn_m_s"][::2] == [0, 0] and burn["pc"] <= 1e-6 for burn in burns)
     debris = io.States(["2"], [""], TRUTH.states[1:], TRUTH.tca, "GCRF")
-    found = workflows.screen([tmp_path / "a.oem", debris], start=TRUTH.tca + -300.0, duration=600.0)
+    found = workflows.screen(
+        [tmp_path / "a.oem", debris], workflows.ModelChoice("j2"), start=TRUTH.tca + -300.0, duration=600.0
+    )
     (result,) = workflows.assess_messages(TRUTH, limit=1e-6, leads=[3600, 10800], along_track=True)
     miss, _ = jaxfg.conjunctions.encounter_plane(result.avoidance.encounter)
     assert_allclose(found.distance, [np.linalg.norm(miss)], atol=1e-3)

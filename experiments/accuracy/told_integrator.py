@@ -66,7 +66,7 @@ class Told:
             )
 
         def best_of(a, b, c):
-            first, second, third = gt(a, b), gt(a, c), gt(b, c)
+            first, second, third = not gt(b, a), gt(a, c), gt(b, c)  # In a tie, argmax takes the first.
             return VALUES[0 if first and second else 1 if third else 2]
 
         def arctan2(y, x):

@@ -35,7 +35,7 @@ JUMPS = [
     "where(gt(A, L), B, C)", "where(lt(A, L), B, 0.0)", "where(both(ge(A, L), le(B, 0.5)), 1.0, C)", "sign(A - L) * B",
     "abs(A - L)", "minimum(A, L * B)", "maximum(A, L)", "clip(2 * A, -0.7 * P, 0.6)", "floor(2 * A + 0.43 * P) / 2",
     "ceil(A - 0.43 * P) / 2", "round(1.3 * A * P) / 2", "mod(A * P + 0.37, 0.9)", "cond(gt(A, L), B, C)",
-    "switch(floor(A * P + 1.3), B, C, 0.3)", "table(A * P)", "interp(A * P)", "greatest(A, B, L)", "best_of(A, B, L)",
+    "switch(floor(A * P + 1.31), B, C, 0.3)", "table(A * P)", "interp(A * P)", "greatest(A, B, L)", "best_of(A, B, L)",
     "median(A, B, L)", "relu(A - L)", "arctan2(A - L, B - 0.41) / 3", "copysign(B * B + 0.1, A - L)",
     "truncated(2 * A * P + 0.21) / 2", "root_sign(A - L)", "sqrt(abs(A - L) + 0.01)", "bursts(P) * A",
 ]  # fmt: skip

@@ -44,6 +44,7 @@ def test_a_slip_is_named_at_the_callers_line(call, words):
     [
         (lambda: jaxfg.from_elements((7000, 0, 51.6, 0, 0, 0)), "degrees"),
         (lambda: jaxfg.from_geodetic([48.0, 11.0, 0.5]), "degrees"),
+        (lambda: jaxfg.from_geodetic([0.5, 11.576124, 0.5]), "longitude .* degrees"),
         (lambda: jaxfg.events.elevation(jaxfg.estimation.Station(0, 0), EPOCH, 10), "degrees"),
         (lambda: jaxfg.ForceModel(EPOCH, [forces.Drag(0.02)], body=MARS), "not the Earth's"),
         (lambda: jaxfg.ForceModel(EPOCH, body=MARS).plus(forces.Moon()), "not the Earth's"),

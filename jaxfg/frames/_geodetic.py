@@ -52,7 +52,7 @@ def from_geodetic(coordinates: ArrayLike) -> Array:
     coordinates = _checks.vectors("coordinates", coordinates, 3)
     if (known := _hints.known(coordinates)) is not None:
         _hints.check_angle("The latitude", known[..., 0], np.pi / 2)
-        _hints.check_round_angle("The longitude", known[..., 1])
+        _hints.check_angle("The longitude", known[..., 1], 2 * np.pi)
     return _from_geodetic(jnp.asarray(coordinates, working_dtype()))
 
 

@@ -152,6 +152,7 @@ def test_cut_and_mutated_files(save, name):
         ("oem.xml", "<oem", '<!DOCTYPE oem [<!ENTITY a "b">]><oem', "never expanded"),
         ("oem.xml", "<body>", "<a>" * 100, "deeper"),
         ("oem.xml", "<X>", '<X units="m">', "X is in m"),
+        ("state.opm", "MASS", "DRAG_AREA", "DRAG_AREA needs a MASS"),
         ("state.opm", "MASS", "MAN_DV_1", "MAN_EPOCH_IGNITION is missing"),
         ("pass.tdm", "1,2,1", "1,2,3,2,1", "PATH"),
         ("pass.tdm", "CORRECTIONS_APPLIED = NO\n", "", "CORRECTIONS_APPLIED is missing"),

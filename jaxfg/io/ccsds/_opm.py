@@ -1,7 +1,5 @@
 """CCSDS orbit parameter messages."""
 
-import warnings
-
 import numpy as np
 
 from jaxfg.frames import BIAS, Epoch
@@ -73,9 +71,9 @@ def _areas(fields: Fields) -> dict[str, float]:
         elif area and mass:
             areas[name] = coefficient * area / mass
         elif area:
-            warnings.warn(
-                f"An OPM has a {prefix}_AREA and no MASS, so a usual satellite's ratio is taken.",
-                stacklevel=2,
+            raise LineError(
+                fields.line_of(f"{prefix}_AREA"),
+                f"{prefix}_AREA needs a MASS above zero. Add it, or remove the area",
             )
     return areas
 

@@ -204,10 +204,12 @@ class _Reader:
         if flag == _CYCLE_SLIPS:  # These only report slips that were repaired.
             return None
         epoch = epoch_of(date.split(), self.system, n)
+        for satellite, first, _ in records:  # First, so that an epoch is kept whole or not at all.
+            if (satellite[0] if self.version > 2 else "") not in self.by_system:
+                raise LineError(first, f"the header lists no types of observation for {satellite}")
         self.power_failures += [len(self.epochs)] * (flag == _POWER_FAILURE)
         for satellite, first, fields in records:
-            if (own := self.by_system.get(satellite[0] if self.version > 2 else "")) is None:
-                raise LineError(first, f"the header lists no types of observation for {satellite}")
+            own = self.by_system[satellite[0] if self.version > 2 else ""]
             own.fields.append(fields)
             own.lines.append(first)
             own.epochs.append(len(self.epochs))
@@ -226,7 +228,9 @@ class _Reader:
                 if is_last
                 else [self._next("an epoch") for _ in range(length - 1)]
             )
-            self._check_ended(*lines[-1], min(width, _FIELD * len(self.types[""]) - width * (len(lines) - 1)))
+            self._check_ended(
+                *lines[-1], min(width, _FIELD * len(self.types.get("", ())) - width * (len(lines) - 1))
+            )
             yield satellite_id(*slot), lines[0][0], "".join(text.rstrip().ljust(width) for _, text in lines)
 
     def _later_records(self, count: int) -> Iterator[tuple[str, int, str]]:

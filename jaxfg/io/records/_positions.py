@@ -131,5 +131,5 @@ def read_positions_table(text: str, frame: str | None) -> dict[str, Ephemeris]:
     if not found:
         raise LineError(table.line, "no row has a position")
     if empty:
-        warnings.warn(f"The table has no position at all for {', '.join(empty[:8])}.", stacklevel=3)
+        warnings.warn(f"The table has no position at all for {', '.join(empty)}.", stacklevel=3)
     return found

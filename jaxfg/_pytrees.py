@@ -72,7 +72,14 @@ def jvp_along(function: Any, leaves: Sequence[Any], tangents: dict[int, Array], 
     return jax.jvp(of_chosen, [leaves[i] for i in tangents], list(tangents.values()), has_aux=has_aux)
 
 
-class Fixed(eqx.Module):
+class Module(eqx.Module):
+    """A module that is pickled with NumPy's arrays. JAX's would be rounded if they were loaded before `configure`."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return jax.tree.map(lambda x: jax.device_get(x) if isinstance(x, jax.Array) else x, vars(self))
+
+
+class Fixed(Module):
     """A module of tabulated facts. They are no parameters: they get no derivative, and no fit changes them."""
 
 

@@ -12,7 +12,7 @@ from experiments.accuracy.element_sets import REAL
 from experiments.orbits import DAY, data
 from jaxfg import io, workflows
 from jaxfg.frames import to_teme
-from jaxfg.workflows.element_sets import _drag_term, _fit
+from jaxfg.workflows.element_sets import _fit
 
 ARCS, AHEAD = (0.5, 1, 3), (1, 3, 7)
 EPOCH = jaxfg.Epoch.parse("2024-03-20")
@@ -74,9 +74,7 @@ def compared(orbit, days, start=0.0):
     options = {"arc": days * DAY, "start": orbit.epoch + start}
     default = workflows.fit_element_set(orbit, **options)
     plain = workflows.fit_element_set(orbit, bstar=0.0, **options)
-    always = mock.patch.object(
-        _fit, "with_best_bstar", lambda *given: (_drag_term.with_bstar_fitted(*given), [])
-    )
+    always = mock.patch.object(_fit, "with_best_bstar", lambda samples, plain, dragged, twin: (dragged, []))
     with always:
         fitted = workflows.fit_element_set(orbit, **options)
     return default, *(errors(found, orbit, start + days * DAY) for found in (default, plain, fitted))

@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,12 +10,13 @@ from jax.typing import ArrayLike
 
 from jaxfg import _checks, _pytrees
 from jaxfg._promotion import standard_promotion
+from jaxfg._pytrees import Module
 from jaxfg.bodies import _egm2008
 
 _WRITTEN_OUT = 3  # Zonals. More are summed in a loop, which compiles sooner.
 
 
-class Body(eqx.Module):
+class Body(Module):
     """A central body, whose pole is the frame's z axis.
 
     Args:

@@ -116,5 +116,5 @@ def run(args: argparse.Namespace) -> int:
         title = "Data less the fitted orbit" + " (simulated)" * (not args.files)
         save(plot_residuals(results, math.inf if args.gnss else args.arc, title), args.plot)
     if failed := len(results) - len(good):
-        print(f"jaxfg: warning: {failed} of {len(results)} fits did not converge", file=sys.stderr)
+        print(f"jaxfg: warning: {failed} of {len(results)} fits failed", file=sys.stderr)
     return 0 if good else 1

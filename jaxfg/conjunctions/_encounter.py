@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxfg import _checks, _hints, _pytrees
 from jaxfg._config import working_dtype
 from jaxfg._promotion import standard_promotion
+from jaxfg._pytrees import Module
 from jaxfg.bodies import MU, egm2008
 from jaxfg.conjunctions._gaussian import EquinoctialGaussian
 from jaxfg.estimation import Fit
@@ -37,7 +37,7 @@ def least_correlation(covariances: np.ndarray) -> float:
     return float(np.linalg.eigvalsh(_correlations(covariances, np)).min(initial=1))
 
 
-class Encounter(eqx.Module):
+class Encounter(Module):
     """Two orbits at one instant near their closest approach. Their errors are independent.
 
     Leading axes `...` make a batch, which every function of this package takes.

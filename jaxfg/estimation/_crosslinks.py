@@ -14,11 +14,12 @@ from jax.typing import ArrayLike
 from jaxfg import _checks, _hints
 from jaxfg._centres import EARTH_CENTRE, require
 from jaxfg._promotion import standard_promotion
+from jaxfg._pytrees import Module
 from jaxfg.bodies import MU
 from jaxfg.frames import LIGHT
 
 
-class _Crosslink(eqx.Module):
+class _Crosslink(Module):
     two_way: bool = eqx.field(static=True)
     mu: Array
     _has_earths_mu: bool = eqx.field(static=True)

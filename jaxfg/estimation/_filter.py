@@ -18,15 +18,17 @@ from jaxfg import _checks, _hints, _pytrees
 from jaxfg._autodiff import value_and_jacobian
 from jaxfg._backend import qr
 from jaxfg._promotion import standard_promotion
+from jaxfg._pytrees import Module
+from jaxfg.estimation._judging import MOST_REJECTIONS, are_too_many
 from jaxfg.estimation._measurements import Measurements, weights_of
 from jaxfg.estimation._priors import covariance_root
 from jaxfg.estimation._problem import EstimationProblem, checked_problem, orbits_of
 from jaxfg.estimation._time_update import Dynamics, Noise
 from jaxfg.estimation._unknowns import Unknowns, unknowns_of, with_traced_model
 from jaxfg.propagation import EARTH, EXACT, Method, Model
-from jaxfg.solvers import Verdict, first_of, not_finite
+from jaxfg.solvers import Verdict, are_too_large, first_of, not_finite
 
-_MOST_REJECTIONS = 10  # In a row, for each orbit.
+_LOST = 100.0  # Sigmas. After such an innovation the filter has lost the orbit, and its estimates are NaN.
 _MOST_NUMBERS = 2e8  # In the covariances. With what the smoother needs, they then take 8 GB.
 
 
@@ -42,7 +44,7 @@ class _Step(NamedTuple):
     slack: Array
 
 
-class Filtered(eqx.Module):
+class Filtered(Module):
     """A filter's or a smoother's estimate of `n` numbers at each of `M` measurements, in time order.
 
     Attributes:
@@ -86,13 +88,13 @@ def _smooth(run: Filtered) -> tuple[Array, Array]:
     smoothed = lax.scan(
         back, (jnp.zeros(size), jnp.eye(size)), (run.estimates, run._predictions), reverse=True
     )[1]
-    return jax.tree.map(lambda x: jnp.where(run.status == Verdict.OK, x, jnp.nan), smoothed)
+    return jax.tree.map(lambda x: jnp.where(not_finite(run.estimates), jnp.nan, x), smoothed)
 
 
 class _Tuning(NamedTuple):
     noise: Noise | None
     reject: Array
-    max_rms: Array
+    max_rms: Array | None
 
 
 @standard_promotion
@@ -103,7 +105,7 @@ def kalman_filter(
     model: Model = EARTH,
     *,
     process_noise: ArrayLike = 0.0,
-    max_rms: ArrayLike = 100.0,
+    max_rms: ArrayLike | None = None,
     method: Method = EXACT,
     parameters: Callable[[Any], Any] | None = None,
     parameter_noise: ArrayLike = 0.0,
@@ -121,7 +123,8 @@ def kalman_filter(
         model: As in `propagate`; so is `method`.
         process_noise: The spectral density of a white acceleration, in km^2/s^3: one for every axis, or
             three for the radial, along-track and cross-track axes. It is integrated along the orbit.
-        max_rms: From an innovation of more sigmas than this on, the status is `POOR_FIT`.
+        max_rms: By default the status is `POOR_FIT` if the innovations from any time to the end fail the chi-square
+            test. A number replaces that test with a limit on the sigmas of each innovation.
         parameters: Picks the model's leaves to estimate, as in `fit`; so does `own_parameters`.
         parameter_noise: For each unknown after the states, the variance that it gains in a second.
         reject: A measurement whose innovation has more sigmas than this is passed over. If over a
@@ -138,7 +141,8 @@ def kalman_filter(
             f"{_MOST_NUMBERS:.0e} numbers. Filter in parts, each from the end of the last, or use fit."
         )
     noise = _checked_noise(process_noise, parameter_noise, time_constant, unknowns.size - problem.state.size)
-    tuning = _Tuning(noise, _checks.numbers_of("reject", reject), _checks.numbers_of("max_rms", max_rms))
+    max_rms = None if max_rms is None else _checks.numbers_of("max_rms", max_rms)
+    tuning = _Tuning(noise, _checks.numbers_of("reject", reject), max_rms)
     return _filter(
         with_traced_model(problem, unknowns), _initial_root(covariance, problem, unknowns), tuning, unknowns
     )
@@ -222,6 +226,7 @@ class _Running(NamedTuple):
 def _filter(problem: EstimationProblem, root: Array, tuning: _Tuning, unknowns: Unknowns) -> Filtered:
     size, sets, dynamics = len(root), problem.sets, Dynamics(problem, unknowns, tuning.noise)
     branches = [_row_residual(problem, unknowns, number) for number in range(len(sets))]
+    limit = _LOST if tuning.max_rms is None else tuning.max_rms
 
     def advance(now: _Running, row: tuple[Array, Array, Array]) -> tuple[_Running, Any]:
         t, number, index = row
@@ -241,8 +246,8 @@ def _filter(problem: EstimationProblem, root: Array, tuning: _Tuning, unknowns: 
         mean, narrowing = jnp.where(is_outlier, 0, mean), jnp.where(is_outlier, jnp.eye(size), narrowing)
 
         rejections = jnp.where(is_outlier, now.rejections + 1, 0)
-        is_lost = now.is_lost | (~is_outlier & (innovation > tuning.max_rms**2))
-        is_lost |= rejections >= _MOST_REJECTIONS * problem.count
+        is_lost = now.is_lost | (~is_outlier & (innovation > limit**2))
+        is_lost |= rejections >= MOST_REJECTIONS * problem.count
         x, root = (jnp.where(is_lost, jnp.nan, a) for a in (x + triangle.T @ mean, triangle.T @ narrowing))
         slack = jnp.eye(size, 2 * size) - mixing[:size] @ mixing.T
         step = _Step(root, mixing[:size] @ mean, mixing[:size] @ narrowing, slack)
@@ -251,10 +256,15 @@ def _filter(problem: EstimationProblem, root: Array, tuning: _Tuning, unknowns: 
     times = jnp.concatenate([one.times for one in sets])
     numbers = np.concatenate([np.full(len(one.times), i) for i, one in enumerate(sets)])
     indices = np.concatenate([np.arange(len(one.times)) for one in sets])
-    rows: Any = tuple(jnp.asarray(column)[jnp.argsort(times)] for column in (times, numbers, indices))
+    order = jnp.argsort(times)
+    rows: Any = tuple(jnp.asarray(column)[order] for column in (times, numbers, indices))
     start = _Running(jnp.zeros(()), unknowns.of(problem), root, jnp.int32(0), jnp.array(False))
     end, (estimates, innovations, rejected, steps) = lax.scan(advance, start, rows)
-    is_lost = end.is_lost | (3 * jnp.sum(rejected) > len(times))
-    status = first_of((is_lost, Verdict.POOR_FIT), (not_finite(estimates), Verdict.INVALID))
+    dimensions = jnp.concatenate([jnp.sum(one.sigma != jnp.inf, axis=1) for one in sets])[order]
+    is_poor = end.is_lost | are_too_many(rejected, dimensions > 0)
+    if tuning.max_rms is None:  # The sum over all would hide a manoeuvre near the end.
+        sums = lax.cumsum(jnp.where(rejected, 0, jnp.stack([innovations, dimensions])), axis=1, reverse=True)
+        is_poor |= jnp.any(are_too_large(*sums))
+    status = first_of((is_poor, Verdict.POOR_FIT), (not_finite(estimates), Verdict.INVALID))
     states, covariances = unknowns.parts[0].of(estimates), steps.root @ steps.root.mT
     return Filtered(rows[0], states, covariances, innovations, status, steps, estimates, rejected)

@@ -15,6 +15,7 @@ from jaxfg import _checks, _hints, _pytrees
 from jaxfg._indices import take
 from jaxfg._promotion import standard_promotion
 from jaxfg.estimation._grouped import GroupedEstimate
+from jaxfg.estimation._judging import ends_in_outliers, fits_poorly, outliers_of
 from jaxfg.estimation._linearisation import Inputs, Linearisation
 from jaxfg.estimation._measurements import Measurements
 from jaxfg.estimation._priors import checked_prior, considered_root
@@ -50,7 +51,7 @@ def fit(
     parameters: Callable[[Any], Any] | None = None,
     prior: ArrayLike | Mapping[Any, ArrayLike] | None = None,
     reject: ArrayLike = np.inf,
-    max_rms: ArrayLike = 100.0,
+    max_rms: ArrayLike | None = None,
     max_iterations: int = 30,
     method: Method = EXACT,
     burns: Burns | None = None,
@@ -77,7 +78,8 @@ def fit(
             a vector of standard deviations with infinity for nothing, or a covariance.
         reject: Values further off than this many sigmas are left out. If the scatter is larger
             than sigma says, it counts in units of the scatter.
-        max_rms: A larger `Fit.rms` gives the status `POOR_FIT`: a false minimum, or wrong sigmas.
+        max_rms: By default the status is `POOR_FIT` if the residuals fail the chi-square test, if over a third are
+            outliers, or if the data end in ten outliers. A number replaces those rules with a limit on `Fit.rms`.
         max_iterations: More give the status `NOT_CONVERGED`.
         method: As in `propagate`; so is `burns`.
         fit_burns: Whether to fit the three components of each burn. Zero will do as a first guess.
@@ -98,7 +100,8 @@ def fit(
     if fit_burns and burns is None:
         raise ValueError("fit_burns needs their times: give burns=jaxfg.Burns(times, first_guesses).")
     problem, unknowns = unknowns_of(problem, parameters, own_parameters, consider, bool(fit_burns))
-    reject, max_rms = _checks.numbers_of("reject", reject), _checks.numbers_of("max_rms", max_rms)
+    reject = _checks.numbers_of("reject", reject)
+    max_rms = None if max_rms is None else _checks.numbers_of("max_rms", max_rms)
     iterations = _checks.whole("max_iterations", max_iterations, 1)
     traced = with_traced_model(problem, unknowns)
     result = _fit(
@@ -168,25 +171,28 @@ def _solved(
     return solver.solve(unknowns.of(problem), inputs, _GUESS_ERROR * jnp.concatenate(lengths), cost)
 
 
-def _judged(found: Estimate, rows: Rows, max_rms: Array, loss: str) -> tuple[Array, Array]:
-    """The RMS of the used residuals, and the status."""
-    counted, residuals = found.used & rows.measured, found.minimum.residuals
-    rms = jnp.sqrt(jnp.sum(jnp.where(counted, residuals, 0) ** 2) / jnp.sum(counted))
-    if loss == "squares":
-        is_poor = rms > max_rms
-    else:  # A robust loss keeps its outliers, so the fit is judged by the values that it trusts.
-        is_poor = 2 * jnp.sum(counted & (abs(residuals) > max_rms)) > jnp.sum(counted)
-    return rms, jnp.where((found.status == Verdict.OK) & is_poor, jnp.int32(Verdict.POOR_FIT), found.status)
-
-
 @eqx.filter_jit
-def _fit(inputs: Inputs, considered: Array, reject: Array | None, max_rms: Array, settings: _Settings) -> Fit:
+def _fit(
+    inputs: Inputs, considered: Array, reject: Array | None, max_rms: Array | None, settings: _Settings
+) -> Fit:
     """`considered` is a square root of the covariance of the considered parameters."""
     problem, unknowns = inputs.problem, settings.unknowns
     linearisation = Linearisation(problem, unknowns, settings.sampling)
     rows = linearisation.rows(inputs)
     found = _solved(inputs, linearisation, rows, reject, settings)
-    minimum, (rms, status) = found.minimum, _judged(found, rows, max_rms, settings.loss)
+    minimum, status = found.minimum, found.status
+    counted = found.used & rows.measured
+    rms = jnp.sqrt(jnp.sum(jnp.where(counted, minimum.residuals, 0) ** 2) / jnp.sum(counted))
+    if max_rms is None:
+        outliers = outliers_of(found, rows, settings.loss)
+        is_poor = fits_poorly(found, rows, outliers)
+        if reject is not None or settings.loss != "squares":
+            flags = map(linearisation.by_set, (rows.present, outliers))
+            is_poor |= ends_in_outliers([one.times for one in problem.sets], *flags)
+    elif settings.loss == "squares":
+        is_poor = rms > max_rms
+    else:  # A robust loss keeps its outliers, so the fit is judged by the values that it trusts.
+        is_poor = 2 * jnp.sum(counted & (abs(minimum.residuals) > max_rms)) > jnp.sum(counted)
 
     x, size = if_ok(status, minimum.x), unknowns.reported
     fitted = unknowns.put(x, problem)
@@ -220,7 +226,7 @@ def _fit(inputs: Inputs, considered: Array, reject: Array | None, max_rms: Array
         residuals,
         linearisation.by_set(found.used),
         rms,
-        status,
+        jnp.where((status == Verdict.OK) & is_poor, jnp.int32(Verdict.POOR_FIT), status),
         found.iterations,
         rejected=linearisation.by_set(rows.present & ~found.used),
         times=tuple(one.times for one in problem.sets),

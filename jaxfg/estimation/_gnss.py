@@ -6,7 +6,6 @@ and any biases such as an ambiguity or that between two systems, are in km, and 
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -14,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxfg import _checks
 from jaxfg._centres import EARTH_CENTRE, require
 from jaxfg._promotion import standard_promotion
+from jaxfg._pytrees import Module
 from jaxfg.bodies import MU
 from jaxfg.frames import LIGHT, orbit_axes
 from jaxfg.series import dot
@@ -43,7 +43,7 @@ def _length(vector: Array) -> Array:
     return jnp.sqrt(dot(vector, vector))
 
 
-class Pseudorange(eqx.Module):
+class Pseudorange(Module):
     """The code's range in km, with the light time, the Shapiro delay, and both clocks.
 
     The receiver's clock also moves the time of the measurement, by up to half a second.
@@ -78,7 +78,7 @@ class Pseudorange(eqx.Module):
         return jnp.reshape(distance + shapiro + sum(biases, clock - transmitter.clock), 1)
 
 
-class CarrierPhase(eqx.Module):
+class CarrierPhase(Module):
     """The carrier phase in km: a `Pseudorange` with the transmitter's `phase_correction`. Its ambiguity is a bias."""
 
     pseudorange: Pseudorange

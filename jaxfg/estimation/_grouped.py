@@ -11,9 +11,10 @@ from jax.typing import ArrayLike
 
 from jaxfg import _checks, _hints
 from jaxfg._indices import Indices, take
+from jaxfg._pytrees import Module
 
 
-class Grouped(eqx.Module):
+class Grouped(Module):
     """An unknown in the `context` of `Measurements`: a clock for each epoch, a bias for each pass, a station's place.
 
     The model of row m gets `estimate[groups[m]]` in its place. Sets that use one name share the unknown.

@@ -14,7 +14,7 @@ from jaxfg import _checks, _pytrees
 from jaxfg._centres import MOON_CENTRE, is_about
 from jaxfg._indices import Indices
 from jaxfg._promotion import standard_promotion
-from jaxfg._pytrees import as_pytree, replaced
+from jaxfg._pytrees import Module, as_pytree, replaced
 from jaxfg.estimation._grouped import grouped_in, with_grouped_as
 from jaxfg.functions import prepared, shaped
 
@@ -29,7 +29,7 @@ def position_velocity(state: Array, context: Any = None) -> Array:
     return state
 
 
-class Measurements(eqx.Module):
+class Measurements(Module):
     """`M` measurements of `K` numbers each.
 
     Args:
@@ -172,4 +172,16 @@ def checked_sets(measurements: Measurements | Sequence[Measurements]) -> tuple[M
         raise TypeError("measurements must be a Measurements, or a list of them.")
     if not sum(len(one.times) for one in sets):
         raise ValueError("There are no measurements.")
+    for one in sets:
+        _check_precision(one)
     return tuple(one._traced() for one in sets)
+
+
+def _check_precision(one: Measurements) -> None:
+    if one.values.dtype.itemsize == 8 or _checks.is_traced((one.values, one.sigma)):
+        return
+    if np.any(np.spacing(abs(np.asarray(one.values))) > np.asarray(one.sigma) / 10):
+        raise ValueError(
+            f"These measurements are {one.values.dtype}, whose rounding is not small beside their sigma. Make or "
+            "load them in float64, after jaxfg.configure()."
+        )

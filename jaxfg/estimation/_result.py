@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxfg import _checks, _pytrees, _tables
 from jaxfg._promotion import standard_promotion
+from jaxfg._pytrees import Module
 from jaxfg.estimation._grouped import GroupedEstimate
 from jaxfg.estimation._orbits import states_and_partials
 from jaxfg.estimation._problem import EstimationProblem
@@ -35,13 +36,14 @@ def predicted(states: Array, partials: Array, roots: Array, shape: tuple[int, ..
     return Prediction(states.reshape(*shape, 6), covariances.reshape(*shape, 6, 6))
 
 
-class Fit(eqx.Module):
+class Fit(Module):
     """An estimate of `n` numbers: the states, the shared parameters, each orbit's own, the biases and the burns.
 
     Every real number in it can be differentiated.
 
     Attributes:
-        state: `(6,)` or `(N, 6)`, at time zero or at `starts`. Like the other estimates, NaN unless `status` is `OK`.
+        state: `(6,)` or `(N, 6)`, at time zero or at `starts`. Like the other estimates, NaN unless `status` is `OK`
+            or `POOR_FIT`.
         model: The model, with the fitted parameters in it. Those that are each orbit's own have a leading axis `N`.
         biases: The `(K,)` bias of each set of measurements.
         estimate: `(n,)`. `names` says what its parts are.

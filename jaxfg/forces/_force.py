@@ -2,17 +2,17 @@
 
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 from jax import Array
 
 from jaxfg._centres import EARTH_CENTRE, Centre
+from jaxfg._pytrees import Module
 from jaxfg.bodies import Body
 from jaxfg.frames import Environment
 from jaxfg.functions import Traced
 
 
-class Force(eqx.Module):
+class Force(Module):
     """A built-in force."""
 
     def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:

@@ -3,16 +3,16 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfg import _checks
+from jaxfg._pytrees import Module
 from jaxfg.propagation.stepping import Outcome, Problem, Status, choose, merge, shifted
 
 
-class Burns(eqx.Module):
+class Burns(Module):
     """Impulsive manoeuvres: instant changes of velocity, in the frame of the state.
 
     A sample at a burn's own time includes the burn. The initial state includes the burns before

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jax import Array, lax
 
 from jaxfg import _checks, _hints, _pytrees
 from jaxfg._autodiff import implicit_root
+from jaxfg._pytrees import Module
 from jaxfg.frames import Dated
 from jaxfg.propagation.stepping import NOISE_RATE, Status, is_wrap, level, noise_of
 
@@ -19,7 +19,7 @@ _HALVINGS = 30
 _BURN = 1e-8  # The least change of velocity, over the speed, that is told from gravity.
 
 
-class Events(eqx.Module):
+class Events(Module):
     """Zero crossings in time order, padded to `M = max_events`.
 
     Attributes:

@@ -8,10 +8,11 @@ from jax.typing import ArrayLike
 
 from jaxfg import _checks, _pytrees, _tables
 from jaxfg._promotion import standard_promotion
+from jaxfg._pytrees import Module
 from jaxfg.propagation.stepping import Status
 
 
-class Solution(eqx.Module):
+class Solution(Module):
     """The states at the requested times.
 
     Attributes:

@@ -21,6 +21,7 @@ from jaxfg import _checks, _hints, _pytrees
 from jaxfg._centres import Centre, states_about
 from jaxfg._padding import room_for_times
 from jaxfg._promotion import standard_promotion
+from jaxfg._pytrees import Module
 from jaxfg.functions import prepared, shaped
 from jaxfg.propagation._burns import Burns, chain
 from jaxfg.propagation._call import Task, call
@@ -46,7 +47,7 @@ from jaxfg.propagation.stepping import (
 _USUAL_EVENTS = 128
 
 
-class Trajectory(eqx.Module):
+class Trajectory(Module):
     """States at any time in a span. Leading axes `...` are those of the initial state.
 
     Attributes:

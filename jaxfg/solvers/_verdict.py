@@ -7,9 +7,15 @@ from jax import Array
 
 from jaxfg.propagation import Code
 
+_UNLIKELY = 5.0  # Standard deviations of a normal variable. One right fit in a million is beyond them.
+_SLACK = 1.15  # No sigma is known better than to this factor, so many values do not make the test stricter.
+
 
 class Verdict(Code):
-    """The `status` of a fit, a filter, an initial orbit or a transfer. Unless `OK`, the answer is NaN."""
+    """The `status` of a fit, a filter, an initial orbit or a transfer. Unless `OK`, the answer is NaN.
+
+    A `POOR_FIT` alone keeps its numbers, to be looked at and not used.
+    """
 
     OK = 0
     NOT_CONVERGED = 1
@@ -18,7 +24,7 @@ class Verdict(Code):
     INVALID = 3
     """An input is not finite or out of range, or the orbit could not be propagated."""
     POOR_FIT = 4
-    """The best orbit that was found is far from the data."""
+    """The residuals are larger than their sigmas allow: a manoeuvre, a wrong model or sigma, or a false minimum."""
     NO_SOLUTION = 5
     AMBIGUOUS = 6
     """Several answers fit."""
@@ -38,3 +44,13 @@ def if_ok(status: Array, value: Array) -> Array:
 
 def not_finite(*arrays: Array) -> Array:
     return ~jnp.all(jnp.array([jnp.all(jnp.isfinite(a)) for a in arrays]))
+
+
+def are_too_large(squares: Any, freedom: Any) -> Any:
+    """The test of every fit: whether a sum of squared residuals, in sigmas, is too large for its degrees of `freedom`.
+
+    This is the chi-square test, with the quantile of Wilson and Hilferty (1931). With nothing left over, all data fit.
+    """
+    variance = 2 / (9 * (freedom + (freedom == 0)))
+    quantile = (1 - variance + _UNLIKELY * abs(variance) ** 0.5) ** 3
+    return (freedom > 0) & (squares > quantile * freedom) & (squares > _SLACK**2 * freedom)

@@ -1,13 +1,17 @@
+import pickle
+
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import jaxfg
 from experiments.orbits import TIMES as DAY_OF_TIMES
 from experiments.orbits import noisy_positions
 from jaxfg import estimation
 from jaxfg.estimation import Measurements, Verdict
+from jaxfg.solvers import are_too_large
 from tests.support import assert_close, orbits
 
 QUICK = jaxfg.FG(order=6, tol=1e-11)  # A low order compiles sooner.
@@ -123,22 +127,58 @@ def test_the_filter_is_consistent_and_agrees_with_the_batch(cases):
         )
         values[:, index] = truth[:, :3] + SIGMA * rng.normal(size=(1000, 3))
     values[0, -1] += 50
+    values[1, -1] += 0.5  # Too little to lose the orbit.
     run = filters(guesses, values, np.full(1000, noise))
-    assert_array_equal(run.status[:2], [Verdict.POOR_FIT, Verdict.OK])
-    assert mean_squared_error((run.states[:, -1] - truth)[1:], run.covariances[1:, -1]) == pytest.approx(
+    assert_array_equal(run.status[:3], [Verdict.POOR_FIT, Verdict.POOR_FIT, Verdict.OK])
+    assert mean_squared_error((run.states[:, -1] - truth)[2:], run.covariances[2:, -1]) == pytest.approx(
         6, abs=SAMPLING_ERROR
     )
 
 
 def test_mistakes_raise_at_once():
     data = Measurements(estimation.position, TIMES, np.ones((10, 3)), 1.0)
+    named = jaxfg.ForceModel(None, [jax.tree_util.Partial(lambda name, t, y: 0 * y[:3], "a name")])
     for call, words in [
         (lambda: estimation.fit(TRUTH, data, prior=np.ones(7)), "6 numbers"),
         (lambda: estimation.fit(TRUTH, data, parameters=lambda m: m.zonals[0]), "whole leaves"),
         (lambda: estimation.fit(TRUTH, []), "no measurements"),
+        (lambda: estimation.fit(TRUTH, data, named, parameters=lambda m: m.forces[0].args), "no number"),
         (lambda: Measurements(estimation.position, TIMES, np.ones((9, 3)), 1.0), "times"),
         (lambda: Measurements(estimation.position, TIMES, np.ones((10, 3)), 0.0), "positive"),
         (lambda: estimation.Station(40.0, -110.0), "radians"),
     ]:
         with pytest.raises(ValueError, match=words):
             call()
+
+
+def test_a_burn_is_a_poor_fit_whose_numbers_remain(cases):
+    guesses, values, _ = cases
+    sigma, prior = np.full((1000, 10, 3), SIGMA), np.full((1000, 6), np.inf)
+    rng = np.random.default_rng(3)
+    # To first order, a change of velocity at 1,200 s.
+    kicks = rng.normal(size=(1000, 1, 3)) * 10 ** rng.uniform(-3.5, -2, (1000, 1, 1))
+    result = fits(guesses, values + kicks * np.maximum(TIMES - 1200, 0)[:, None], sigma, prior)
+    errors = np.asarray(result.state) - TRUTH
+    is_far = np.einsum("ni,nij,nj->n", errors, np.linalg.inv(result.covariance), errors) > 10**2
+    assert is_far.sum() > 900
+    assert np.mean(result.status[is_far] == Verdict.POOR_FIT) > 0.95
+    assert np.isfinite(result.residuals[0]).all()
+
+
+@pytest.mark.quick
+def test_the_limit_is_the_quantile_of_chi_square():
+    for freedom in 1, 5, 40, 300:
+        assert not are_too_large(stats.chi2.isf(1e-5, freedom), freedom)
+        assert are_too_large(stats.chi2.isf(1e-9, freedom), freedom)
+    assert not are_too_large(1.1**2 * 1e6, 1e6) and not are_too_large(1.0, 0)
+
+
+@pytest.mark.quick
+def test_pickled_measurements_keep_float64():
+    values = jax.numpy.full((10, 3), 7000.0001)
+    stored = pickle.dumps(Measurements(estimation.position, TIMES, values, 1e-3))
+    with jax.enable_x64(False):
+        loaded = pickle.loads(stored)
+    assert_array_equal(loaded.values, values)
+    with pytest.raises(ValueError, match="float32"):
+        estimation.fit(TRUTH, Measurements(estimation.position, TIMES, values.astype("float32"), 1e-3))

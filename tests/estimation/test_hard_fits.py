@@ -74,6 +74,12 @@ def test_outliers_of_any_size(size, rows):
     assert miss(result.state, TRUTH) < SIGMA
 
 
+def test_data_that_end_in_outliers_predict_nothing():
+    times, values = noisy_positions(6 * 3600)
+    values[-11:] += 30.0
+    assert fit_positions(TRUTH, times, values, reject=6.0).status == Verdict.POOR_FIT
+
+
 @pytest.mark.parametrize("loss", ["huber", "cauchy"])
 def test_a_robust_loss_finds_scipys_minimum(loss):
     times, values = noisy_positions(6 * 3600)

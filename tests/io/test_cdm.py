@@ -149,11 +149,10 @@ def test_what_the_header_says_is_checked(tmp_path):
 
 
 def test_a_placeholder_gives_no_probability(tmp_path):
-    text = kvn().replace("SEDR", "COVARIANCE_METHOD = DEFAULT\nSEDR", 1)
-    with pytest.warns(UserWarning, match="placeholder"):
-        message = read(tmp_path, re.sub(r"(CR_R|CT_T|CN_N) = \S+", r"\1 = 4.07e15", text, count=3))
-    (result,) = workflows.assess_messages(message)
-    assert result.pc is None and "placeholder" in result.error
+    declared = kvn().replace("SEDR", "COVARIANCE_METHOD = DEFAULT\nSEDR", 1)
+    for text in declared, re.sub(r"(CR_R|CT_T|CN_N) = \S+", r"\1 = 4.07e15", kvn(), count=3):
+        (result,) = workflows.assess_messages(read(tmp_path, text))
+        assert result.pc is None and "placeholder" in result.error
 
 
 def test_version_2_and_an_impossible_velocity_term(data):

@@ -76,7 +76,7 @@ def test_what_no_element_set_can_follow():
         return workflows.fit_element_set(io.Ephemeris(EPOCH, TIMES[rows], states[:, :3], None, "GCRF"))
 
     assert fitted(start, slice(None, None, 10)).rms_m < 1000
-    for speed in 3e-4, 0.02:
+    for speed in 1e-4, 0.02:
         with pytest.raises(ValueError, match="manoeuvre"):
             fitted(start, burns=jaxfg.Burns(40000.0, [0, speed, 0]))
     with pytest.raises(ValueError, match="not bound"):
@@ -134,6 +134,21 @@ def test_bstar_is_judged_by_prediction(data):
         assert default[-1] < 1.5 * plain[-1] and default[-1] < fitted[-1] / 5
     held = workflows.fit_element_set(sentinel, bstar=2e-5)
     assert held.elements.bstar == 2e-5 and not held.has_drag
+
+
+def test_a_small_burn_is_found_and_a_good_fit_has_no_note(data):
+    (sentinel,) = io.read_ephemeris(data / REAL["Sentinel-3A"][0]).values()
+    times, states = sentinel.times[:1440], sentinel.states()[:1440]
+    noisy = np.random.default_rng(0).normal(states[:, :3], 3e-3)
+    assert not workflows.fit_element_set(io.Ephemeris(sentinel.epoch, times, noisy, None, "GCRF")).notes
+    for row in 200, 700, 1300:
+        kicked = states[row] * np.repeat([1, 1 + 1e-4 / 7.5], 3)
+        with_burn, without = (coasting(state, TIMES).positions for state in (kicked, states[row]))
+        moved = noisy[::2].copy()
+        moved[row // 2 :] += (with_burn - without)[: (1440 - row) // 2]
+        near = (sentinel.epoch + times[row]).isoformat()[:10]
+        with pytest.raises(ValueError, match=f"manoeuvre.* near {near}"):
+            workflows.fit_element_set(io.Ephemeris(sentinel.epoch, times[::2], moved, None, "GCRF"))
 
 
 def coasting(state, times):

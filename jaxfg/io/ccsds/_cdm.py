@@ -59,6 +59,7 @@ class Cdm:
     radius: float | None = None
     probability: float | None = None
     _areas: dict[str, float] = dataclasses.field(default_factory=dict)  # Of the first object, as in `States`.
+    _placeholders: tuple[bool, ...] = (False, False)  # Whether each object's COVARIANCE_METHOD is DEFAULT.
 
     def encounter(self, radius: float | None = None) -> Encounter:
         """What the functions of `jaxfg.conjunctions` take. A `radius` in km replaces the message's."""
@@ -68,6 +69,11 @@ class Cdm:
         for which, covariance in enumerate(self.covariances, 1):
             if not np.isfinite(covariance).all():
                 raise ValueError(f"object {which} has no covariance, so there is no probability")
+            if self._placeholders[which - 1]:
+                raise ValueError(
+                    f"object {which} has COVARIANCE_METHOD = DEFAULT. Its covariance is a placeholder, and gives no "
+                    "probability"
+                )
             if np.sqrt(abs(np.trace(covariance[:3, :3]))) > EQUATORIAL_RADIUS:
                 raise ValueError(
                     f"the covariance of object {which} is larger than the Earth. It is a placeholder, and gives no "
@@ -125,7 +131,8 @@ def read_cdm(path: Path) -> Cdm:
         _check_miss_distance(header, states)
         radius = hard_body_radius(text, header, objects)
         orbits = np.array(states), np.array(covariances)
-        return Cdm(tca, ids, names, *orbits, radius, _probability(header), _areas(objects[0]))
+        placeholders = tuple(fields.text("COVARIANCE_METHOD", "").upper() == "DEFAULT" for fields in objects)
+        return Cdm(tca, ids, names, *orbits, radius, _probability(header), _areas(objects[0]), placeholders)
 
 
 def _areas(fields: Fields) -> dict[str, float]:
@@ -210,12 +217,6 @@ def _rtn_covariance(fields: Fields) -> np.ndarray:
     for (row, column), key in zip(_ENTRIES, keys, strict=False):
         unit = "m**2" + ["", "/s", "/s**2"][(row > 2) + (column > 2)]
         covariance[row, column] = covariance[column, row] = 1e-6 * fields.number(key, unit)
-    if fields.text("COVARIANCE_METHOD", "").upper() == "DEFAULT":
-        warnings.warn(
-            f"{name} has COVARIANCE_METHOD = DEFAULT: its covariance is a placeholder, and no probability from it "
-            "can be trusted.",
-            stacklevel=3,
-        )
     if fields.has_value("CSCALE_FACTOR") and fields.number("CSCALE_FACTOR") != 1:
         warnings.warn(
             f"{name} suggests a CSCALE_FACTOR, and its covariance is used as it stands.", stacklevel=3

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxfg._centres import Centre
+from jaxfg._pytrees import Module
 from jaxfg.bodies import Body
 from jaxfg.propagation.stepping._impact import Obstacle, Surfaces
 from jaxfg.propagation.stepping._waves import Spectrum
@@ -87,7 +88,7 @@ class Profile(NamedTuple):
     switching: Switching | None
 
 
-class Perturbed(eqx.Module):
+class Perturbed(Module):
     """A `Body` that the series follow exactly, and other forces, which are sampled unless they have a formula.
 
     The steppers need the abstract methods. The others are hooks for `propagate`, and by default do nothing.

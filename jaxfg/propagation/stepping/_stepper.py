@@ -3,11 +3,11 @@
 import abc
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfg._pytrees import Module
 from jaxfg.propagation.stepping._status import Status
 from jaxfg.series import Arithmetic, horner
 
@@ -117,7 +117,7 @@ class SeriesStepper(Stepper):
         return Polynomial(self.arithmetic.vectors(*([node.t] * (self.degree + 1),) * 3), node.t)
 
 
-class Method(eqx.Module):
+class Method(Module):
     """The base of the integration methods."""
 
     @abc.abstractmethod

@@ -2,13 +2,16 @@
 
 import numpy as np
 
+from jaxfg._centres import EARTH_CENTRE
 from jaxfg.bodies import MU
-from jaxfg.frames import DAY, EQUATORIAL_RADIUS, Epoch
+from jaxfg.frames import DAY, Epoch
 from jaxfg.io import Ephemeris
+from jaxfg.workflows.element_sets._drag_term import Twin
 from jaxfg.workflows.element_sets._sgp4 import FEWEST, Samples, rms_of
+from jaxfg.workflows.orbits import Misses, manoeuvre_time
 
 _POOR = 4e-4  # The RMS over the radius, for each day, from which SGP4 does not represent an orbit.
-_LEAST_SPIKE = 0.02  # km
+_LEAST_SPIKE, _LEAST_SIGMA = 0.02, 0.01  # km
 _LONGEST_RUN = 3  # Bad positions in a row.
 _MOST_BAD = 0.1  # As a share of all.
 _NEIGHBOURS = 4
@@ -94,34 +97,24 @@ def check_joints(orbit: Ephemeris) -> None:
         raise manoeuvre_error(orbit.epoch + orbit.times[jumps.argmax()], " at")
 
 
-def _burn_time(samples: Samples, misses: np.ndarray, eccentricity: float) -> float | None:
-    """A burn shows as a kink in the residuals, far beyond both their noise and the forces that SGP4 lacks."""
-    gaps, radii = np.diff(samples.times), np.linalg.norm(samples.positions, axis=1)[3:-3]
-    lengths = (gaps[1:] + gaps[:-1]) / 2
-    forces = np.diff(np.diff(misses, axis=0) / gaps[:, None], axis=0) / lengths[:, None]
-    kinks = np.linalg.norm(forces[2:-2] - (forces[:-4] + forces[4:]) / 2, axis=1)
-    if len(kinks) < FEWEST:
-        return None
-    noisiness = (1 / gaps[1:] + 1 / gaps[:-1]) / lengths
-    as_noise = kinks / (noisiness[2:-2] + (noisiness[:-4] + noisiness[4:]) / 2)
-    as_force = kinks * radii**2 / MU
-    # SGP4 lacks terms of J2 times the eccentricity, which peak at perigee. Coarse samples blur where that is.
-    lowest = np.lib.stride_tricks.sliding_window_view(np.linalg.norm(samples.positions, axis=1), 7).min(
-        axis=1
-    )
-    at_perigee = 0.02 * eccentricity * (EQUATORIAL_RADIUS / lowest) ** 2 * (radii / lowest) ** 2
-    is_burn = as_force > np.maximum(max(5 * np.percentile(as_force, 90), 3e-5), at_perigee)
-    is_burn &= (as_noise > 6 * np.median(as_noise)) & (kinks * lengths[2:-2] > 1e-5)
-    return samples.times[3 + np.argmax(as_noise * is_burn)] if is_burn.any() else None
+def check_coasting(samples: Samples, x: np.ndarray, twin: Twin | None) -> None:
+    """Raise if the arc holds a manoeuvre. `x` has B* fitted. The `twin` tells what SGP4 would miss without one."""
+    misses = samples.misses(x)
+    if not np.isfinite(misses).all():
+        return
+    partials = samples.partials(x).T.reshape(-1, 3, len(x))
+    if twin is not None:
+        partials = np.dstack([partials, twin.misses])
+    arc = Misses(samples.times, samples.positions, misses)
+    if (when := manoeuvre_time(arc, partials, _LEAST_SIGMA, EARTH_CENTRE)) is not None:
+        raise manoeuvre_error(samples.epoch + when)
 
 
 def check_fit(samples: Samples, x: np.ndarray, is_bstar_given: bool) -> None:
-    """Raise if the arc holds a manoeuvre, or the elements do not follow it."""
+    """Raise if the elements do not follow the arc."""
     misses, eccentricity = samples.misses(x), float(np.hypot(x[1], x[2]))
     if not np.isfinite(misses).all():
         raise ValueError("SGP4 cannot represent this orbit: it fails, or decays, within the arc")
-    if (when := _burn_time(samples, misses, eccentricity)) is not None:
-        raise manoeuvre_error(samples.epoch + when)
     radius = np.linalg.norm(samples.positions, axis=1).mean()
     limit = _POOR * (1 + 2 * eccentricity) * radius * max(np.ptp(samples.times) / DAY, 1)
     if (rms := rms_of(misses)) > limit and not is_bstar_given:

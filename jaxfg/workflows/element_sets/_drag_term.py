@@ -1,12 +1,13 @@
 """Choosing B* by what an element set is for: prediction.
 
 Over an arc of length T, drag bows the along-track error. So do the terms of gravity that SGP4 lacks, and a B* that is
-fitted to those grows as (t / T)^2 into errors of hundreds of km. Where drag does not plainly outweigh them, the same
-orbit is propagated without drag and fitted too. Its B* is the false part, and is taken off.
+fitted to those grows as (t / T)^2 into errors of hundreds of km. So the same orbit is propagated without drag
+and fitted too. That twin's B* is the false part, and is taken off.
 """
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,20 +20,21 @@ from jaxfg.workflows.element_sets._sgp4 import DEEP_SPACE, Samples, rms_of, solv
 _EXACT = 2e-3  # km of RMS, which the format's rounding exceeds.
 _UNREAL = 0.05  # km of RMS. No real orbit that feels drag is this close to SGP4.
 _FALSE_BOW = 0.3  # The RMS of the bow that unmodelled errors make, as a share of theirs.
-_LIKELY, _SURE, _PLAIN = 2.5, 7.0, 40.0  # Sigmas from zero.
+_LIKELY, _SURE = 2.5, 7.0  # Sigmas from zero.
 _LARGEST_BSTAR = 0.05  # Inverse Earth radii. Few real objects have more.
 _NEGLIGIBLE_SHARE = 0.15  # Of B*. The density of the air changes by more from day to day.
 _HIGHEST_DRAG = 8400.0  # km from the Earth's centre, of perigee.
 _DEGREE = 36  # Of the field. It holds the terms with which a low orbit resonates.
+_USUAL_SAMPLES = 4096  # Any fewer share the program of this many.
+_BOW_OF_A_SQUARE = 180**-0.5  # The RMS of t^2 about its best line, for t from 0 to 1.
+_USUAL_ERROR = 3.0  # km, of a good element set after a day.
 
-_ADVICE = "For a better prediction fit a longer --arc, or give --bstar."
-_UNDETERMINED = f"B* is zero, since this arc cannot tell drag from SGP4's own errors. {_ADVICE}"
-_DOUBTFUL = f"B* is fitted, but this arc cannot tell it well. {_ADVICE}"
-_CORRECTED = (
-    "B* is corrected by a propagation, since the arc alone cannot tell drag from the gravity that SGP4 lacks. It holds "
-    "while the density of the air does."
-)
-_NO_DRAG = "B* is zero, since this orbit is too high for drag."
+
+class Twin(NamedTuple):
+    """SGP4's fit to the same orbit with no drag and no burn: its false `bstar`, and its `(T, 3)` `misses`."""
+
+    bstar: float
+    misses: np.ndarray
 
 
 def _other_starts(x: np.ndarray) -> Iterator[np.ndarray]:
@@ -57,7 +59,8 @@ def with_bstar_held(samples: Samples, x: np.ndarray, bstar: float) -> np.ndarray
     return first if best is first else min(first, solved(samples, best, False), key=samples.rms)
 
 
-def with_bstar_fitted(samples: Samples, *starts: np.ndarray) -> np.ndarray:
+def with_bstar_fitted(samples: Samples, plain: np.ndarray, first_guess: np.ndarray) -> np.ndarray:
+    starts = [plain, first_guess] if first_guess[6] else [plain]
     return min((solved(samples, start, True) for start in starts), key=samples.rms)
 
 
@@ -82,43 +85,53 @@ def _without_drag(samples: Samples, plain: np.ndarray) -> Samples | None:
 
     # SGP4's state is off by its own errors, which the first propagation shows.
     state = state_of(plain)
+    wanted = padded(times, room_for_times(max(len(times), _USUAL_SAMPLES)))
     for _ in range(2):
-        states = np.asarray(propagate(state, padded(times, room_for_times(1024)), model).states)[: len(times)]
+        states = np.asarray(propagate(state, wanted, model).states)[: len(times)]
         if not np.isfinite(states).all():
             return None
         twin = samples._replace(positions=np.einsum("tij,tj->ti", rotations, states[:, :3]))
-        state = state + state_of(plain) - state_of(solved(twin, plain, False))
+        state = state + state_of(plain) - state_of(solved(twin.thinned(), plain, False))
     return twin
 
 
-def _drag_alone(samples: Samples, plain: np.ndarray, dragged: np.ndarray) -> tuple[float, float]:
-    """The fitted B* less its false part, and the RMS of the errors that are still unexplained."""
-    if (twin := _without_drag(samples, plain)) is None:
-        return dragged[6], samples.rms(dragged)
-    false = solved(twin, plain, True)
-    own, expected = samples.misses(dragged), twin.misses(false)
-    # An orbit that was made under a simpler model has none of those errors.
-    share = float(np.sum(own * expected) / np.sum(expected**2) > 0.5)
-    return dragged[6] - share * false[6], rms_of(own - share * expected)
+def twin_of(samples: Samples, plain: np.ndarray, dragged: np.ndarray) -> Twin | None:
+    """None if the orbit has none of SGP4's own errors, as when SGP4 made it."""
+    if not samples.rms(dragged) > _UNREAL or (twin := _without_drag(samples, plain)) is None:
+        return None
+    false = solved(twin.thinned(), plain, True)
+    return Twin(false[6], twin.misses(false))
 
 
-def with_best_bstar(samples: Samples, x: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """The elements with the B* that should predict best, and a note on any doubt about it."""
-    plain = with_bstar_held(samples, x, 0.0)
-    dragged = with_bstar_fitted(samples, *([plain, x] if x[6] else [plain]))
-    bstar, errors, bow = dragged[6], samples.rms(dragged), _bow_per_bstar(samples, plain)
-    # Few points always fit better with one more unknown.
-    false_share = math.sqrt(_FALSE_BOW**2 + 2 / (3 * len(samples.times) - 7))
+def with_best_bstar(
+    samples: Samples, plain: np.ndarray, dragged: np.ndarray, twin: Twin | None
+) -> tuple[np.ndarray, list[str]]:
+    """The elements with the B* that should predict best, and a note if the doubt about it matters.
 
-    def sigmas() -> float:
-        return abs(bstar) * bow / (false_share * max(errors, _EXACT / 8))
-
+    `plain` are those with no B*, and `dragged` those with B* fitted.
+    """
     has_air = samples.perigee(plain) < _HIGHEST_DRAG
-    if has_air and errors > _UNREAL and sigmas() < _PLAIN:
-        bstar, errors = _drag_alone(samples, plain, dragged)
+    bstar, misses = dragged[6], samples.misses(dragged)
+    # An orbit that was made under a simpler model does not have the twin's errors.
+    if has_air and twin is not None and np.sum(misses * twin.misses) > 0.5 * np.sum(twin.misses**2):
+        bstar, misses = bstar - twin.bstar, misses - twin.misses
+    few = samples.thinned()
+    # Few points always fit better with one more unknown.
+    false_share = math.sqrt(_FALSE_BOW**2 + 2 / (3 * len(few.times) - 7))
+    doubt = false_share * max(rms_of(misses), _EXACT / 8)
+    sigmas = abs(bstar) * _bow_per_bstar(few, plain) / doubt
+
     is_usual = has_air and 0 < bstar < _LARGEST_BSTAR
-    if not sigmas() > (_LIKELY if is_usual else _SURE):
-        return plain, [_UNDETERMINED if has_air else _NO_DRAG]
-    if abs(bstar / dragged[6] - 1) < _NEGLIGIBLE_SHARE:
-        return dragged, [_DOUBTFUL] * int(sigmas() < _SURE)
-    return with_bstar_held(samples, dragged, bstar), [_DOUBTFUL if sigmas() < _SURE else _CORRECTED]
+    if not sigmas > (_LIKELY if is_usual else _SURE):
+        best = plain
+    elif abs(bstar / dragged[6] - 1) < _NEGLIGIBLE_SHARE:
+        best = dragged
+    else:
+        best = with_bstar_held(few, dragged, bstar)
+    after_a_day = doubt / _BOW_OF_A_SQUARE * (DAY / np.ptp(samples.times) + 0.5) ** 2
+    if not has_air or after_a_day < _USUAL_ERROR:
+        return best, []
+    return best, [
+        f"This arc cannot tell B* well, which may cost {after_a_day:,.0f} km a day after it. For a better prediction "
+        "fit a longer --arc, or give --bstar."
+    ]

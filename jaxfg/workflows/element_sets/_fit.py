@@ -8,8 +8,13 @@ import numpy as np
 from jaxfg import _checks, _hints, _tables
 from jaxfg.frames import DAY, SPIN, Epoch, checked_epoch, to_teme
 from jaxfg.io import Ephemeris, MeanElements, Orbits, Path, States, read_orbits
-from jaxfg.workflows.element_sets._checks import bad_positions, check_fit, check_joints
-from jaxfg.workflows.element_sets._drag_term import with_best_bstar, with_bstar_held
+from jaxfg.workflows.element_sets._checks import bad_positions, check_coasting, check_fit, check_joints
+from jaxfg.workflows.element_sets._drag_term import (
+    twin_of,
+    with_best_bstar,
+    with_bstar_fitted,
+    with_bstar_held,
+)
 from jaxfg.workflows.element_sets._first_guess import first_guess
 from jaxfg.workflows.element_sets._sgp4 import FEWEST, Samples, rms_of, through
 from jaxfg.workflows.element_sets._tabulated import tabulated
@@ -113,8 +118,14 @@ def fit_element_set(
     (state,) = samples.states(samples.classical(x), x[6], np.array([shift]))
     samples = samples._replace(epoch=set_epoch, times=samples.times - shift)
     x = through(samples, state, x[6])
+    plain = with_bstar_held(samples.thinned(), x, 0.0)
+    dragged = with_bstar_fitted(samples.thinned(), plain, x)
+    is_tabulated = isinstance(orbits, dict)  # Any other source is known to coast.
+    twin = twin_of(samples, plain, dragged) if is_tabulated or bstar is None else None
+    if is_tabulated:
+        check_coasting(samples, dragged, twin)
     if bstar is None:
-        x, doubts = with_best_bstar(samples.thinned(), x)
+        x, doubts = with_best_bstar(samples, plain, dragged, twin)
         notes += doubts
     else:
         x = with_bstar_held(samples.thinned(), x, float(_checks.scalar("bstar", bstar)))

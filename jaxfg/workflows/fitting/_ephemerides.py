@@ -10,22 +10,25 @@ from jax import Array
 from tqdm import tqdm
 
 from jaxfg._cache import cached_jit
-from jaxfg._centres import centre_of_frame
+from jaxfg._centres import EARTH_CENTRE, centre_of_frame
 from jaxfg._padding import room_for_members, room_for_times
 from jaxfg._promotion import standard_promotion
+from jaxfg._pytrees import replaced
 from jaxfg.estimation import Fit, Measurements, fit, position
 from jaxfg.forces import ForceModel, sunlight
-from jaxfg.frames import Epoch, orbit_axes
+from jaxfg.frames import DAY, Epoch, orbit_axes
 from jaxfg.io import Ephemeris
-from jaxfg.propagation import Model
+from jaxfg.propagation import Model, body_of, centre_of, transition
 from jaxfg.solvers import Verdict
 from jaxfg.workflows.fitting._fitted import Fitted, ResidualSeries
 from jaxfg.workflows.fitting._options import Options
 from jaxfg.workflows.fitting._padding import unpadded
 from jaxfg.workflows.fitting._setup import Regime, Setup, setup
+from jaxfg.workflows.orbits import Misses, manoeuvre_time
 
 _SIGMA = 1e-4  # km. It stands for the model's errors, which exceed those of a precise orbit.
-_SUSPECT_M = 10.0  # No smooth model of ours misses a precise orbit by this much, in RMS.
+# The RMS over the radius, for each day, from which no coasting orbit is meant. One from a TLE has a fifth of it.
+_ROUGHEST = 4e-4
 _PANELS = ("Radial (m)", "Along-track (m)", "Cross-track (m)")
 
 
@@ -121,14 +124,46 @@ def _batch(arcs: list[_Positions], epoch: Epoch, chosen: Setup, length: float) -
         report = Fitted(
             arc.id, epoch, Verdict(int(result.status)), notes=arc.notes, iterations=int(result.iterations)
         )
-        if report.status == Verdict.OK:
-            report._take(result, chosen, covariances[arc.times >= min(length, arc.times[-1])])
+        own = arc._replace(states=arc.states[way])
+        if report.status == Verdict.OK and (cause := _misfit(own, path, length, epoch, chosen)):
+            report.status = Verdict.POOR_FIT
+            report.notes.append(cause)
+            _judge(report, own, path, length)
+        elif report.status == Verdict.OK:
+            scale = max(1, float(result.rms))  # A rough ephemeris, or a simple model, has a larger sigma.
+            result = replaced(result, covariance=scale**2 * result.covariance, _roots=scale * result._roots)
+            report._take(result, chosen, scale**2 * covariances[arc.times >= min(length, arc.times[-1])])
             report.used, report.description = (
                 3 * int(fitted[i].sum()),
                 chosen.description + ", sub-daily orientation" * way,
             )
-            _judge(report, arc._replace(states=arc.states[way]), path, length)
+            _judge(report, own, path, length)
         yield report
+
+
+def _misfit(arc: _Positions, path: np.ndarray, length: float, epoch: Epoch, chosen: Setup) -> str | None:
+    """Why the orbit `path` does not stand for the positions of the arc, if it does not."""
+    times, rows = np.unique(arc.times[arc.times < length], return_index=True)
+    seen, centre = arc.states[rows, :3], centre_of(chosen.model) or EARTH_CENTRE
+    misses = seen - path[rows, :3]
+    if rms_of(misses) < _SIGMA:
+        return None
+    by_state = np.asarray(transition(path[0], times, body_of(chosen.model), min_radius=0.0).stm)[:, :3]
+    if (when := manoeuvre_time(Misses(times, seen, misses), by_state, _SIGMA, centre)) is not None:
+        return (
+            f"there is a manoeuvre, or a run of bad positions, near {(epoch + when).isoformat(digits=0)} UTC. "
+            "Fit an arc on one side of it"
+        )
+    limit = _ROUGHEST * np.linalg.norm(seen, axis=1).mean() * max(times[-1] / DAY, 1)
+    if chosen.priors and rms_of(misses) > limit:
+        return (
+            "no coasting orbit follows these positions. Look for thrust, or for a wrong frame or time scale"
+        )
+    return None
+
+
+def rms_of(misses: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.sum(misses**2, axis=1))))
 
 
 @standard_promotion
@@ -154,5 +189,5 @@ def _judge(report: Fitted, arc: _Positions, path: np.ndarray, length: float) -> 
         report.eclipses = bool(
             np.any(np.asarray(cached_jit(_in_shadow, "shadow")(model, arc.times, arc.states)))
         )
-        if report.fit_rms_m > _SUSPECT_M or (report.predict_max_m or 0) > 100 * max(report.fit_rms_m, 1):
-            report.notes.append("a large error: a manoeuvre, strong drag, or a rough ephemeris")
+        if (report.predict_max_m or 0) > 100 * max(report.fit_rms_m, 1):
+            report.notes.append("the file leaves the prediction by far, as it would after a manoeuvre")

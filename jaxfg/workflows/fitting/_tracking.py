@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Mapping
 
 import erfa
@@ -41,7 +40,7 @@ def _stations(tracks: list[Track], stations: Mapping[str, Station]) -> list[Stat
     return [known[name_key(track.station)] for track in tracks]
 
 
-def _given_orbit(path: Path, name: str, epoch: Epoch) -> np.ndarray:
+def _given_orbit(path: Path, name: str, epoch: Epoch, span: float) -> np.ndarray:
     orbits = read_orbits(path)
     check_about_earth(orbits, "a fit to a station's tracking")
     given = states_near(orbits, epoch)
@@ -52,8 +51,12 @@ def _given_orbit(path: Path, name: str, epoch: Epoch) -> np.ndarray:
         )
     if matches[0] in given.problems:
         raise ValueError(f"{path}: {given.problems[matches[0]]}")
-    if matches[0] in given.manoeuvres:
-        warnings.warn(f"The manoeuvres in {path} are not part of the fit.", stacklevel=2)
+    for burn in given.manoeuvres.get(matches[0], []):
+        if -burn.duration <= burn.start + (given.epoch - epoch) <= span:
+            raise ValueError(
+                f"{path} has a manoeuvre at {(given.epoch + burn.start).isoformat(digits=0)} UTC, which a fit and "
+                "its prediction do not fly. End them before it"
+            )
     state = transform(given.states[matches[0]], given.epoch, 0.0, given.frame, "GCRF")
     return np.asarray(propagate(state, epoch - given.epoch).states if epoch != given.epoch else state)
 
@@ -120,7 +123,11 @@ def _fitted(name: str, tracks: list[Track], options: Options) -> Fitted:
         sets.append(
             part.measurements(station, sigmas[track.kind], epoch, subdaily=subdaily, fit_bias=options.biases)
         )
-    guess = _given_orbit(options.initial, name, epoch) if options.initial else _from_angles(tracks, sets)
+    guess = (
+        _given_orbit(options.initial, name, epoch, options.span)
+        if options.initial
+        else _from_angles(tracks, sets)
+    )
     if not np.isfinite(guess).all():
         raise ValueError(f"{options.initial}: this orbit does not reach {epoch.isoformat()} UTC")
 

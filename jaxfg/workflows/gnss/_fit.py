@@ -102,6 +102,11 @@ def fit_arc(
     report.notes += data.notes
     if report.status == Verdict.OK:
         _describe(report, result, chosen, data, sigma)
+    elif report.status == Verdict.POOR_FIT:
+        report.notes.append(
+            f"the residuals are {float(result.rms):.3g} sigmas in RMS. Look for a manoeuvre, a wrong antenna offset, "
+            "or an attitude that changes"
+        )
     advance()
     return report
 
@@ -137,10 +142,4 @@ def _describe(report: Fitted, result: Fit, chosen: Setup, data: Data, accelerati
     if (gap := np.diff(np.unique([0, *covered, pieces.edges[-1]])).max()) > _LONG_GAP:
         report.notes.append(
             f"for {gap / 60:.0f} minutes no data are used, and the orbit rests on the forces alone"
-        )
-    strain = max(report.acceleration_rms.values()) / (1e12 * acceleration_sigma)
-    if result.rms > 2.5 or report.rejected > 0.1 * report.used or strain > 5:
-        report.notes.append(
-            "the data fit poorly, so the orbit may be off by far more than its sigma. Look for a manoeuvre, a wrong "
-            "antenna offset, or an attitude that changes"
         )

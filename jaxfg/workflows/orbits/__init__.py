@@ -1,5 +1,6 @@
 """One source of orbits for every job, whether a file holds states, ephemerides or element sets."""
 
+from jaxfg.workflows.orbits._burn_search import Misses, manoeuvre_time
 from jaxfg.workflows.orbits._examples import example_constellation, example_ephemeris, example_states
 from jaxfg.workflows.orbits._labels import Label, labels_of, matching, only_match
 from jaxfg.workflows.orbits._models import BY_INPUT, ModelChoice
@@ -14,8 +15,7 @@ from jaxfg.workflows.orbits._sources import (
 )
 
 __all__ = [
-    "BY_INPUT", "Label", "ModelChoice", "OrbitSource", "Propagator", "check_about_earth", "default_start",
-    "example_constellation",
-    "example_ephemeris", "example_states",
-    "labels_of", "matching", "one_object", "only_match", "propagator_of", "source_of", "with_defaults",
+    "BY_INPUT", "Label", "Misses", "ModelChoice", "OrbitSource", "Propagator", "check_about_earth", "default_start",
+    "example_constellation", "example_ephemeris", "example_states", "labels_of", "manoeuvre_time", "matching",
+    "one_object", "only_match", "propagator_of", "source_of", "with_defaults",
 ]  # fmt: skip

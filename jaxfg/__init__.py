@@ -11,7 +11,7 @@ __version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from jaxfg import conjunctions, estimation, events, forces, io, series, workflows
-    from jaxfg._config import configure
+    from jaxfg._runtime import configure
     from jaxfg.bodies import Body, Elements, earth, from_elements, to_elements
     from jaxfg.forces import ForceModel, full_earth, full_moon, precise_earth
     from jaxfg.frames import (
@@ -48,7 +48,7 @@ if "jax" in sys.modules:  # What changes JAX's trace context must not wait until
 
 # Names are imported on first use, so that `jaxfg --help` does not wait for JAX.
 _HOMES = {
-    "_config": ["configure"],
+    "_runtime": ["configure"],
     "bodies": ["Body", "Elements", "earth", "from_elements", "to_elements"],
     "forces": ["ForceModel", "full_earth", "full_moon", "precise_earth"],
     "frames": [

@@ -10,10 +10,8 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxfg import _checks, _hints
-from jaxfg._centres import EARTH_CENTRE, checked_centre, require
-from jaxfg._promotion import standard_promotion
-from jaxfg._pytrees import as_pytree, frozen
+from jaxfg._interface import EARTH_CENTRE, checked_centre, checks, hints, require
+from jaxfg._tracing import as_pytree, frozen, standard_promotion
 from jaxfg.bodies import MU, to_elements
 from jaxfg.forces import shadow_edges
 from jaxfg.frames import (
@@ -48,7 +46,7 @@ def nodes(t: Array, state: Array) -> Array:
 
 def radius(km: ArrayLike) -> Function:
     """A function that rises through zero where the orbit climbs through this radius."""
-    return Partial(_above, _checks.scalar("The radius", km, positive=True))
+    return Partial(_above, checks.scalar("The radius", km, positive=True))
 
 
 def _above(km: Array, t: Array, state: Array) -> Array:
@@ -60,8 +58,8 @@ def angle(function: Function, value: ArrayLike) -> Function:
 
     It is their difference, from -pi to pi, so whole turns of either do not matter.
     """
-    value = _checks.scalar("The angle", value)
-    _hints.check_round_angle("The angle", value)
+    value = checks.scalar("The angle", value)
+    hints.check_round_angle("The angle", value)
     return Partial(_past, as_pytree(function), value)
 
 
@@ -71,8 +69,8 @@ def _past(function: Function, value: Array, t: Array, state: Array) -> Array:
 
 def true_anomaly(value: ArrayLike, mu: ArrayLike = MU) -> Function:
     """A function that rises through zero where the osculating true anomaly passes `value` radians."""
-    mu = _checks.scalar("mu", mu, positive=True)
-    is_the_earths = _hints.known(mu) is not None and _hints.is_earth(mu)
+    mu = checks.scalar("mu", mu, positive=True)
+    is_the_earths = hints.known(mu) is not None and hints.is_earth(mu)
     return angle(Partial(_true_anomaly_about_earth if is_the_earths else _true_anomaly, mu), value)
 
 
@@ -142,10 +140,10 @@ def elevation(station: Station, epoch: Epoch, mask: ArrayLike = 0.0, *, span: An
     """
     if not isinstance(station, Station):
         raise TypeError(f"station must be a jaxfg.estimation.Station, not {station!r}.")
-    mask, tables = _checks.scalar("mask", mask), environment_tables(checked_epoch(epoch), *checked_span(span))
-    _hints.check_angle("The mask", mask, np.pi / 2)
+    mask, tables = checks.scalar("mask", mask), environment_tables(checked_epoch(epoch), *checked_span(span))
+    hints.check_angle("The mask", mask, np.pi / 2)
     tables.check_times(np.zeros(1))
-    return _Elevation(tables, _checks.numbers_of("station", station.tree_flatten()[0]), mask)
+    return _Elevation(tables, checks.numbers_of("station", station.tree_flatten()[0]), mask)
 
 
 class _Elevation(eqx.Module):

@@ -2,7 +2,6 @@ import json
 import os
 import subprocess
 import sys
-import zlib
 
 import equinox as eqx
 import jax
@@ -10,7 +9,8 @@ import numpy as np
 import pytest
 
 import jaxfg
-from jaxfg import _cache, estimation
+from jaxfg import estimation
+from jaxfg._runtime import _cache
 
 
 @pytest.fixture
@@ -33,7 +33,7 @@ def test_a_kept_program_is_reused_only_for_the_same_static_settings(tmp_path):
         assert _cache.cached_jit(scaled, "scaled")(model, np.ones(())) == {"y": interval * (1 + two_way)}
         for entry in tmp_path.iterdir() if not two_way else ():
             entry.write_bytes(b"rubbish")
-    assert len(list(tmp_path.iterdir())) == 3
+    assert len(list(tmp_path.glob("*-cache"))) == 3
 
 
 @pytest.mark.usefixtures("_cache_on")
@@ -50,14 +50,13 @@ def test_a_kept_program_returns_modules_as_a_fresh_one_does():
 
 CONFIGURE = """
 import json, jax, jaxfg
-from jaxfg import _cache
-_cache.LARGEST = 2500
+from jaxfg._runtime import _cache
+_cache.LARGEST = 30000
 jaxfg.configure(cache=True)
 jax.jit(lambda x: x + 1)(1.0)
 settings = jax.config.values
 print(json.dumps([settings["jax_compilation_cache_dir"], settings["jax_persistent_cache_min_compile_time_secs"]]))
 """
-KEY = "0" * 63
 
 
 def configured(**variables):
@@ -70,33 +69,20 @@ def configured(**variables):
     return *json.loads(done.stdout), done.stderr
 
 
-@pytest.mark.parametrize("limit", [-1, 10**5])
-def test_the_users_files_and_settings_stay(tmp_path, limit):
-    names = ["my-cache", ".checked"] + [f"jit_theirs-{KEY}0-cache"] * (limit < 0)
-    for name in names:
-        (tmp_path / name).write_bytes(b"mine" * 10**5)
-    _, threshold, said = configured(JAX_COMPILATION_CACHE_DIR=tmp_path, JAX_COMPILATION_CACHE_MAX_SIZE=limit)
-    assert (threshold, said) == (0, "")
-    assert all((tmp_path / name).read_bytes() == b"mine" * 10**5 for name in names)
+def test_the_users_files_and_settings_stay(tmp_path):
+    (tmp_path / "my-cache").write_bytes(b"mine" * 10**5)
+    assert configured(JAX_COMPILATION_CACHE_DIR=tmp_path) == (str(tmp_path), 0, "")
+    assert (tmp_path / "my-cache").read_bytes() == b"mine" * 10**5
     assert list(tmp_path.rglob("jit__lambda*-cache"))
 
 
 def test_the_own_folder_is_bounded_and_loses_the_oldest_first(tmp_path):
-    (folder := tmp_path / "jaxfg").mkdir(mode=0o700)
-    for age, name in enumerate([*(f"jaxfg-lowered-{KEY}{i}" for i in range(4)), "notes-cache"]):
-        (folder / name).write_bytes(bytes(1000))
-        os.utime(folder / name, (1e9 - age, 1e9 - age))
+    (folder := tmp_path / "jaxfg/programs").mkdir(mode=0o700, parents=True)
+    for age in reversed(range(4)):
+        _cache._mark_as_used(entry := folder / f"jaxfg-lowered-{age}-cache")
+        entry.write_bytes(bytes(11000))
     configured(XDG_CACHE_HOME=tmp_path)
-    assert sorted(path.name[-1] for path in folder.glob("jaxfg-*")) == ["0", "1"]
-    assert (folder / "notes-cache").exists()
-
-
-def test_a_corrupt_entry_is_removed(tmp_path):
-    whole = zlib.compress(bytes(range(200)))
-    for name, content in {"good": whole, "cut": whole[:-9], "empty": b"", "noise": b"noise"}.items():
-        (tmp_path / f"{name}-{64 * '0'}-cache").write_bytes(content)
-    _cache._tidy(tmp_path, is_own=True, limit=-1)
-    assert [path.name.split("-")[0] for path in tmp_path.glob("*-cache")] == ["good"]
+    assert sorted(path.name.split("-")[2] for path in folder.glob("jaxfg-*-cache")) == ["0", "1"]
 
 
 def test_a_folder_that_others_can_write_to_is_not_used(tmp_path):

@@ -7,25 +7,10 @@ import sys
 import jax
 import pytest
 
-from jaxfg import _backend, _config
+from jaxfg import _backend
+from jaxfg._runtime import _config
 
 pytestmark = pytest.mark.quick
-
-
-@pytest.mark.parametrize(
-    ("files", "expected"),
-    [
-        ({"cpu.max": "max 100000"}, float("inf")),
-        ({"cpu.max": "max 100000", "job/cpu.max": "150000 100000"}, 1.5),
-        ({"cpu/cpu.cfs_quota_us": "200000", "cpu/cpu.cfs_period_us": "100000"}, 2),
-        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, float("inf")),
-    ],
-)
-def test_a_containers_quota(tmp_path, files, expected):
-    for name, text in (files | {"own": "0::/job/step"}).items():
-        (tmp_path / name).parent.mkdir(exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
-    assert _config._cpu_quota(tmp_path, tmp_path / "own") == expected
 
 
 def test_the_users_device_count_is_kept():

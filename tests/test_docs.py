@@ -6,8 +6,8 @@ import pytest
 
 import jaxfg
 from tests.examples import EXAMPLE, PAGES, ROOT, outputs
-from tests.promises.record import MODULES
 
+MODULES = [jaxfg, *(thing for name in jaxfg.__all__ if inspect.ismodule(thing := getattr(jaxfg, name)))]
 NUMBER = re.compile(r"-?\d+\.?(\d*)(?:e([+-]\d+))?")
 
 

@@ -16,7 +16,7 @@ import numpy as np
 import jaxfg
 from experiments.accuracy.random_formulas import PARAMETERS, in_jax, seeded_case
 from experiments.accuracy.told_integrator import Told
-from jaxfg._promotion import standard_promotion
+from jaxfg._tracing._promotion import standard_promotion
 
 LIMIT_MM, LIMIT_RELATIVE = 10.0, 1e-3
 _CHANGE, _LONGEST_STEP = (

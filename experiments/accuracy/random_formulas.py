@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 import jaxfg
-from jaxfg._promotion import standard_promotion
+from jaxfg._tracing._promotion import standard_promotion
 
 DAY, PARAMETERS = 86400.0, 6
 ORBITS = "low", "eccentric", "high"

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import jaxfg
-from jaxfg._promotion import standard_promotion
+from jaxfg._tracing._promotion import standard_promotion
 from jaxfg.forces._radiation import shadow_edges
 
 

@@ -21,7 +21,7 @@ import numpy as np
 import jaxfg
 from experiments.speed.timing import Entry, clock, race
 from experiments.speed.workloads import WORKLOADS
-from jaxfg._config import cores
+from jaxfg._runtime._config import cores
 
 
 def peak_mb(run):

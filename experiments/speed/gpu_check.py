@@ -31,7 +31,7 @@ import numpy as np
 import jaxfg
 from experiments.speed.gpu_workloads import WORKLOADS
 from experiments.speed.timing import clock
-from jaxfg._config import cores
+from jaxfg._runtime._config import cores
 
 COLUMNS = ["Members", "Against the CPU", "First call, s", "Members a second", "Peak, MB", "Over diffrax"]
 CHECKED = 64  # Members that are compared with the CPU's, from all over the batch.

@@ -9,24 +9,3 @@ from jaxfg._backend._numerics import cos_sin, polynomial, rough_exp2, rough_log2
 from jaxfg._backend._qr import qr
 from jaxfg._backend._sums import short_sums_written_out
 from jaxfg._backend._versions import KNOWN_FLAGS
-
-__all__ = [
-    "KNOWN_FLAGS",
-    "PLAIN",
-    "XLA_FLAGS",
-    "Workload",
-    "cos_sin",
-    "current",
-    "default_platform",
-    "force_layout",
-    "internals",
-    "layout_for",
-    "looped",
-    "mend_arctangent",
-    "polynomial",
-    "qr",
-    "rough_exp2",
-    "rough_log2",
-    "short_sums_written_out",
-    "upper_angle",
-]  # fmt: skip

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxfg._promotion import standard_promotion
+from jaxfg._tracing import standard_promotion
 
 NEEDED = {
     "Primitive": "jax.extend.core",

@@ -6,8 +6,3 @@ from jaxfg.bodies._body import Body, earth
 from jaxfg.bodies._egm2008 import MU
 from jaxfg.bodies._elements import Elements, from_elements, to_elements
 from jaxfg.bodies._equinoctial import from_equinoctial, to_equinoctial
-
-__all__ = [
-    "MU", "Body", "Elements", "earth", "egm2008", "from_elements", "from_equinoctial", "grail", "to_elements",
-    "to_equinoctial",
-]  # fmt: skip

@@ -8,9 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxfg import _checks, _pytrees
-from jaxfg._promotion import standard_promotion
-from jaxfg._pytrees import Module
+from jaxfg._interface import checks
+from jaxfg._tracing import Module, pytrees, standard_promotion
 from jaxfg.bodies import _egm2008
 
 _WRITTEN_OUT = 3  # Zonals. More are summed in a loop, which compiles sooner.
@@ -30,20 +29,20 @@ class Body(Module):
     zonals: Array
 
     def __init__(self, mu: ArrayLike, radius: ArrayLike, zonals: Any = ()) -> None:
-        self.mu = _checks.scalar("mu", mu, positive=True)
-        self.radius = _checks.scalar("radius", radius, least=0.0)
-        self.zonals = _checks.numbers_of("zonals", zonals)
+        self.mu = checks.scalar("mu", mu, positive=True)
+        self.radius = checks.scalar("radius", radius, least=0.0)
+        self.zonals = checks.numbers_of("zonals", zonals)
         if self.zonals.ndim != 1:
             raise ValueError(
                 f"zonals must be a sequence (J2, J3, ...), not shape {self.zonals.shape}. "
                 "For J2 alone write (j2,)."
             )
 
-    @_pytrees.method
+    @pytrees.method
     @standard_promotion
     def acceleration(self, t: ArrayLike, state: ArrayLike) -> Array:
         """The acceleration `(..., 3)` in km/s^2 at `state` `(..., 6)`. It does not depend on `t`."""
-        position = jnp.asarray(_checks.numbers_of("state", state))[..., :3]
+        position = jnp.asarray(checks.numbers_of("state", state))[..., :3]
         return self._gravity(position)
 
     def _gravity(self, position: Array, central: float = 1.0, pole: Array | None = None) -> Array:
@@ -77,7 +76,7 @@ class Body(Module):
 
 def earth(degree: int = 2) -> Body:
     """The Earth of EGM2008 with the zonals J2 to J`degree`, up to 120. Degree 0 is two-body."""
-    return _earth(_checks.whole("degree", degree, 0, _egm2008.DEGREE))
+    return _earth(checks.whole("degree", degree, 0, _egm2008.DEGREE))
 
 
 @functools.cache

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxfg import _checks, _hints
-from jaxfg._config import working_dtype
-from jaxfg._promotion import standard_promotion
+from jaxfg._interface import checks, hints
+from jaxfg._runtime import working_dtype
+from jaxfg._tracing import standard_promotion
 from jaxfg.bodies._egm2008 import MU, RADIUS
 
 _TINY = 1e-13  # Below this, e and sin i are rounding error and define no direction.
@@ -67,9 +67,9 @@ def _plane(i: Any, raan: Any) -> tuple[Array, Array]:
 @standard_promotion
 def to_elements(state: ArrayLike, mu: ArrayLike = MU) -> Elements:
     """The elements `(...)` of states `(..., 6)`. A state with no angular momentum gives NaN."""
-    state, mu = _checks.vectors("state", state, 6), _checks.numbers_of("mu", mu)
-    if np.ndim(mu) == 0 and _hints.is_earth(mu):
-        _hints.check_state(state, mu, RADIUS)
+    state, mu = checks.vectors("state", state, 6), checks.numbers_of("mu", mu)
+    if np.ndim(mu) == 0 and hints.is_earth(mu):
+        hints.check_state(state, mu, RADIUS)
     return _to_elements(jnp.asarray(state, working_dtype()), mu)
 
 
@@ -94,13 +94,13 @@ def from_elements(elements: Elements, mu: ArrayLike = MU) -> Array:
     """The states `(..., 6)`. Impossible elements, such as `nu` past an asymptote, give NaN."""
     if len(elements) != 6:
         raise ValueError(f"Elements are (p, e, i, raan, argp, nu), not {len(elements)} values.")
-    dtype, mu = working_dtype(), _checks.numbers_of("mu", mu)
-    given = Elements(*map(_checks.numbers_of, Elements._fields, elements))
+    dtype, mu = working_dtype(), checks.numbers_of("mu", mu)
+    given = Elements(*map(checks.numbers_of, Elements._fields, elements))
     # Angles such as 90 are degrees. An anomaly or a node may well have grown through some turns.
-    _hints.check_angle("The inclination", given.i, 2 * np.pi)
+    hints.check_angle("The inclination", given.i, 2 * np.pi)
     for name in "raan", "argp", "nu":
-        _hints.check_round_angle(name, getattr(given, name))
-    _hints.check_length("p", given.p, mu)
+        hints.check_round_angle(name, getattr(given, name))
+    hints.check_length("p", given.p, mu)
     return _from_elements([jnp.asarray(x, dtype) for x in given], mu)
 
 

@@ -10,13 +10,12 @@ import warnings
 from collections.abc import Sequence
 
 from jaxfg.cli._arguments import parser
+from jaxfg.cli._flags import with_flags
 from jaxfg.cli._signals import ended_by_signals
-
-__all__ = ["main"]
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"jaxfg: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    print(f"jaxfg: {kind}: {with_flags(' '.join(str(message).split()))}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -9,7 +9,6 @@ from jaxfg import __version__
 from jaxfg.cli._values import (
     antenna_offset,
     bstar,
-    catalogue_number,
     distance,
     duration,
     leads,
@@ -107,7 +106,7 @@ def _add_listing(command: argparse.ArgumentParser) -> None:
     """The span of a search, and how its results are listed."""
     add = command.add_argument
     add("--duration", type=positive, default=86400.0, help="such as 12h or 2d (default: 1d)")
-    add("--start", "--epoch", help="in UTC (default: the latest element set's epoch, or the file's first)")
+    add("--start", help="in UTC (default: the latest element set's epoch, or the file's first)")
     forms = command.add_mutually_exclusive_group()
     forms.add_argument("--json", action="store_true", help="print JSON in place of the table")
     forms.add_argument("--csv", action="store_true", help="print CSV in place of the table")
@@ -231,7 +230,7 @@ def _tle(command: argparse.ArgumentParser) -> None:
     add("--arc", type=positive, default=86400.0, help="the time to fit (default: 24h)")
     add("--epoch", help="the epoch of the element set, in UTC (default: the start of the arc)")
     add("--name", help="for the title line (default: the object's)")
-    add("--number", type=catalogue_number, help="the catalogue number (default: the object's, or 99999)")
+    add("--number", help="the catalogue number (default: the object's, or 99999)")
     add("--omm", action="store_true", help="give an OMM in place of a TLE")
     add("--output", "-o", metavar="FILE", help="write a .tle, .txt or .omm")
     add(

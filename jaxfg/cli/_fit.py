@@ -8,6 +8,7 @@ from collections.abc import Collection
 import numpy as np
 
 from jaxfg.cli import _fit_report, _shared, _tle
+from jaxfg.cli._flags import with_flags
 from jaxfg.io import whole_file, write_oem
 from jaxfg.solvers import Verdict
 from jaxfg.workflows import (
@@ -87,7 +88,7 @@ def _fit_files(args: argparse.Namespace, is_bare_example: bool) -> list[Fitted]:
     if is_quick:
         model, files = ModelChoice("j2"), {"simulated": example_ephemeris(args.arc + args.predict, "j2")}
     if not args.files:
-        print(_SIMULATED + _QUICK * is_quick, file=sys.stderr if args.json else sys.stdout)
+        print(_SIMULATED + _QUICK if is_quick else _SIMULATED, file=sys.stderr if args.json else sys.stdout)
     tracking = {
         name: getattr(args, name) for name in ("stations", "initial", "biases", "whole_path", "refraction")
     }
@@ -103,6 +104,8 @@ def run(args: argparse.Namespace) -> int:
     args.model = args.model or "precise"
     times = _shared.output_times(args.arc + args.predict, args.step, 1, args.output) if kind == ".oem" else ()
     results = _fit_receiver(args, kind) if args.gnss else _fit_files(args, is_bare_example)
+    for result in results:
+        result.notes = [*map(with_flags, result.notes)]
     print(_fit_report.as_json(results, not args.files) if args.json else _fit_report.as_text(results))
 
     good = [result for result in results if result.status == Verdict.OK]
@@ -113,7 +116,7 @@ def run(args: argparse.Namespace) -> int:
     elif good and kind:
         write_oem(args.output, {result.id: result.ephemeris(times) for result in good})
     if args.plot and good:
-        title = "Data less the fitted orbit" + " (simulated)" * (not args.files)
+        title = "Data less the fitted orbit" + ("" if args.files else " (simulated)")
         save(plot_residuals(results, math.inf if args.gnss else args.arc, title), args.plot)
     if failed := len(results) - len(good):
         print(f"jaxfg: warning: {failed} of {len(results)} fits failed", file=sys.stderr)

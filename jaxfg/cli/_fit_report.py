@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfg._tables import STATE_COLUMNS
+from jaxfg._interface import STATE_COLUMNS
 from jaxfg.cli import _listing
 from jaxfg.io import one_line
 from jaxfg.solvers import Verdict
@@ -76,7 +76,7 @@ def as_text(results: Sequence[Fitted]) -> str:
         f"{'id':12} {'status':13} {'fit RMS, m':>11} {'predicted max, m':>17} {'its sigma, m':>13}  notes"
     ]
     for r in results:
-        notes = "; ".join(["eclipses"] * bool(r.eclipses) + r.notes)
+        notes = "; ".join(["eclipses", *r.notes] if r.eclipses else r.notes)
         lines.append(
             f"{one_line(r.id):12} {r.status.name:13} {_metres(r.fit_rms_m):>11} "
             f"{_metres(r.predict_max_m):>17} {_metres(r.predict_sigma_m):>13}  {notes}".rstrip()

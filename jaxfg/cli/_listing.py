@@ -2,17 +2,17 @@
 
 import argparse
 import contextlib
-import functools
+import csv
 import json
 import math
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import IO, Any
 
 import numpy as np
 
 from jaxfg.cli import _shared
-from jaxfg.io import cell, whole_file
+from jaxfg.io import guarded, whole_file
 
 
 def chosen_form(args: argparse.Namespace) -> str:
@@ -23,33 +23,40 @@ def chosen_form(args: argparse.Namespace) -> str:
     return kind or (".json" if args.json else ".csv" if args.csv else "")
 
 
-def write(lines: Iterable[str], path: str | None, what: str, sources: str) -> None:
+@contextlib.contextmanager
+def destination(path: str | None, what: str, sources: str) -> Iterator[IO[str]]:
     print(f"jaxfg: each orbit is from {sources}", file=sys.stderr)
     with whole_file(path) if path else contextlib.nullcontext(sys.stdout) as file:
-        file.writelines(f"{line}\n" for line in lines)
+        yield file
     if path:
         print(f"Wrote {what} to {path}")
 
 
-def records(form: str, columns: Mapping[str, np.ndarray], version: int, digits: int) -> Iterator[str]:
-    """The lines of JSON or CSV. Numbers get `digits` decimals, and NaN and None are missing values."""
-    missing, names = "null" if form == ".json" else "", [*columns, "format_version"]
-    quoted: Callable[[str], str] = functools.lru_cache(2**18)(json.dumps if form == ".json" else cell)
+def write_records(
+    file: IO[str], form: str, columns: Mapping[str, np.ndarray], version: int, digits: int
+) -> None:
+    """As JSON or CSV. Numbers get `digits` decimals, and NaN and None are missing values."""
 
-    def text(value: Any) -> str:
+    def plain(value: Any) -> Any:
+        if not isinstance(value, float):
+            return value
+        return None if math.isnan(value) else round(value, digits)
+
+    def cell(value: Any) -> Any:
         if isinstance(value, float):
-            return missing if math.isnan(value) else f"{value:.{digits}f}"
-        return quoted(value) if isinstance(value, str) else missing if value is None else json.dumps(value)
+            return f"{value:.{digits}f}"
+        if isinstance(value, bool):
+            return json.dumps(value)
+        return value and guarded(value)
 
-    rows = zip(*(map(text, column.tolist()) for column in columns.values()), strict=True)
+    names = [*columns, "format_version"]
+    rows = zip(*(map(plain, column.tolist()) for column in columns.values()), strict=True)
     if form == ".csv":
-        yield ",".join(names)
-        yield from (",".join([*row, str(version)]) for row in rows)
-        return
-    template, count = "{{" + ", ".join(f'"{name}": {{}}' for name in names) + "}}", len(columns[names[0]])
-    yield "["
-    yield from (template.format(*row, version) + "," * (i < count) for i, row in enumerate(rows, 1))
-    yield "]"
+        table = csv.writer(file, lineterminator="\n")
+        table.writerow(names)
+        table.writerows([*map(cell, row), version] for row in rows)
+    else:
+        print(json.dumps([dict(zip(names, (*row, version), strict=True)) for row in rows]), file=file)
 
 
 def as_json(value: Any) -> str:

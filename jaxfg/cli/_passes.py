@@ -27,8 +27,11 @@ def run(args: argparse.Namespace) -> int:
         frame=args.input_frame,
         tracks=_PLOTTED if args.plot else 0,
     )
-    lines = _listing.records(form, found.columns(), FORMAT_VERSION, 3) if form else _as_text(found)
-    _listing.write(lines, args.output, f"{len(found):,} passes", found.sources)
+    with _listing.destination(args.output, f"{len(found):,} passes", found.sources) as file:
+        if form:
+            _listing.write_records(file, form, found.columns(), FORMAT_VERSION, 3)
+        else:
+            print(*_as_text(found), sep="\n", file=file)
     if args.plot:
         save(plot_sky(found), args.plot)
     _shared.warn_of_objects(list(found.problems.items()))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxfg.cli import _listing, _shared
+from jaxfg.cli._flags import with_flags
 from jaxfg.io import one_line, write_oem
 from jaxfg.workflows import Assessment, assess_messages, example_message, plot_assessments, save
 
@@ -33,7 +34,7 @@ def run(args: argparse.Namespace) -> int:
         for note in result.notes if args.json else ():
             print(f"jaxfg: warning: {one_line(result.file)}: {note}", file=sys.stderr)
         if result.error:
-            print(f"jaxfg: error: {one_line(result.error)}", file=sys.stderr)
+            print(f"jaxfg: error: {with_flags(one_line(result.error))}", file=sys.stderr)
     if all(result.error for result in results):
         return 1
     if args.output:
@@ -75,7 +76,7 @@ def _entry(result: Assessment) -> dict[str, Any]:
         "monte_carlo": count and {name: value.item() for name, value in count._asdict().items()},
         "burns": result.burns,
         "notes": result.notes,
-        "error": result.error,
+        "error": result.error and with_flags(result.error),
         "format_version": FORMAT_VERSION,
     }
 

@@ -26,8 +26,11 @@ def run(args: argparse.Namespace) -> int:
         primaries=args.primary,
         frame=args.input_frame,
     )
-    lines = _listing.records(form, found.columns(), FORMAT_VERSION, 6) if form else _as_text(found)
-    _listing.write(lines, args.output, f"{len(found):,} close approaches", found.sources)
+    with _listing.destination(args.output, f"{len(found):,} close approaches", found.sources) as file:
+        if form:
+            _listing.write_records(file, form, found.columns(), FORMAT_VERSION, 6)
+        else:
+            print(*_as_text(found), sep="\n", file=file)
     if args.plot:
         save(plot_approaches(found), args.plot)
     for line in _remarks(found):
@@ -51,7 +54,7 @@ def _remarks(found: Approaches) -> Iterator[str]:
     for id_, reason in found.problems.items():
         by_reason.setdefault(reason, []).append(id_)
     for reason, ids in sorted(by_reason.items()):
-        yield f"object{'s' * (len(ids) > 1)} {', '.join(ids)}: {reason}"
+        yield f"object{'s' if len(ids) > 1 else ''} {', '.join(ids)}: {reason}"
 
 
 def _as_text(found: Approaches) -> Iterator[str]:

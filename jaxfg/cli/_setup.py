@@ -5,17 +5,16 @@ import functools
 import os
 import sys
 import threading
-import traceback
 from typing import Any
 
 import jax
 
-from jaxfg._config import configure
+from jaxfg._runtime import configure
 
-_PATIENCE = 1.0  # Seconds between looks at what a stage of a compilation is doing.
-_STAGES = "/jax/core/compile/jaxpr_to_mlir_module_duration", "/jax/core/compile/backend_compile_duration"
-# JAX reports the same stages when it only loads a program from the cache. These functions run when it does not.
-_COMPILERS = "backend_compile", "_lowered_afresh"
+_PATIENCE = (
+    2.0  # s. JAX reports the same stage when it only loads a program from the cache, which is quicker.
+)
+_COMPILING = "/jax/core/compile/backend_compile_duration"
 _LEAST_FOR_GPU = 1024  # Objects. Fewer would leave most of a GPU's threads idle.
 
 
@@ -37,33 +36,23 @@ def device_for(objects: int) -> contextlib.AbstractContextManager[Any]:
     return jax.default_device(jax.devices()[0]) if objects >= _LEAST_FOR_GPU else contextlib.nullcontext()
 
 
-def _is_compiling() -> bool:
-    stacks = map(traceback.walk_stack, sys._current_frames().values())
-    return any(frame.f_code.co_name.startswith(_COMPILERS) for stack in stacks for frame, _ in stack)
-
-
 @functools.cache
 def _announce_compilations(is_kept: bool) -> None:
-    stages: dict[str, threading.Event] = {}
+    timers: list[threading.Timer] = []
 
     @functools.cache
     def say() -> None:
         later = "The next run like this one will not." if is_kept else "With no cache, every run does."
-        print(f"jaxfg: compiling, which can take a minute or two. {later}", file=sys.stderr, flush=True)
-
-    def watch(end: threading.Event) -> None:
-        while not end.wait(_PATIENCE):
-            if _is_compiling():
-                return say()
+        print(f"jaxfg: compiling, which can take a minute. {later}", file=sys.stderr, flush=True)
 
     def started(event: str, *_: Any, **__: Any) -> None:
-        if event in _STAGES and event not in stages:
-            stages[event] = threading.Event()
-            threading.Thread(target=watch, args=[stages[event]], daemon=True).start()
+        if event == _COMPILING:
+            timers.append(timer := threading.Timer(_PATIENCE, say))
+            timer.start()
 
     def ended(event: str, *_: Any, **__: Any) -> None:
-        if end := stages.pop(event, None):
-            end.set()
+        if event == _COMPILING:
+            timers.pop().cancel()
 
     jax.monitoring.register_scalar_listener(started)
     jax.monitoring.register_event_duration_secs_listener(ended)

@@ -33,20 +33,11 @@ _INPUT_FLAGS = (
 
 def chosen_model(args: argparse.Namespace) -> ModelChoice:
     """An option of the precise model asks for that model too."""
-    kind = args.model or "precise"
     areas: dict[str, Any] = {name: getattr(args, name, None) for name in ("drag", "radiation")}
-    only_full = [name for name, value in {"gravity": args.gravity, **areas}.items() if value is not None]
-    if args.model in ("two-body", "j2", "zonal") and only_full:
-        raise ValueError(f"--{only_full[0]} needs --model full or --model precise")
-    if args.model in ("two-body", "j2") and args.degree is not None:
-        raise ValueError("--degree needs --model zonal or --model full")
-    for name in "space_weather", "ephemeris", "subdaily":
-        if kind != "precise" and getattr(args, name):
-            raise ValueError(f"--{name.replace('_', '-')} needs --model precise")
     field = read_gravity(args.gravity) if args.gravity else None
     weather = read_space_weather(args.space_weather) if args.space_weather else None
     choice = ModelChoice(
-        kind,
+        args.model or "precise",
         args.degree,
         field,
         weather=weather,

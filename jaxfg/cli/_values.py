@@ -80,18 +80,6 @@ def leads(text: str) -> list[float]:
     return [*map(positive, text.split(","))]
 
 
-def catalogue_number(text: str) -> int:
-    """Digits, or Alpha-5."""
-    letters = "ABCDEFGHJKLMNPQRSTUVWXYZ"
-    if match := re.fullmatch(rf"([{letters}])(\d{{4}})", text.upper(), re.ASCII):
-        return 10_000 * (10 + letters.index(match[1])) + int(match[2])
-    if not re.fullmatch(r"\d{1,9}", text, re.ASCII):
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is no catalogue number. Write up to nine digits, or as A0001"
-        )
-    return int(text)
-
-
 def antenna_offset(text: str) -> tuple[float, ...]:
     """From metres to km."""
     try:

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxfg import _checks, _pytrees
-from jaxfg._autodiff import implicit_root
-from jaxfg._config import working_dtype
-from jaxfg._promotion import standard_promotion
+from jaxfg._interface import checks
+from jaxfg._runtime import working_dtype
+from jaxfg._tracing import implicit_root, pytrees, standard_promotion
 from jaxfg.propagation import EARTH, EXACT, Method, Model, body_of, checked_model, propagate
 from jaxfg.solvers import Verdict, first_of, if_ok, not_finite
 
@@ -56,12 +55,12 @@ def closest_approach(
         near: Seconds. Within a fifth of a revolution is close enough for orbits that cross.
         method: As in `propagate`.
     """
-    states = jnp.stack([_checks.vector("first", first, 6), _checks.vector("second", second, 6)])
+    states = jnp.stack([checks.vector("first", first, 6), checks.vector("second", second, 6)])
     given = model if isinstance(model, tuple | list) else [model]
     if len(given) > 2:
         raise ValueError(f"Give one model, or one for each of the two objects, not {len(given)}.")
     models = tuple(map(checked_model, given))
-    return _closest(states.astype(working_dtype()), models, _checks.scalar("near", near), method)
+    return _closest(states.astype(working_dtype()), models, checks.scalar("near", near), method)
 
 
 class _Iterate(NamedTuple):
@@ -89,7 +88,7 @@ def _range_times_rate(states: Array) -> Array:
 
 @eqx.filter_jit
 def _closest(states: Array, models: Any, near: Array, method: Method) -> Approach:
-    fixed = _pytrees.frozen((states, models, method))
+    fixed = pytrees.frozen((states, models, method))
 
     def newton(now: _Iterate) -> _Iterate:
         t = now.time + now.step

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxfg import _checks
-from jaxfg._promotion import standard_promotion
+from jaxfg._interface import checks
+from jaxfg._tracing import standard_promotion
 from jaxfg.conjunctions._conditions import conditions_of
 from jaxfg.conjunctions._encounter import Encounter, checked_encounter, over_batch
 from jaxfg.conjunctions._planar import log_planar
@@ -42,7 +42,7 @@ class Risk(NamedTuple):
 
 def checked_span(encounter: Encounter, span: ArrayLike | None) -> Array | None:
     checked_encounter(encounter)
-    return None if span is None else _checks.scalar("span", span, positive=True) + 0 * encounter.radius
+    return None if span is None else checks.scalar("span", span, positive=True) + 0 * encounter.radius
 
 
 @standard_promotion

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxfg import _checks, _pytrees
-from jaxfg._promotion import standard_promotion
+from jaxfg._interface import checks
+from jaxfg._tracing import pytrees, standard_promotion
 from jaxfg.conjunctions._assessment import log_risk
 from jaxfg.conjunctions._encounter import LEAST_SIGMA, Encounter, checked_encounter, model_for
 from jaxfg.conjunctions._planar import encounter_plane, log_planar
@@ -68,7 +68,7 @@ class _Problem(NamedTuple):
         start = self.state.at[3:].add(burn @ self.directions)
         end = propagate(start, -self.time, shifted(self.model, self.time), method=self.method).states
         covariance = covariance_from_rtn(covariance_to_rtn(covariances[0], states[0]), end)
-        return _pytrees.replaced(
+        return pytrees.replaced(
             self.encounter,
             states=jnp.stack([end, states[1]]),
             covariances=jnp.stack([covariance, covariances[1]]),
@@ -105,10 +105,10 @@ def avoid(
     model = model_for(encounter, model)
     if probability not in ("2d", "3d"):
         raise ValueError(f'probability must be "2d" or "3d", not {probability!r}.')
-    time, limit = _checks.scalar("time", time), _checks.scalar("limit", limit, positive=True)
-    if not _checks.is_traced(time) and time >= 0:
+    time, limit = checks.scalar("time", time), checks.scalar("limit", limit, positive=True)
+    if not checks.is_traced(time) and time >= 0:
         raise ValueError(f"The burn comes before the encounter, so its time must be negative, not {time}.")
-    if not _checks.is_traced(limit) and limit >= 1:
+    if not checks.is_traced(limit) and limit >= 1:
         raise ValueError(f"limit is a probability, and must be below 1, not {limit}.")
     return _avoid(encounter, time, limit, model, method, probability == "3d", bool(along_track))
 
@@ -153,7 +153,7 @@ def _far_start(encounter: Encounter, partials: Array, limit: Array) -> Array:
     """A burn along the line that moves the miss by the most sigmas, and that clears the uncertainty either way."""
 
     def miss_of(state: Array) -> Array:
-        return encounter_plane(_pytrees.replaced(encounter, states=encounter.states.at[0].set(state)))[0]
+        return encounter_plane(pytrees.replaced(encounter, states=encounter.states.at[0].set(state)))[0]
 
     miss, covariance = encounter_plane(encounter)
     variances, axes = jnp.linalg.eigh(covariance)
@@ -206,20 +206,20 @@ def _search(problem: _Problem, is_spatial: bool) -> _Outcome:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _solve(skeleton: _pytrees.Skeleton, is_spatial: bool, arrays: list[Array]) -> _Outcome:
+def _solve(skeleton: pytrees.Skeleton, is_spatial: bool, arrays: list[Array]) -> _Outcome:
     return _search(skeleton.fill(arrays), is_spatial)
 
 
 @standard_promotion
 def _solve_jvp(
-    skeleton: _pytrees.Skeleton, is_spatial: bool, primals: Any, tangents: Any
+    skeleton: pytrees.Skeleton, is_spatial: bool, primals: Any, tangents: Any
 ) -> tuple[_Outcome, _Outcome]:
     """The burn is a fixed point of `_iterate`, unless none is needed."""
     found = _solve(skeleton, is_spatial, *primals)
-    arrays, active = primals[0], _pytrees.nonzero_tangents(tangents[0])
+    arrays, active = primals[0], pytrees.nonzero_tangents(tangents[0])
 
     def iterate(burn: Array, values: list[Array]) -> _Outcome:
-        problem = skeleton.fill(_pytrees.with_values(arrays, active, values))
+        problem = skeleton.fill(pytrees.with_values(arrays, active, values))
         return _iterate(problem, is_spatial, burn)[0]
 
     linear = jax.linearize(iterate, found.burn, [arrays[i] for i in active])[1]
@@ -244,10 +244,10 @@ def _avoid(
     is_spatial: bool,
     is_along_track: bool,
 ) -> Avoidance:
-    encounter = _pytrees.replaced(encounter, mu=body_of(model).mu)
+    encounter = pytrees.replaced(encounter, mu=body_of(model).mu)
     before = propagate(encounter.states[0], time, model, method=method).states
     directions = orbit_axes(before)[1:2] if is_along_track else orbit_axes(before)
-    arrays, skeleton = _pytrees.split(_Problem(encounter, before, directions, time, limit, model, method))
+    arrays, skeleton = pytrees.split(_Problem(encounter, before, directions, time, limit, model, method))
     burn, log_probability, after = _solve(skeleton, is_spatial, [*map(jnp.asarray, arrays)])
     is_needed = jnp.any(burn != 0)
     length = jnp.where(is_needed, jnp.linalg.norm(jnp.where(is_needed, burn, 1)), 0)

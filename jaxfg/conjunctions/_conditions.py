@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfg import _pytrees
+from jaxfg._tracing import pytrees
 from jaxfg.conjunctions._encounter import LEAST_SIGMA, Encounter, is_covariance
 
 _SHORT_ANGLE = 0.05  # Radians of the orbit, during a short encounter.
@@ -129,7 +129,7 @@ def conditions_of(encounter: Encounter, span: Array | None) -> Conditions:
     else:
         is_short &= (span > abs(peak_time) + duration) & (span <= window)
     return Conditions(
-        _pytrees.replaced(encounter, covariances=usable),
+        pytrees.replaced(encounter, covariances=usable),
         peak_time,
         duration,
         span,

@@ -10,10 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfg import _checks, _hints, _pytrees
-from jaxfg._config import working_dtype
-from jaxfg._promotion import standard_promotion
-from jaxfg._pytrees import Module
+from jaxfg._interface import checks, hints
+from jaxfg._runtime import working_dtype
+from jaxfg._tracing import Module, pytrees, standard_promotion
 from jaxfg.bodies import MU, egm2008
 from jaxfg.conjunctions._gaussian import EquinoctialGaussian
 from jaxfg.estimation import Fit
@@ -59,32 +58,30 @@ class Encounter(Module):
         self, states: ArrayLike, covariances: ArrayLike, radius: ArrayLike, *, mu: ArrayLike = MU
     ) -> None:
         working_dtype()
-        self.states = _checks.vectors("states", states, 6).astype(float)
-        self.covariances = _checks.numbers_of("covariances", covariances).astype(float)
+        self.states = checks.vectors("states", states, 6).astype(float)
+        self.covariances = checks.numbers_of("covariances", covariances).astype(float)
         if self.states.shape[-2:] != (2, 6) or self.covariances.shape != (*self.states.shape, 6):
             raise ValueError(
                 "An encounter needs (..., 2, 6) states and (..., 2, 6, 6) covariances, "
                 f"not {self.states.shape} and {self.covariances.shape}."
             )
-        radius = _checks.numbers_of("radius", radius)
+        radius = checks.numbers_of("radius", radius)
         self.radius = radius + np.zeros(self.states.shape[:-2])
         if self.radius.shape != self.states.shape[:-2]:
             raise ValueError(f"radius must be one number or have shape {self.states.shape[:-2]}.")
-        self.mu = _checks.scalar("mu", mu, positive=True) + np.zeros(self.radius.shape)
-        _hints.check_state(self.states, mu, egm2008.RADIUS)
-        if (known := _hints.known(radius)) is not None:
+        self.mu = checks.scalar("mu", mu, positive=True) + np.zeros(self.radius.shape)
+        hints.check_state(self.states, mu, egm2008.RADIUS)
+        if (known := hints.known(radius)) is not None:
             if not np.all((known > 0) & np.isfinite(known)):
                 raise ValueError("The hard-body radius must be positive and finite.")
             if np.any(known >= _LARGEST_RADIUS):
-                _hints.warn(f"The radius is {known.max():g} km, which looks like metres: divide it by 1000.")
-        matrices = None if self.radius.ndim else _hints.known(self.covariances)
+                hints.warn(f"The radius is {known.max():g} km, which looks like metres: divide it by 1000.")
+        matrices = None if self.radius.ndim else hints.known(self.covariances)
         if matrices is not None and np.isfinite(matrices).all():
             if not is_covariance(matrices[:, :3, :3], np).all():
                 raise ValueError("A covariance is not symmetric, or is far from positive definite.")
             if not is_covariance(matrices, np).all():
-                _hints.warn(
-                    "A covariance has impossible velocity terms, so only its position terms are used."
-                )
+                hints.warn("A covariance has impossible velocity terms, so only its position terms are used.")
 
     @classmethod
     def of_fits(cls, first: Fit, second: Fit, time: ArrayLike, radius: ArrayLike) -> Self:
@@ -93,15 +90,15 @@ class Encounter(Module):
         mu = body_of(first.model).mu
         return cls(jnp.stack(states, axis=-2), jnp.stack(covariances, axis=-3), radius, mu=mu)
 
-    @_pytrees.method
+    @pytrees.method
     @standard_promotion
     def after(self, seconds: ArrayLike) -> "Encounter":
         """The states and covariances a short time later or earlier, by two-body motion."""
-        if not _checks.is_traced(self) and np.any(self._is_inside_the_earth(np)):
+        if not checks.is_traced(self) and np.any(self._is_inside_the_earth(np)):
             raise ValueError(
                 "These orbits are inside the Earth. For another body, give the Encounter its mu=."
             )
-        return over_batch(_after)(self, _checks.numbers_of("seconds", seconds) + 0 * self.radius)
+        return over_batch(_after)(self, checks.numbers_of("seconds", seconds) + 0 * self.radius)
 
     def _gaussians(self) -> EquinoctialGaussian:
         return jax.vmap(EquinoctialGaussian.of, (0, 0, None))(self.states, self.covariances, self.mu)
@@ -134,7 +131,7 @@ def _after(encounter: Encounter, seconds: Array) -> Encounter:
 
     states, covariances = jax.vmap(propagated)(encounter._gaussians())
     states = jnp.where(encounter._is_inside_the_earth(), jnp.nan, states)
-    return _pytrees.replaced(encounter, states=states, covariances=covariances)
+    return pytrees.replaced(encounter, states=states, covariances=covariances)
 
 
 def checked_encounter(encounter: Any) -> Encounter:
@@ -172,10 +169,10 @@ def over_batch(function: Callable[..., Any], together: int = 1) -> Callable[...,
 
 def model_for(encounter: Encounter, model: Model) -> Model:
     """The caller's model. The default one becomes a point mass if the encounter's `mu` is not the Earth's."""
-    if model is not EARTH or (not _checks.is_traced(encounter.mu) and _hints.is_earth(encounter.mu)):
+    if model is not EARTH or (not checks.is_traced(encounter.mu) and hints.is_earth(encounter.mu)):
         return checked_model(model)
     is_earth = abs(encounter.mu / MU - 1) < 0.01
     point_mass: dict[str, Any] = {"mu": encounter.mu, "radius": 1e-3, "zonals": 0.0}
-    return _pytrees.replaced(
+    return pytrees.replaced(
         EARTH, **{name: jnp.where(is_earth, getattr(EARTH, name), x) for name, x in point_mass.items()}
     )

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfg._autodiff import value_and_jacobian
+from jaxfg._tracing import value_and_jacobian
 from jaxfg.bodies import from_equinoctial, to_equinoctial
 from jaxfg.frames import orbit_axes
 

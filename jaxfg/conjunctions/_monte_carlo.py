@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxfg import _checks, _pytrees
-from jaxfg._promotion import standard_promotion
+from jaxfg._interface import checks
+from jaxfg._tracing import pytrees, standard_promotion
 from jaxfg.conjunctions._assessment import checked_span
 from jaxfg.conjunctions._conditions import conditions_of
 from jaxfg.conjunctions._encounter import Encounter, model_for
@@ -62,8 +62,8 @@ def monte_carlo(
     if encounter.radius.ndim:
         raise ValueError("This holds a batch of encounters. Map over it with jax.vmap.")
     model = model_for(encounter, model)
-    rounds = -(-_checks.whole("trials", trials, 1, 10**10) // _TOGETHER)
-    return _counted(*_pytrees.frozen((encounter, model, span)), key, jnp.asarray(rounds))
+    rounds = -(-checks.whole("trials", trials, 1, 10**10) // _TOGETHER)
+    return _counted(*pytrees.frozen((encounter, model, span)), key, jnp.asarray(rounds))
 
 
 def _least_distances(states: Array, accelerations: Array, gap: Array) -> Array:
@@ -86,7 +86,7 @@ def _least_distances(states: Array, accelerations: Array, gap: Array) -> Array:
 
 @eqx.filter_jit
 def _counted(encounter: Encounter, model: Model, span: Array | None, key: Array, rounds: Array) -> MonteCarlo:
-    conditions = conditions_of(_pytrees.replaced(encounter, mu=body_of(model).mu), span)
+    conditions = conditions_of(pytrees.replaced(encounter, mu=body_of(model).mu), span)
     gaussians = conditions.encounter._gaussians()
     times = conditions.half_window * np.linspace(-1, 1, _GAPS + 1)
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfg._backend import cos_sin
-from jaxfg._promotion import standard_promotion
+from jaxfg._tracing import standard_promotion
 from jaxfg.conjunctions._encounter import LEAST_SIGMA, Encounter, checked_encounter, over_batch
 from jaxfg.conjunctions._normal import scaled_tail
 from jaxfg.frames import rotate, unit

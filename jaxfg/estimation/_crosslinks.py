@@ -11,10 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfg import _checks, _hints
-from jaxfg._centres import EARTH_CENTRE, require
-from jaxfg._promotion import standard_promotion
-from jaxfg._pytrees import Module
+from jaxfg._interface import EARTH_CENTRE, checks, hints, require
+from jaxfg._tracing import Module, standard_promotion
 from jaxfg.bodies import MU
 from jaxfg.frames import LIGHT
 
@@ -25,8 +23,8 @@ class _Crosslink(Module):
     _has_earths_mu: bool = eqx.field(static=True)
 
     def __init__(self, two_way: bool = False, mu: ArrayLike = MU) -> None:
-        self.two_way, self.mu = bool(two_way), _checks.scalar("mu", mu, positive=True)
-        self._has_earths_mu = _hints.known(self.mu) is not None and _hints.is_earth(self.mu)
+        self.two_way, self.mu = bool(two_way), checks.scalar("mu", mu, positive=True)
+        self._has_earths_mu = hints.known(self.mu) is not None and hints.is_earth(self.mu)
 
     def _range(self, states: Array, later: Array | float = 0.0) -> Array:
         """That of a signal which is received a short time `later`."""

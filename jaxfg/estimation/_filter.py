@@ -14,11 +14,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxfg import _checks, _hints, _pytrees
-from jaxfg._autodiff import value_and_jacobian
 from jaxfg._backend import qr
-from jaxfg._promotion import standard_promotion
-from jaxfg._pytrees import Module
+from jaxfg._interface import checks, hints
+from jaxfg._tracing import Module, pytrees, standard_promotion, value_and_jacobian
 from jaxfg.estimation._judging import MOST_REJECTIONS, are_too_many
 from jaxfg.estimation._measurements import Measurements, weights_of
 from jaxfg.estimation._priors import covariance_root
@@ -62,11 +60,11 @@ class Filtered(Module):
     covariances: Array
     innovations: Array
     status: Array
+    estimates: Array
+    rejected: Array
     _predictions: _Step
-    estimates: Any = None
-    rejected: Any = None
 
-    @_pytrees.method
+    @pytrees.method
     @standard_promotion
     def smoothed(self) -> tuple[Array, Array]:
         """The estimates `(M, n)` and covariances `(M, n, n)` given all the measurements, later ones too."""
@@ -141,15 +139,15 @@ def kalman_filter(
             f"{_MOST_NUMBERS:.0e} numbers. Filter in parts, each from the end of the last, or use fit."
         )
     noise = _checked_noise(process_noise, parameter_noise, time_constant, unknowns.size - problem.state.size)
-    max_rms = None if max_rms is None else _checks.numbers_of("max_rms", max_rms)
-    tuning = _Tuning(noise, _checks.numbers_of("reject", reject), max_rms)
+    max_rms = None if max_rms is None else checks.numbers_of("max_rms", max_rms)
+    tuning = _Tuning(noise, checks.numbers_of("reject", reject), max_rms)
     return _filter(
         with_traced_model(problem, unknowns), _initial_root(covariance, problem, unknowns), tuning, unknowns
     )
 
 
 def _initial_root(covariance: ArrayLike, problem: EstimationProblem, unknowns: Unknowns) -> Array:
-    matrix, size = _checks.numbers_of("covariance", covariance).astype(float), unknowns.size
+    matrix, size = checks.numbers_of("covariance", covariance).astype(float), unknowns.size
     if matrix.shape not in ((size, size), (unknowns.reported,) * 2):
         raise ValueError(
             f"This filter estimates {size} numbers, so covariance must have shape {size, size}, not {matrix.shape}."
@@ -159,7 +157,7 @@ def _initial_root(covariance: ArrayLike, problem: EstimationProblem, unknowns: U
         return root
     grouped = [problem.grouped()[part.name] for part in unknowns.having("grouped")]
     for unknown in grouped:
-        if np.any(_hints.known(unknown.sigma) == np.inf):
+        if np.any(hints.known(unknown.sigma) == np.inf):
             raise ValueError(
                 f"A filter needs a finite sigma for {unknown.name!r}, or its rows in covariance."
             )
@@ -172,18 +170,18 @@ def _checked_noise(
     process_noise: ArrayLike, parameter_noise: ArrayLike, time_constant: ArrayLike, size: int
 ) -> Noise | None:
     """None if the unknowns gather no noise. `size` is the number of those after the states."""
-    densities = _checks.numbers_of("parameter_noise", parameter_noise)
-    if densities.shape not in ((), (size,)) or np.any(_hints.known(densities < 0)):
+    densities = checks.numbers_of("parameter_noise", parameter_noise)
+    if densities.shape not in ((), (size,)) or np.any(hints.known(densities < 0)):
         raise ValueError(f"parameter_noise must be one number or {size}, and not negative.")
-    seconds = _checks.numbers_of("time_constant", time_constant)
-    if seconds.shape not in ((), (size,)) or np.any(_hints.known(~(seconds > 0))):
+    seconds = checks.numbers_of("time_constant", time_constant)
+    if seconds.shape not in ((), (size,)) or np.any(hints.known(~(seconds > 0))):
         raise ValueError(f"time_constant must be one number or {size}, and positive.")
-    acceleration = _checks.numbers_of("process_noise", process_noise)
+    acceleration = checks.numbers_of("process_noise", process_noise)
     is_valid = (acceleration >= 0) & (acceleration < np.inf)
-    if acceleration.shape not in ((), (3,)) or np.any(_hints.known(~is_valid)):
+    if acceleration.shape not in ((), (3,)) or np.any(hints.known(~is_valid)):
         raise ValueError("process_noise must be one number or three, finite and not negative.")
-    rates = None if np.all(_hints.known(seconds) == np.inf) else weights_of(seconds) + np.zeros(size)
-    if rates is None and all(np.all(_hints.known(x) == 0) for x in (acceleration, densities)):
+    rates = None if np.all(hints.known(seconds) == np.inf) else weights_of(seconds) + np.zeros(size)
+    if rates is None and all(np.all(hints.known(x) == 0) for x in (acceleration, densities)):
         return None
     return Noise(acceleration, densities + np.zeros(size), rates)
 
@@ -267,4 +265,4 @@ def _filter(problem: EstimationProblem, root: Array, tuning: _Tuning, unknowns: 
         is_poor |= jnp.any(are_too_large(*sums))
     status = first_of((is_poor, Verdict.POOR_FIT), (not_finite(estimates), Verdict.INVALID))
     states, covariances = unknowns.parts[0].of(estimates), steps.root @ steps.root.mT
-    return Filtered(rows[0], states, covariances, innovations, status, steps, estimates, rejected)
+    return Filtered(rows[0], states, covariances, innovations, status, estimates, rejected, steps)

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxfg import _checks, series
-from jaxfg._autodiff import value_and_jacobian
-from jaxfg._config import working_dtype
-from jaxfg._promotion import standard_promotion
+from jaxfg import series
+from jaxfg._interface import checks
+from jaxfg._runtime import working_dtype
+from jaxfg._tracing import standard_promotion, value_and_jacobian
 from jaxfg.bodies import MU, Body
 from jaxfg.frames import unit
 from jaxfg.propagation import bisect
@@ -30,7 +30,7 @@ class FirstOrbit(NamedTuple):
 
 
 def _array(name: str, value: ArrayLike, *shape: int) -> Array:
-    array = jnp.asarray(_checks.numbers_of(name, value), working_dtype())
+    array = jnp.asarray(checks.numbers_of(name, value), working_dtype())
     if array.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, not {array.shape}. Use jax.vmap for many.")
     return array

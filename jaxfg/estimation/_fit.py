@@ -11,9 +11,8 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxfg import _checks, _hints, _pytrees
-from jaxfg._indices import take
-from jaxfg._promotion import standard_promotion
+from jaxfg._interface import checks, hints
+from jaxfg._tracing import pytrees, standard_promotion, take
 from jaxfg.estimation._grouped import GroupedEstimate
 from jaxfg.estimation._judging import ends_in_outliers, fits_poorly, outliers_of
 from jaxfg.estimation._linearisation import Inputs, Linearisation
@@ -92,7 +91,7 @@ def fit(
     """
     problem = checked_problem(state, measurements, model, starts, burns, method)
     check_every_orbit_is_measured(problem)
-    ahead = _checks.numbers_of("predict", () if predict is None else predict)
+    ahead = checks.numbers_of("predict", () if predict is None else predict)
     if isinstance(problem.model, ForceModel):
         problem.model._check_times(ahead)
     if loss not in LOSSES:
@@ -100,24 +99,24 @@ def fit(
     if fit_burns and burns is None:
         raise ValueError("fit_burns needs their times: give burns=jaxfg.Burns(times, first_guesses).")
     problem, unknowns = unknowns_of(problem, parameters, own_parameters, consider, bool(fit_burns))
-    reject = _checks.numbers_of("reject", reject)
-    max_rms = None if max_rms is None else _checks.numbers_of("max_rms", max_rms)
-    iterations = _checks.whole("max_iterations", max_iterations, 1)
+    reject = checks.numbers_of("reject", reject)
+    max_rms = None if max_rms is None else checks.numbers_of("max_rms", max_rms)
+    iterations = checks.whole("max_iterations", max_iterations, 1)
     traced = with_traced_model(problem, unknowns)
     result = _fit(
         Inputs(traced, checked_prior(prior, problem, unknowns), ahead.reshape(-1)),
         considered_root(consider_sigma, sum(part.size for part in unknowns.considered)),
-        None if np.all(_hints.known(reject) == np.inf) else reject,
+        None if np.all(hints.known(reject) == np.inf) else reject,
         max_rms,
         _Settings(unknowns, Sampling.of(problem), loss, iterations, ahead.shape),
     )
     if not captures_tracers(traced.model):  # The result gets the user's own functions back.
         numbers = own_numbers(result.model)
         fitted = {part.index: numbers[part.index] for part in unknowns.having("shared", "own")}
-        result = _pytrees.replaced(result, model=with_own_numbers(problem.model, fitted))
-    if _hints.known(result.weak):
+        result = pytrees.replaced(result, model=with_own_numbers(problem.model, fitted))
+    if hints.known(result.weak):
         position, velocity = result._largest_sigmas()
-        _hints.warn(
+        hints.warn(
             f"The data hardly determine this orbit: its sigma is {position:.3g} km and {velocity:.3g} km/s. "
             "See Fit.predict, and add data over a longer time, or a prior."
         )
@@ -232,6 +231,7 @@ def _fit(
         times=tuple(one.times for one in problem.sets),
         burns=fitted.burns,
         weak=jnp.any(state_variances > _WEAK**2 * squares),
+        prediction=None,
         starts=problem.starts,
         grouped={
             part.name: GroupedEstimate(part.of(x), part.of(sigmas)) for part in unknowns.having("grouped")
@@ -246,4 +246,4 @@ def _fit(
     states, partials = minimum.extra
     states += jnp.einsum("ntid,nd->nti", partials[..., : columns.shape[1]], take(minimum.last_step, columns))
     shape = (*problem.state.shape[:-1], *settings.prediction_shape)
-    return _pytrees.replaced(result, prediction=predicted(if_ok(status, states), partials, roots, shape))
+    return pytrees.replaced(result, prediction=predicted(if_ok(status, states), partials, roots, shape))

@@ -10,10 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfg import _checks
-from jaxfg._centres import EARTH_CENTRE, require
-from jaxfg._promotion import standard_promotion
-from jaxfg._pytrees import Module
+from jaxfg._interface import EARTH_CENTRE, checks, require
+from jaxfg._tracing import Module, standard_promotion
 from jaxfg.bodies import MU
 from jaxfg.frames import LIGHT, orbit_axes
 from jaxfg.series import dot
@@ -55,7 +53,7 @@ class Pseudorange(Module):
     antenna_offset: Array
 
     def __init__(self, antenna_offset: ArrayLike = (0.0, 0.0, 0.0)) -> None:  # type: ignore[assignment]
-        self.antenna_offset = _checks.vector("antenna_offset", antenna_offset, 3)
+        self.antenna_offset = checks.vector("antenna_offset", antenna_offset, 3)
 
     @standard_promotion
     def __call__(self, state: Array, context: tuple[Any, ...]) -> Array:

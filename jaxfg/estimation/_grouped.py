@@ -9,9 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfg import _checks, _hints
-from jaxfg._indices import Indices, take
-from jaxfg._pytrees import Module
+from jaxfg._interface import checks, hints
+from jaxfg._tracing import Indices, Module, take
 
 
 class Grouped(Module):
@@ -35,7 +34,7 @@ class Grouped(Module):
         if not isinstance(name, str):
             raise TypeError(f"name must be text, not {name!r}.")
         self.name, self.groups = name, Indices.checked(f"groups of {name!r}", groups)
-        self.guesses, sigma = _checks.numbers_of("guesses", guesses), _checks.numbers_of("sigma", sigma)
+        self.guesses, sigma = checks.numbers_of("guesses", guesses), checks.numbers_of("sigma", sigma)
         if not self.guesses.ndim or not self.guesses.size or self.groups.array.ndim != 1:
             raise ValueError(
                 f"{name!r} needs (G, ...) guesses and (M,) groups, not {self.guesses.shape} and "
@@ -63,8 +62,8 @@ class GroupedEstimate(NamedTuple):
 
 def prior_sigmas(name: str, sigma: Any, shape: tuple[int, ...]) -> Any:
     """A user's standard deviations for the unknown `name`, checked, and broadcast to its shape."""
-    sigma = _checks.numbers_of(f"The prior of {name!r}", sigma)
-    if (known := _hints.known(sigma)) is not None and not np.all(known > 0):
+    sigma = checks.numbers_of(f"The prior of {name!r}", sigma)
+    if (known := hints.known(sigma)) is not None and not np.all(known > 0):
         raise ValueError(
             f"The prior's standard deviations of {name!r} must be positive. Use infinity for no knowledge."
         )

@@ -10,9 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfg import _pytrees
-from jaxfg._indices import take
-from jaxfg._promotion import standard_promotion
+from jaxfg._tracing import pytrees, standard_promotion, take
 from jaxfg.estimation._measurements import Measurements, weights_of
 from jaxfg.estimation._orbits import for_each_orbit, states_of
 from jaxfg.estimation._problem import EstimationProblem, checked_problem
@@ -62,7 +60,7 @@ def _of_set(one: Measurements, states: Array) -> Array:
     inputs = jax.tree.map(
         lambda x: jnp.asarray(x)[rows], (states.reshape(-1, *one._state_shape), one._context_rows())
     )
-    inputs = jax.tree.map(lambda x: jnp.where(jnp.any(is_needed), x, _pytrees.frozen(x)), inputs)
+    inputs = jax.tree.map(lambda x: jnp.where(jnp.any(is_needed), x, pytrees.frozen(x)), inputs)
     expected = jax.vmap(one._expected)(*inputs) + one.bias
     differences = one._wrapped(jnp.where(is_missing, 0, one.values - expected))
     sigma = jnp.where(is_missing, 1, one.sigma)

@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfg._autodiff import value_and_jacobian_by_columns
 from jaxfg._backend import short_sums_written_out
-from jaxfg._indices import Indices, take
+from jaxfg._tracing import Indices, take, value_and_jacobian_by_columns
 from jaxfg.estimation._grouped import Grouped, grouped_in, with_grouped_as
 from jaxfg.estimation._measurements import Measurements, weights_of
 from jaxfg.estimation._orbits import states_and_partials

@@ -10,11 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfg import _checks, _pytrees
-from jaxfg._centres import MOON_CENTRE, is_about
-from jaxfg._indices import Indices
-from jaxfg._promotion import standard_promotion
-from jaxfg._pytrees import Module, as_pytree, replaced
+from jaxfg._interface import MOON_CENTRE, checks, is_about
+from jaxfg._tracing import Indices, Module, as_pytree, pytrees, replaced, standard_promotion
 from jaxfg.estimation._grouped import grouped_in, with_grouped_as
 from jaxfg.functions import prepared, shaped
 
@@ -73,13 +70,13 @@ class Measurements(Module):
         if isinstance(model, type) or not callable(model):
             raise TypeError(f"model must be a function or an instance, such as Range(), not {model!r}.")
         self.model, self.context, self.fit_bias = as_pytree(model), context, fit_bias
-        self.times, values = _checks.numbers_of("times", times), _checks.numbers_of("values", values)
-        sigma = _checks.numbers_of("sigma", sigma)
+        self.times, values = checks.numbers_of("times", times), checks.numbers_of("values", values)
+        sigma = checks.numbers_of("sigma", sigma)
         if self.times.ndim != 1 or values.ndim not in (1, 2) or len(values) != len(self.times):
             raise ValueError(
                 f"Measurements need (M,) times and (M, K) values, not {self.times.shape} and {values.shape}."
             )
-        if not _checks.is_traced(sigma) and not np.all(np.asarray(sigma) > 0):
+        if not checks.is_traced(sigma) and not np.all(np.asarray(sigma) > 0):
             raise ValueError("sigma must be positive. Use infinity to leave a value out.")
         self.orbits = None if orbits is None else _checked_orbits(orbits, len(self.times))
         columns = jax.tree.leaves(with_grouped_as(context, (one.groups.array for one in grouped_in(context))))
@@ -94,15 +91,15 @@ class Measurements(Module):
             )
         self.periodic, self.values = tuple(indices), values.reshape(shape)
         self.sigma = jnp.broadcast_to(sigma, values.shape).reshape(shape)
-        self.bias = jnp.broadcast_to(_checks.numbers_of("bias", bias), shape[1:])
+        self.bias = jnp.broadcast_to(checks.numbers_of("bias", bias), shape[1:])
 
-    @_pytrees.method
+    @pytrees.method
     @standard_promotion
     def predict(self, states: ArrayLike) -> Array:
         """The `(M, K)` expected values, given the `(M, 6)` states at `times`, or for links the `(M, 2, 6)`."""
         return jax.vmap(self._expected)(jnp.asarray(states), self._context_rows()) + self.bias
 
-    @_pytrees.method
+    @pytrees.method
     @standard_promotion
     def residuals(self, states: ArrayLike) -> Array:
         """`values - predict(states)`, with angles wrapped."""
@@ -178,7 +175,7 @@ def checked_sets(measurements: Measurements | Sequence[Measurements]) -> tuple[M
 
 
 def _check_precision(one: Measurements) -> None:
-    if one.values.dtype.itemsize == 8 or _checks.is_traced((one.values, one.sigma)):
+    if one.values.dtype.itemsize == 8 or checks.is_traced((one.values, one.sigma)):
         return
     if np.any(np.spacing(abs(np.asarray(one.values))) > np.asarray(one.sigma) / 10):
         raise ValueError(

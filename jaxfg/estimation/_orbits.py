@@ -13,8 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxfg import _pytrees
-from jaxfg._autodiff import value_and_jacobian
+from jaxfg._tracing import pytrees, value_and_jacobian
 from jaxfg.estimation._problem import EstimationProblem
 from jaxfg.estimation._unknowns import Part, Unknowns, value_in
 from jaxfg.functions import with_own_numbers
@@ -30,7 +29,7 @@ def _propagated(propagator: Any, orbit: EstimationProblem, times: Array) -> Any:
     state, start, model, _, burns, method = orbit
     if start is not None:
         times, model = times - start, shifted(model, start)
-        burns = burns and _pytrees.replaced(burns, times=burns.times - start)
+        burns = burns and pytrees.replaced(burns, times=burns.times - start)
     return propagator(state, times, model, method=method, burns=burns)
 
 
@@ -69,10 +68,10 @@ def _with_values(orbit: EstimationProblem, parts: list[Part], values: list[Array
     burns = orbit.burns
     for part, value in pairs:
         if part.role == "burns":
-            burns = _pytrees.replaced(burns, delta_v=value)
+            burns = pytrees.replaced(burns, delta_v=value)
         elif part.force is not None:
             forces = list(model.forces)
-            forces[part.force] = _pytrees.replaced(forces[part.force], _offset=value)
+            forces[part.force] = pytrees.replaced(forces[part.force], _offset=value)
             model = model._with(forces=tuple(forces))
     return orbit._replace(state=values[0], model=model, burns=burns)
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfg import _checks, _hints
-from jaxfg._indices import Indices
+from jaxfg._interface import checks, hints
+from jaxfg._tracing import Indices
 from jaxfg.estimation._grouped import prior_sigmas
 from jaxfg.estimation._measurements import weights_of
 from jaxfg.estimation._problem import EstimationProblem
@@ -58,7 +58,7 @@ def checked_prior(prior: Any, problem: EstimationProblem, unknowns: Unknowns) ->
         for key, given in prior.items():
             sigmas |= _named(key, given, sigmas, problem, unknowns)
     elif prior is not None:
-        prior = _checks.numbers_of("prior", prior)
+        prior = checks.numbers_of("prior", prior)
         if prior.shape == (size,):
             reported = [(i, part) for i, part in enumerate(unknowns.parts) if part.role != "grouped"]
             sigmas |= {i: prior_sigmas(part.name, part.of(prior), part.shape) for i, part in reported}
@@ -71,7 +71,7 @@ def checked_prior(prior: Any, problem: EstimationProblem, unknowns: Unknowns) ->
                 f"This fit estimates {size} numbers, so prior needs shape ({size},) or {size, size}, not "
                 f"{prior.shape}. It may also be a dict by name."
             )
-    return Prior({i: own for i, own in sigmas.items() if not np.all(_hints.known(own) == np.inf)}, whitening)
+    return Prior({i: own for i, own in sigmas.items() if not np.all(hints.known(own) == np.inf)}, whitening)
 
 
 def _named(
@@ -81,7 +81,7 @@ def _named(
     if key in ("position", "velocity") and all(part.name != key for part in unknowns.parts):
         shape, is_position = unknowns.parts[0].shape, np.arange(6) < 3
         half = prior_sigmas(key, given, (*shape[:-1], 3))
-        xp: Any = jnp if _checks.is_traced((half, so_far.get(0))) else np
+        xp: Any = jnp if checks.is_traced((half, so_far.get(0))) else np
         return {0: xp.where(is_position == (key == "position"), xp.tile(half, 2), so_far.get(0, np.inf))}
     parts = _matching(key, problem, unknowns)
     return {unknowns.parts.index(part): prior_sigmas(part.name, given, part.shape) for part in parts}
@@ -110,7 +110,7 @@ def _matching(key: Any, problem: EstimationProblem, unknowns: Unknowns) -> list[
 
 def considered_root(sigma: Any, size: int) -> Any:
     """A square root of the covariance of the considered parameters."""
-    sigma = _checks.numbers_of("consider_sigma", () if sigma is None else sigma)
+    sigma = checks.numbers_of("consider_sigma", () if sigma is None else sigma)
     if sigma.shape == (size, size) and size:
         return covariance_root("consider_sigma", sigma, may_be_singular=True)
     if sigma.shape != (size,) and (sigma.ndim or not size):
@@ -123,7 +123,7 @@ def considered_root(sigma: Any, size: int) -> Any:
 def covariance_root(name: str, covariance: Any, may_be_singular: bool = False) -> Array:
     """A lower triangular root. If it is no covariance that is an error, or NaN under a transformation."""
     floor = 1e-13 * may_be_singular
-    is_known = (known := _hints.known(covariance)) is not None and bool(np.isfinite(known).all())
+    is_known = (known := hints.known(covariance)) is not None and bool(np.isfinite(known).all())
     xp: Any = np if is_known else jnp
     matrix: Any = known if is_known else jnp.asarray(covariance)
     variances = xp.diag(matrix)

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfg import _checks, _hints
-from jaxfg._centres import states_about
-from jaxfg._config import working_dtype
+from jaxfg._interface import checks, hints, states_about, summaries
+from jaxfg._runtime import working_dtype
 from jaxfg.estimation._grouped import Grouped, grouped_in
 from jaxfg.estimation._measurements import Measurements, checked_sets
 from jaxfg.forces import ForceModel
@@ -66,13 +65,13 @@ def checked_problem(
     check_model(model)
     with states_about(centre_of(model)):
         sets = checked_sets(measurements)
-    state = _checks.vectors("state", state, 6)
+    state = checks.vectors("state", state, 6)
     if state.ndim > 2 or not state.size:
         raise ValueError(f"state must have shape (6,) or (N, 6), not {state.shape}. Use jax.vmap for many.")
-    _hints.check_state(state, body_of(model).mu, body_of(model).radius)
+    hints.check_state(state, body_of(model).mu, body_of(model).radius)
     check_burns(burns)
     if starts is not None:
-        starts = _checks.numbers_of("starts", starts)
+        starts = checks.numbers_of("starts", starts)
         if starts.shape not in ((), state.shape[:-1]):
             raise ValueError(
                 f"starts needs a time for each state, shape {state.shape[:-1]}, not {starts.shape}."
@@ -110,7 +109,7 @@ def _check_grouped(problem: EstimationProblem) -> None:
                 f"{unknown.name!r} has guesses of shapes {first.guesses.shape} and {unknown.guesses.shape}."
             )
         for field in "guesses", "sigma":
-            ours, theirs = (_hints.known(getattr(one, field)) for one in (first, unknown))
+            ours, theirs = (hints.known(getattr(one, field)) for one in (first, unknown))
             if ours is not None and theirs is not None and not np.array_equal(ours, theirs, equal_nan=True):
                 raise ValueError(f"Sets that share {unknown.name!r} must give it the same {field}.")
 
@@ -122,6 +121,5 @@ def check_every_orbit_is_measured(problem: EstimationProblem) -> None:
     if not measured.all():
         idle = np.flatnonzero(~measured)
         raise ValueError(
-            f"No measurement is of orbit {', '.join(map(str, idle[:8]))}{', ...' * (len(idle) > 8)}. "
-            "Give it data, or leave it out."
+            f"No measurement is of orbit {summaries.first_few(idle, 8)}. Give it data, or leave it out."
         )

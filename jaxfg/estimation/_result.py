@@ -9,14 +9,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfg import _checks, _pytrees, _tables
-from jaxfg._promotion import standard_promotion
-from jaxfg._pytrees import Module
+from jaxfg._interface import checks, summaries
+from jaxfg._tracing import Module, pytrees, standard_promotion
 from jaxfg.estimation._grouped import GroupedEstimate
 from jaxfg.estimation._orbits import states_and_partials
 from jaxfg.estimation._problem import EstimationProblem
 from jaxfg.estimation._unknowns import Unknowns, with_traced_model
-from jaxfg.propagation import EXACT, Burns, Method, Perturbed
+from jaxfg.propagation import Burns, Method, Perturbed
 from jaxfg.solvers import Verdict
 
 _INVOLVED = 1e-3  # The share of a free combination from which an unknown is named.
@@ -73,19 +72,17 @@ class Fit(Module):
     rms: Array
     status: Array
     iterations: Array
-    rejected: tuple[Array, ...] = ()
-    times: tuple[Array, ...] = ()
-    burns: Burns | None = None
-    weak: Any = False
-    prediction: Any = None
-    starts: Array | None = None
-    grouped: dict[str, GroupedEstimate] = eqx.field(default_factory=dict)
-    _method: Method = EXACT
-    _unknowns: Unknowns = eqx.field(static=True, default_factory=Unknowns)
-    _roots: Any = None  # For each orbit, a square root of the covariance of all that moves it.
-    _weakest: Any = (
-        None  # The least determined combination, in the unknowns' units and scaled by their effects.
-    )
+    rejected: tuple[Array, ...]
+    times: tuple[Array, ...]
+    burns: Burns | None
+    weak: Array
+    prediction: Any
+    starts: Array | None
+    grouped: dict[str, GroupedEstimate]
+    _method: Method
+    _unknowns: Unknowns = eqx.field(static=True)
+    _roots: Array  # For each orbit, a square root of the covariance of all that moves it.
+    _weakest: Array  # The least determined combination, in the unknowns' units and scaled by their effects.
 
     @property
     def converged(self) -> Array:
@@ -113,20 +110,20 @@ class Fit(Module):
         parts = [part for part in self._unknowns.parts if np.sum(part.of(scaled) ** 2) > _INVOLVED**2]
         return {part.name: part.of(direction) for part in parts}
 
-    @_pytrees.method
+    @pytrees.method
     @standard_promotion
     def predict(self, times: ArrayLike) -> Prediction:
         """The states at a time or `(T,)` times, and covariances that include the parameters' and the burns' shares.
 
         In a joint fit both have a leading axis `N`.
         """
-        times = _checks.numbers_of("times", times)
+        times = checks.numbers_of("times", times)
         if np.ndim(self.status):
             return jax.vmap(lambda one: one.predict(times))(self)
         if isinstance(self.model, Perturbed):
             self.model._check_times(times)
         model = with_traced_model(self._problem(), self._unknowns).model
-        return _predict(_pytrees.replaced(self, model=model), times)
+        return _predict(pytrees.replaced(self, model=model), times)
 
     def columns(self) -> dict[str, np.ndarray]:
         """A row for each measured value of one fit, for `pandas.DataFrame`. Residuals are in the values' units."""
@@ -154,36 +151,40 @@ class Fit(Module):
         return np.linalg.norm(np.reshape(self.sigma[: self.state.size], (-1, 2, 3)), axis=2).max(axis=0)
 
     def __repr__(self) -> str:
-        if not _tables.is_readable(self.state, self.status, self.covariance, self.rms) or not np.size(
+        if not summaries.is_readable(self.state, self.status, self.covariance, self.rms) or not np.size(
             self.status
         ):
             return eqx.tree_pformat(self)
         used, rejected = (sum(int(np.sum(flags)) for flags in each) for each in (self.used, self.rejected))
         lines = {
-            "status": _tables.tally(self.status, Verdict)
-            + ", but hardly determined" * bool(np.any(self.weak)),
-            "iterations": _tables.extent(self.iterations),
+            "status": summaries.tally(self.status, Verdict)
+            + (", but hardly determined" if np.any(self.weak) else ""),
+            "iterations": summaries.extent(self.iterations),
             "values": f"{used:,} used, {rejected:,} rejected",
-            "RMS": f"{_tables.extent(self.rms)} sigma",
+            "RMS": f"{summaries.extent(self.rms)} sigma",
         }
         if not np.ndim(self.status):
             lines |= self._estimate_lines()
-        return _tables.summary("Fit", lines)
+        return summaries.summary("Fit", lines)
 
     def _estimate_lines(self) -> dict[str, str]:
         is_joint, first = self.state.ndim > 1, self.state.size
-        lines = {"states": f"{len(self.state):,}"} if is_joint else {"state": _tables.state_text(self.state)}
-        lines["sigma"] = "{:.3g} km, {:.3g} km/s".format(*self._largest_sigmas()) + " at most" * is_joint
+        lines = (
+            {"states": f"{len(self.state):,}"} if is_joint else {"state": summaries.state_text(self.state)}
+        )
+        lines["sigma"] = "{:.3g} km, {:.3g} km/s".format(*self._largest_sigmas()) + (
+            " at most" if is_joint else ""
+        )
         pairs = zip(
             np.asarray(self.estimate)[first : first + 8], np.asarray(self.sigma)[first:], strict=False
         )
         if others := [f"{value:.6g} +- {sigma:.2g}" for value, sigma in pairs]:
-            lines["others"] = ", ".join(others) + ", ..." * (len(self.estimate) > first + 8)
+            lines["others"] = ", ".join(others) + (", ..." if len(self.estimate) > first + 8 else "")
         if self.grouped:
             lines["grouped"] = ", ".join(
                 f"{len(one.estimate):,} of {name}" for name, one in self.grouped.items()
             )
-        if self.status == Verdict.DEGENERATE and self._weakest is not None:
+        if self.status == Verdict.DEGENERATE:
             lines["free"] = f"a combination of {', '.join(self.free_combination())}; see free_combination()"
         return lines
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfg import _hints
-from jaxfg._indices import Indices, take
+from jaxfg._interface import hints
+from jaxfg._tracing import Indices, take
 from jaxfg.estimation._problem import EstimationProblem, orbits_of
 
 _WORTHWHILE = 0.6  # Of a lone orbit's times. If more are distinct, sharing them does not repay a compilation.
@@ -39,7 +39,7 @@ class Sampling(NamedTuple):
                 for first, own in zip(firsts, by_set, strict=False)
             ]
         )
-        keys, known = sources, [_hints.known(one.times) for one in problem.sets]
+        keys, known = sources, [hints.known(one.times) for one in problem.sets]
         if all(times is not None for times in known):
             distinct, ranks = np.unique(np.concatenate(known), return_inverse=True)  # type: ignore[arg-type, call-overload]
             if problem.count > 1 or len(distinct) < _WORTHWHILE * len(ranks):

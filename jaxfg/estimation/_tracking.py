@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfg._centres import EARTH_CENTRE, require
-from jaxfg._promotion import standard_promotion
+from jaxfg._interface import EARTH_CENTRE, require
+from jaxfg._tracing import standard_promotion
 from jaxfg.bodies import MU, earth
 from jaxfg.frames import LIGHT, SPIN, Site, rotate, unit
 

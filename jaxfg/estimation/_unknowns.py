@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfg import _checks, _hints, _pytrees
+from jaxfg._interface import checks, hints
+from jaxfg._tracing import pytrees
 from jaxfg.estimation._grouped import grouped_in, with_grouped_as
 from jaxfg.estimation._problem import EstimationProblem
 from jaxfg.forces import ForceModel, Piecewise
@@ -106,13 +107,13 @@ class Unknowns(NamedTuple):
         sets = []
         for number, one in enumerate(problem.sets):
             grouped = [
-                _pytrees.replaced(g, guesses=self.grouped(g.name).of(x)) for g in grouped_in(one.context)
+                pytrees.replaced(g, guesses=self.grouped(g.name).of(x)) for g in grouped_in(one.context)
             ]
             context = with_grouped_as(one.context, grouped)
-            sets.append(_pytrees.replaced(one, bias=biases.get(number, one.bias), context=context))
+            sets.append(pytrees.replaced(one, bias=biases.get(number, one.bias), context=context))
         burns = problem.burns
         for part in self.having("burns"):
-            burns = _pytrees.replaced(burns, delta_v=part.of(x))
+            burns = pytrees.replaced(burns, delta_v=part.of(x))
         return problem._replace(state=self.parts[0].of(x), model=model, sets=tuple(sets), burns=burns)
 
 
@@ -154,7 +155,7 @@ def unknowns_of(
         raise ValueError("A parameter is either fitted or considered, not both.")
     if set(shared) & set(own):
         raise ValueError("A parameter is either shared or each orbit's own, not both.")
-    paths = [path for path, leaf in jax.tree.leaves_with_path(model) if _pytrees.is_number(leaf)]
+    paths = [path for path, leaf in jax.tree.leaves_with_path(model) if pytrees.is_number(leaf)]
     leaves = own_numbers(model)
     piecewise = _piecewise_values(model)
 
@@ -226,7 +227,7 @@ def chosen_leaves(
         raise ValueError(
             f"{name} must return whole leaves of the model, such as lambda m: m.zonals."
         ) from None
-    tables = [node for node in jax.tree.leaves(marked, is_leaf=_pytrees.is_fixed) if _pytrees.is_fixed(node)]
+    tables = [node for node in jax.tree.leaves(marked, is_leaf=pytrees.is_fixed) if pytrees.is_fixed(node)]
     fixed = jax.tree.leaves([tables, marked._bookkeeping() if isinstance(marked, ForceModel) else ()])
     named = jax.tree.leaves(picked, is_leaf=lambda node: isinstance(node, eqx.Module))
     indices = []
@@ -235,12 +236,10 @@ def chosen_leaves(
         is_named = any(marks[i] is node for node in named)
         if kind == "f" or (kind in "iu" and is_named):
             indices.append(i)
-            leaves[i] = leaves[i] if eqx.is_inexact_array(leaves[i]) else _checks.numbers_of(name, leaves[i])
+            leaves[i] = leaves[i] if eqx.is_inexact_array(leaves[i]) else checks.numbers_of(name, leaves[i])
         elif is_named:
             raise ValueError(f"{name} picks {leaves[i]!r}, which is no number, and so cannot be estimated.")
         elif type(leaves[i]) is int:  # Within a module, an integer may be a count or a size.
-            _hints.warn(
-                f"{name} picks {leaves[i]!r}, which is left as it is. Make it a float to estimate it."
-            )
-    places = [i for i, leaf in enumerate(leaves) if _pytrees.is_number(leaf)]
+            hints.warn(f"{name} picks {leaves[i]!r}, which is left as it is. Make it a float to estimate it.")
+    places = [i for i, leaf in enumerate(leaves) if pytrees.is_number(leaf)]
     return jax.tree.unflatten(tree, leaves), tuple(map(places.index, indices))

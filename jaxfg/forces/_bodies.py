@@ -9,9 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfg import _checks, _hints
-from jaxfg._centres import CENTRES, EARTH_CENTRE, MOON_CENTRE, Centre
-from jaxfg._pytrees import as_pytree, replaced
+from jaxfg._interface import CENTRES, EARTH_CENTRE, MOON_CENTRE, Centre, checks, hints
+from jaxfg._tracing import as_pytree, replaced
 from jaxfg.bodies import Body
 from jaxfg.forces._force import Force
 from jaxfg.forces._functions import called
@@ -53,7 +52,7 @@ class Sun(Force):
     mu: Array
 
     def __init__(self, mu: ArrayLike = SUN_MU) -> None:
-        self.mu = _checks.scalar("mu", mu)
+        self.mu = checks.scalar("mu", mu)
 
     def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
         return _tidal(self.mu, environment.sun, state[:3])
@@ -68,7 +67,7 @@ class Moon(Force):
     mu: Array
 
     def __init__(self, mu: ArrayLike = MOON_MU) -> None:
-        self.mu = _checks.scalar("mu", mu)
+        self.mu = checks.scalar("mu", mu)
 
     def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
         return _tidal(self.mu, environment.partner, state[:3])
@@ -80,7 +79,7 @@ class Earth(Force):
     mu: Array
 
     def __init__(self, mu: ArrayLike = EARTH_CENTRE.mu) -> None:
-        self.mu = _checks.scalar("mu", mu)
+        self.mu = checks.scalar("mu", mu)
 
     def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
         return _tidal(self.mu, environment.partner, state[:3])
@@ -103,7 +102,7 @@ class ThirdBody(Force):
     def __init__(self, mu: ArrayLike, position: Callable[[Array], ArrayLike]) -> None:
         if not callable(position):
             raise TypeError(f"position must be a function of the time, not {position!r}.")
-        self.mu, self.position = _checks.scalar("mu", mu), as_pytree(position)
+        self.mu, self.position = checks.scalar("mu", mu), as_pytree(position)
 
     def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
         return _tidal(
@@ -157,7 +156,7 @@ class Planets(Force):
         names = tuple(str(name).title() for name in ([names] if isinstance(names, str) else names))
         if not names or len(set(names) & set(_PLANET_MU)) < len(names):
             raise ValueError(f"names must be some of {', '.join(_PLANET_MU)}, each once, not {names}.")
-        self.mu = _checks.numbers_of("mu", [_PLANET_MU[name] for name in names])
+        self.mu = checks.numbers_of("mu", [_PLANET_MU[name] for name in names])
         self._positions = _Positions(names, checked_epoch(epoch), checked_span(span), ephemeris)
 
     def _accelerations(self, environment: Environment, body: Body, states: Array, sides: Array) -> Array:
@@ -183,13 +182,13 @@ class SolidTides(Force):
     k2: Array
 
     def __init__(self, k2: ArrayLike = 0.3) -> None:
-        self.k2 = _checks.scalar("k2", k2)
+        self.k2 = checks.scalar("k2", k2)
 
     def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
         return self.k2 * elastic_tides(environment, body.radius, state[:3])
 
     def _centres(self) -> tuple[Centre, ...]:
-        is_too_soft = (k2 := _hints.known(self.k2)) is not None and np.any(k2 > _SOFTEST_MOON)
+        is_too_soft = (k2 := hints.known(self.k2)) is not None and np.any(k2 > _SOFTEST_MOON)
         return (EARTH_CENTRE,) if is_too_soft else (EARTH_CENTRE, MOON_CENTRE)
 
 

@@ -10,9 +10,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 
-from jaxfg import _checks, _hints
-from jaxfg._promotion import standard_promotion
-from jaxfg._pytrees import as_pytree, replaced
+from jaxfg._interface import checks, hints
+from jaxfg._tracing import as_pytree, replaced, standard_promotion
 from jaxfg.bodies import Body
 from jaxfg.forces._force import Force
 from jaxfg.forces._functions import called
@@ -85,8 +84,8 @@ class Drag(Force):
     ) -> None:
         if not callable(density):
             raise TypeError(f"density must be a function of (t, position, sun), not {density!r}.")
-        self.area_to_mass, self.density = _checks.scalar("area_to_mass", area_to_mass), as_pytree(density)
-        _hints.check_area("Drag", self.area_to_mass, "Cd", (1.8, 3.0))
+        self.area_to_mass, self.density = checks.scalar("area_to_mass", area_to_mass), as_pytree(density)
+        hints.check_area("Drag", self.area_to_mass, "Cd", (1.8, 3.0))
 
     def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
         r, fixed = state[:3], environment.to_fixed

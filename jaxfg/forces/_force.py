@@ -5,8 +5,8 @@ from typing import Any, Self
 import jax
 from jax import Array
 
-from jaxfg._centres import EARTH_CENTRE, Centre
-from jaxfg._pytrees import Module
+from jaxfg._interface import EARTH_CENTRE, Centre
+from jaxfg._tracing import Module
 from jaxfg.bodies import Body
 from jaxfg.frames import Environment
 from jaxfg.functions import Traced

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfg import _checks
+from jaxfg._interface import checks
 from jaxfg.bodies import Body
 from jaxfg.forces._force import Force
 from jaxfg.frames import Environment
@@ -80,7 +80,7 @@ def _declared(function: Any, name: str) -> Any:
 def _with_declared_levels(function: Any, t: Array, state: Array) -> Array:
     """The force, and comparisons that change nothing but show where it says that it jumps."""
     times, switches = _declared(function, "switch_times"), _declared(function, "switches")
-    passed = jnp.sum(t > _checks.numbers_of("switch_times", () if times is None else times))
+    passed = jnp.sum(t > checks.numbers_of("switch_times", () if times is None else times))
     if callable(switches):
         passed += jnp.sum(jnp.asarray(switches(t, state)) > 0)
     return jnp.asarray(function(t, state)) + 0 * passed.astype(state.dtype)

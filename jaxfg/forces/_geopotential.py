@@ -10,9 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfg import _checks, _hints
-from jaxfg._centres import EARTH_CENTRE, MOON_CENTRE, Centre
-from jaxfg._pytrees import as_pytree, replaced
+from jaxfg._interface import EARTH_CENTRE, MOON_CENTRE, Centre, checks, hints
+from jaxfg._tracing import as_pytree, replaced
 from jaxfg.bodies import Body, egm2008, grail
 from jaxfg.forces._force import Force
 from jaxfg.forces._harmonics import Attraction, attraction
@@ -72,12 +71,12 @@ class Geopotential(Force):
             )
         field = field or GravityField(egm2008.MU, egm2008.RADIUS, *egm2008.coefficients())
         most = min(len(field.cosines) - 1, HIGHEST_DEGREE)
-        degree = _checks.whole("degree (for more, give a larger `field`)", degree, 0, most)
-        order = _checks.whole("order", degree if order is None else order, 0, degree)
-        self.mu = _checks.scalar("mu", field.mu, positive=True)
-        self.radius = _checks.scalar("radius", field.radius, positive=True)
+        degree = checks.whole("degree (for more, give a larger `field`)", degree, 0, most)
+        order = checks.whole("order", degree if order is None else order, 0, degree)
+        self.mu = checks.scalar("mu", field.mu, positive=True)
+        self.radius = checks.scalar("radius", field.radius, positive=True)
         self.cosines, self.sines = (
-            _checks.numbers_of("the coefficients", terms)[: degree + 1, : order + 1] for terms in field[2:4]
+            checks.numbers_of("the coefficients", terms)[: degree + 1, : order + 1] for terms in field[2:4]
         )
 
     @property
@@ -92,7 +91,7 @@ class Geopotential(Force):
     def _centres(self) -> tuple[Centre, ...] | None:
         if self.rotation is not None:
             return None
-        return tuple(centre for centre in (EARTH_CENTRE, MOON_CENTRE) if _hints.is_mu_of(centre, self.mu))
+        return tuple(centre for centre in (EARTH_CENTRE, MOON_CENTRE) if hints.is_mu_of(centre, self.mu))
 
     def _rotates_with_centre(self) -> bool:
         return self.rotation is None

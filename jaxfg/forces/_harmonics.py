@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxfg._promotion import standard_promotion
+from jaxfg._tracing import standard_promotion
 
 _DEGREES_A_BLOCK = 8
 

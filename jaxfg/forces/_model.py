@@ -11,10 +11,16 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxfg import _checks, _hints, _pytrees
-from jaxfg._centres import EARTH_CENTRE, Centre, checked_centre, states_about
-from jaxfg._promotion import standard_promotion
-from jaxfg._pytrees import as_pytree, frozen, is_fixed, replaced, with_tables_frozen
+from jaxfg._interface import EARTH_CENTRE, Centre, checked_centre, checks, hints, states_about
+from jaxfg._tracing import (
+    as_pytree,
+    frozen,
+    is_fixed,
+    pytrees,
+    replaced,
+    standard_promotion,
+    with_tables_frozen,
+)
 from jaxfg.bodies import Body, earth
 from jaxfg.forces._bodies import PARTNERS, Earth, Moon, SolidTides
 from jaxfg.forces._force import Force
@@ -130,7 +136,7 @@ class ForceModel(Perturbed):
             ends, source = (min(first, 0.0), max(last, 0.0)), os.fspath(ephemeris) if ephemeris else None
             self._tables = environment_tables(checked_epoch(epoch), *ends, subdaily, source, about)
         self._about, self._tilts = about, None
-        self._span, self._zero = _checks.numbers_of("span", ends), _checks.scalar("zero", 0.0)
+        self._span, self._zero = checks.numbers_of("span", ends), checks.scalar("zero", 0.0)
         self._is_shifted = np.array(False)  # type: ignore[assignment]
         self._without_partials = ()
         self._check_centre(self.forces)
@@ -138,13 +144,13 @@ class ForceModel(Perturbed):
         if self._tables and self._rotates_with_centre():
             self._tables.check_times(np.zeros(1))
 
-    @_pytrees.method
+    @pytrees.method
     @standard_promotion
     def acceleration(self, t: ArrayLike, state: ArrayLike) -> Array:
         """The whole acceleration `(..., 3)` in km/s^2, at times `(...)` and states `(..., 6)`."""
-        t = _checks.numbers_of("t", t)
+        t = checks.numbers_of("t", t)
         self._check_times(t)
-        state = _checks.vectors("state", state, 6)
+        state = checks.vectors("state", state, 6)
         return self._traced(state.dtype)._total_acceleration(t, state)
 
     @eqx.filter_jit
@@ -165,7 +171,7 @@ class ForceModel(Perturbed):
         Its forces still count time from the epoch: a `FiniteBurn` stays at the same instant, and a
         function of `(t, state)` is given the time since the epoch.
         """
-        zero = self._own_zero() + _checks.numbers_of("seconds", seconds)
+        zero = self._own_zero() + checks.numbers_of("seconds", seconds)
         return self._with(_zero=zero, _is_shifted=np.array(True))
 
     def plus(self, *forces: Force | Callable[[Array, Array], Array]) -> Self:
@@ -191,7 +197,7 @@ class ForceModel(Perturbed):
         """The times that the model's tables and these forces' all cover."""
         span = self._span
         for table in _tables_of(forces):
-            origins = _hints.known(table.origin), self._tables and _hints.known(self._tables.origin)
+            origins = hints.known(table.origin), self._tables and hints.known(self._tables.origin)
             if (
                 origins[0] is not None
                 and origins[1] is not None
@@ -201,7 +207,7 @@ class ForceModel(Perturbed):
                     f"A force or a density was made for an epoch {(origins[0] - origins[1]) * DAY:+g} s from the "
                     "model's. Give them one epoch, and use ForceModel.shifted to start at another time."
                 )
-            xp: Any = jnp if _checks.is_traced((span, table.span)) else np
+            xp: Any = jnp if checks.is_traced((span, table.span)) else np
             span = xp.clip(span, table.span[0], table.span[1])
         return span
 
@@ -213,7 +219,7 @@ class ForceModel(Perturbed):
         if self._tilts is not None:
             return self._tilts
         is_zonal = self._tables is not None and self._field() is None and np.shape(self.body.zonals)[-1] > 0
-        return is_zonal and _hints.is_mu_of(self._about, self.body.mu)
+        return is_zonal and hints.is_mu_of(self._about, self.body.mu)
 
     def _tilt(self, environment: Environment, position: Array) -> Array:
         """The acceleration of the body's zonals about the pole of date, less that about the z axis."""
@@ -238,7 +244,7 @@ class ForceModel(Perturbed):
             raise ValueError(f"These forces need a date, so give the model an epoch: {', '.join(dated)}.")
         tied = [force for force in built_in if force._centres() is not None]
         misplaced = [force for force in tied if centre not in (force._centres() or ())]
-        is_other_body = not _hints.is_mu_of(centre, self.body.mu)
+        is_other_body = not hints.is_mu_of(centre, self.body.mu)
         if centre == EARTH_CENTRE and not any(isinstance(force, Earth) for force in misplaced):
             if misplaced or (tied and is_other_body):
                 raise ValueError(
@@ -296,7 +302,7 @@ class ForceModel(Perturbed):
 
     def _own_zero(self) -> Array:
         """Time zero in seconds from the epoch. It has a derivative only if `shifted` gave it one."""
-        if not _checks.is_traced(self._zero):
+        if not checks.is_traced(self._zero):
             return self._zero
         return jnp.where(self._is_shifted, self._zero, lax.stop_gradient(self._zero))
 
@@ -425,7 +431,7 @@ class ForceModel(Perturbed):
         )
 
     def _check_times(self, times: Any) -> None:
-        if not _checks.is_traced((times, self._span, self._zero)):
+        if not checks.is_traced((times, self._span, self._zero)):
             first, last = np.asarray(self._span) - np.asarray(self._zero)
             if np.any((np.asarray(times) < first - 1e-6) | (np.asarray(times) > last + 1e-6)):
                 raise ValueError(
@@ -436,7 +442,7 @@ class ForceModel(Perturbed):
 
     def _check_guesses(self, times: Any) -> None:
         """Warn if it is known now that the tables hold only predictions at `times`."""
-        if not _checks.is_traced((times, self._zero)):
+        if not checks.is_traced((times, self._zero)):
             own = [self._tables] if self._tables and self._rotates_with_centre() else []
             for table in own + _tables_of(self.forces):
                 table.check_times(np.asarray(times) + np.asarray(self._zero))

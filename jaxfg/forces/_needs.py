@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxfg._centres import EARTH_CENTRE, MOON_CENTRE, Centre
+from jaxfg._interface import EARTH_CENTRE, MOON_CENTRE, Centre
 
 AIR = 2000.0  # km. Drag is negligible above it.
 # The degree of the field, by the height in km below which it is needed.

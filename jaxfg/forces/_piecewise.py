@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxfg import _checks, _hints, _pytrees
+from jaxfg._interface import checks, hints
+from jaxfg._tracing import pytrees
 from jaxfg.forces._force import Force
 from jaxfg.forces._functions import UserForce
 from jaxfg.forces._geopotential import Geopotential
@@ -49,20 +50,20 @@ class Piecewise(Force):
         marks = [object() for _ in leaves]
         try:
             place = marks.index(where(jax.tree.unflatten(tree, marks)))
-            leaf = leaves[place] = _checks.numbers_of("The leaf", leaves[place])
+            leaf = leaves[place] = checks.numbers_of("The leaf", leaves[place])
         except (AttributeError, TypeError, ValueError):
             raise ValueError(
                 "where must return one whole numeric leaf of the force, such as lambda f: f.area_to_mass. A plain "
                 "function has none: write it as an Equinox module."
             ) from None
-        self._index = sum(map(_pytrees.is_number, leaves[:place]))
-        self.force, self.edges = jax.tree.unflatten(tree, leaves), _checks.numbers_of("edges", edges)
+        self._index = sum(map(pytrees.is_number, leaves[:place]))
+        self.force, self.edges = jax.tree.unflatten(tree, leaves), checks.numbers_of("edges", edges)
         if self.edges.ndim != 1 or len(self.edges) < 2:
             raise ValueError(f"edges needs two times or more, not shape {self.edges.shape}.")
-        if (known := _hints.known(self.edges)) is not None and not _are_in_order(known, np):
+        if (known := hints.known(self.edges)) is not None and not _are_in_order(known, np):
             raise ValueError("edges must be finite and increasing.")
         shape = len(self.edges) - 1, *leaf.shape
-        self.values = leaf + np.zeros(shape) if values is None else _checks.numbers_of("values", values)
+        self.values = leaf + np.zeros(shape) if values is None else checks.numbers_of("values", values)
         if self.values.shape != shape:
             raise ValueError(
                 f"With these edges and this leaf, values needs shape {shape}, not {self.values.shape}."
@@ -98,7 +99,7 @@ class Piecewise(Force):
         )
 
     def _traced(self, dtype: Any) -> Self:
-        return _pytrees.replaced(self, force=traced(self.force, dtype))
+        return pytrees.replaced(self, force=traced(self.force, dtype))
 
 
 def _are_in_order(edges: Any, xp: Any) -> Any:

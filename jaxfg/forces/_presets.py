@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxfg._pytrees import replaced
+from jaxfg._tracing import replaced
 from jaxfg.forces._bodies import Earth, Moon, Planets, SolidTides, Sun
 from jaxfg.forces._drag import Drag
 from jaxfg.forces._geopotential import Geopotential, GravityField, lunar_field

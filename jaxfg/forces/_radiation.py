@@ -8,9 +8,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfg import _checks, _hints
 from jaxfg._backend import polynomial, upper_angle
-from jaxfg._centres import EARTH_CENTRE, MOON_CENTRE, Centre
+from jaxfg._interface import EARTH_CENTRE, MOON_CENTRE, Centre, checks, hints
 from jaxfg.bodies import Body
 from jaxfg.forces._force import Force
 from jaxfg.frames import AU, Environment
@@ -65,8 +64,8 @@ class RadiationPressure(Force):
     area_to_mass: Array
 
     def __init__(self, area_to_mass: ArrayLike) -> None:
-        self.area_to_mass = _checks.scalar("area_to_mass", area_to_mass)
-        _hints.check_area("RadiationPressure", self.area_to_mass, "Cr", (1.0, 2.0))
+        self.area_to_mass = checks.scalar("area_to_mass", area_to_mass)
+        hints.check_area("RadiationPressure", self.area_to_mass, "Cr", (1.0, 2.0))
 
     def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
         away = (state[:3] - environment.sun) / AU
@@ -123,10 +122,10 @@ class EarthRadiation(Force):
     emissivity: Array
 
     def __init__(self, area_to_mass: ArrayLike, albedo: ArrayLike = 0.3, emissivity: ArrayLike = 0.7) -> None:
-        self.area_to_mass = _checks.scalar("area_to_mass", area_to_mass)
+        self.area_to_mass = checks.scalar("area_to_mass", area_to_mass)
         self.albedo, self.emissivity = (
-            _checks.scalar("albedo", albedo),
-            _checks.scalar("emissivity", emissivity),
+            checks.scalar("albedo", albedo),
+            checks.scalar("emissivity", emissivity),
         )
 
     def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:

@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfg import _checks, _hints
 from jaxfg._backend import cos_sin
-from jaxfg._promotion import standard_promotion
-from jaxfg._pytrees import frozen
+from jaxfg._interface import checks, hints
+from jaxfg._tracing import frozen, standard_promotion
 from jaxfg.forces._weather import SpaceWeather, built_in_weather, drivers
 from jaxfg.frames import DAY, Dated, Epoch, checked_epoch, checked_span, even_times, geodetic_height, iso_date
 
@@ -92,25 +91,22 @@ class Thermosphere(Dated):
         self.check_times(np.zeros(1))
 
     def check_times(self, times: np.ndarray) -> None:
-        if _checks.is_traced((self.origin, self._known)):
+        if checks.is_traced((self.origin, self._known)):
             return
         days, (first, predicted) = np.asarray(self.origin) + times / DAY, np.asarray(self._known)
-        advice = (
-            "Get SW-All.csv from https://celestrak.org/SpaceData/, and pass "
-            "weather=jaxfg.io.read_space_weather(path), or --space-weather to a command."
-        )
+        advice = "Get SW-All.csv from https://celestrak.org/SpaceData/, and give it as `weather`."
         if np.any(days < first):
-            _hints.warn(f"The space weather starts on {iso_date(first)}, and is held before that. {advice}")
+            hints.warn(f"The space weather starts on {iso_date(first)}, and is held before that. {advice}")
         if np.any(days > predicted):
-            _hints.warn(
+            hints.warn(
                 f"The space weather is observed up to {iso_date(predicted - 1)}. After that its predictions "
                 f"are used, and the atmospheric density may be off by a factor of two. {advice}"
             )
 
     @standard_promotion
     def __call__(self, t: Any, position: Any, sun: Any = None) -> Array:
-        position = jnp.asarray(_checks.vectors("position", position, 3))
-        t = jnp.asarray(_checks.numbers_of("t", t), position.dtype)
+        position = jnp.asarray(checks.vectors("position", position, 3))
+        t = jnp.asarray(checks.numbers_of("t", t), position.dtype)
         at = frozen(self)._at
         return (
             at(t, position)

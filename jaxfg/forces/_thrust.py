@@ -6,8 +6,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfg import _checks
-from jaxfg._centres import EARTH_CENTRE, MOON_CENTRE, Centre
+from jaxfg._interface import EARTH_CENTRE, MOON_CENTRE, Centre, checks
 from jaxfg.bodies import Body
 from jaxfg.forces._force import Force
 from jaxfg.forces._radiation import sunlight
@@ -40,9 +39,9 @@ class FiniteBurn(Force):
     def __init__(
         self, start: ArrayLike, duration: ArrayLike, acceleration: ArrayLike, axes: str = "RTN"
     ) -> None:
-        self.start = _checks.scalar("start", start)
-        self.duration = _checks.scalar("duration", duration, least=0.0)
-        self.acceleration = _checks.vector("acceleration", acceleration, 3)
+        self.start = checks.scalar("start", start)
+        self.duration = checks.scalar("duration", duration, least=0.0)
+        self.acceleration = checks.vector("acceleration", acceleration, 3)
         self.axes = _checked_axes(axes, "RTN", "GCRF")
 
     def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
@@ -81,8 +80,8 @@ class Empirical(Force):
         sine: ArrayLike = _NONE,
         axes: str = "RTN",
     ) -> None:
-        self.constant = _checks.vector("constant", constant, 3)
-        self.cosine, self.sine = _checks.vector("cosine", cosine, 3), _checks.vector("sine", sine, 3)
+        self.constant = checks.vector("constant", constant, 3)
+        self.cosine, self.sine = checks.vector("cosine", cosine, 3), checks.vector("sine", sine, 3)
         self.axes = _checked_axes(axes, "RTN", "DYB")
 
     def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:

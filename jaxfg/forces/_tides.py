@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfg import _checks
+from jaxfg._interface import checks
 from jaxfg.bodies import Body, egm2008
 from jaxfg.forces import _tide_terms
 from jaxfg.forces._bodies import elastic_tides
@@ -72,7 +72,7 @@ class Tides(Force):
         field: VariableField | None = None,
         span: Any = DEFAULT_SPAN,
     ) -> None:
-        epoch, ocean = checked_epoch(epoch), _checks.whole("ocean", ocean, 0, OCEAN_DEGREE)
+        epoch, ocean = checked_epoch(epoch), checks.whole("ocean", ocean, 0, OCEAN_DEGREE)
         if not isinstance(field, VariableField | None):
             raise TypeError("field must be one with time-variable terms, from jaxfg.io.read_gravity.")
         degree = max(ocean, 4)

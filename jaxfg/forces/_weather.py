@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfg import _tables
+from jaxfg._interface import summaries
 from jaxfg.frames import iso_date
 
 _FLARE = 400.0  # A higher flux comes from a radio burst, which does not heat the air.
@@ -50,7 +50,7 @@ class SpaceWeather(NamedTuple):
 
     def __repr__(self) -> str:
         observed = f"{iso_date(self.first_day)} to {iso_date(self.last_observed)}"
-        return _tables.summary("SpaceWeather", {"observed": observed, "ends": iso_date(self.last_day)})
+        return summaries.summary("SpaceWeather", {"observed": observed, "ends": iso_date(self.last_day)})
 
 
 @functools.cache

@@ -7,8 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxfg import _checks
-from jaxfg._centres import EARTH_CENTRE, MOON_CENTRE, Centre
+from jaxfg._interface import EARTH_CENTRE, MOON_CENTRE, Centre, checks
 from jaxfg.frames import _iers
 from jaxfg.frames._epoch import Epoch
 from jaxfg.frames._moon import check_lunar_orientation, lunar_orientation_table
@@ -71,7 +70,7 @@ class EnvironmentTables(Dated):
         return Environment(times, rotation, sun, partner, self.centre)
 
     def check_times(self, times: np.ndarray) -> None:
-        if not _checks.is_traced(self.origin):
+        if not checks.is_traced(self.origin):
             check = _iers.check_covered if self.centre == EARTH_CENTRE else check_lunar_orientation
             check(np.asarray(self.origin) + times / _iers.DAY)
 

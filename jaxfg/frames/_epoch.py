@@ -6,36 +6,28 @@ import math
 import re
 from typing import Any, Self, overload
 
+import dateutil.parser
 import erfa
 import numpy as np
 
-from jaxfg._units import plain
+from jaxfg._interface import plain
 from jaxfg.frames import _iers
-from jaxfg.frames._iers import DAY, MJD_ZERO, MONTHS
+from jaxfg.frames._iers import DAY, MJD_ZERO
 
 SCALES = ("UTC", "TAI", "TT", "GPS", "UT1", "TDB", "TCG", "TCB")
 AHEAD_OF_TAI = {"TAI": 0.0, "TT": 32.184, "GPS": -19.0}
 
-_DATES = (
-    r"(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
-    r"(?P<year>\d{4})[-/:](?P<ordinal>\d{3})",
-    r"(?P<year>\d{4})(?P<ordinal>\d{3})(?=t)",
-    r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)",
-    r"(?P<year>\d{4})[- ](?P<name>[a-z]{3,9})\.?[- ](?P<day>\d\d?)",
-    r"(?P<day>\d\d?)[- ](?P<name>[a-z]{3,9})\.?,?[- ](?P<year>\d{4})",
-    r"(?P<name>[a-z]{3,9})\.? (?P<day>\d\d?),? (?P<year>\d{4})",
-    r"(?P<day>\d\d?)\.(?P<month>\d\d?)\.(?P<year>\d{4})",
-    r"(?P<either>\d\d?)[-/](?P<other>\d\d?)[-/](?P<year>\d{4})",
-)
+_DATE = r"(?P<year>\d{4})(?:[-/.]?(?P<month>\d\d)[-/.]?(?P<day>\d\d)|[-/:]?(?P<ordinal>\d{3}))"
 _SECOND = r"(?P<second>\d\d(?:[.,]\d*)?)"
-_CLOCKS = (
-    rf"(?:(?:t|:|,? +)(?P<hour>\d\d?):(?P<minute>\d\d)(?::{_SECOND})? ?(?P<half>[ap]m)?)?",
-    rf"t(?P<hour>\d\d)(?:(?P<minute>\d\d){_SECOND}?)?",
-)
 _ZONE = rf" ?(?:z|(?P<scale>{'|'.join(SCALES)}|gpst|gmt)?(?P<zone>[-+]\d\d(?::?\d\d)?)?)"
-_PATTERNS = [
-    re.compile(date + clock + _ZONE, re.IGNORECASE | re.ASCII) for clock in _CLOCKS for date in _DATES
-]
+# The seconds and the time scale are read here in any layout, since dateutil knows no leap second and no nanosecond.
+_FORMS = (
+    rf"{_DATE}(?:(?:t|:|,? )(?P<hour>\d\d):?(?:(?P<minute>\d\d)(?::?{_SECOND})?)?)?{_ZONE}",
+    rf"(?P<layout>[^:]+:\d\d)(?::{_SECOND})?(?P<half> ?[ap]m)?{_ZONE}",
+    rf"(?P<layout>[^:]+?)(?: (?P<scale>{'|'.join(SCALES)}))?",
+)
+_PATTERNS = [re.compile(form, re.IGNORECASE | re.ASCII) for form in _FORMS]
+_FILLERS = datetime.datetime(2000, 1, 1), datetime.datetime(2004, 3, 3)
 _OTHER_NAMES = {"GPST": "GPS", "GMT": "UTC"}
 
 
@@ -48,7 +40,7 @@ PRESUMED_UTC = _Presumed("UTC")
 
 def _minutes_east(fields: dict[str, str]) -> int:
     zone = fields.get("zone", "+0000").replace(":", "")
-    if len(zone) == 3 and "hour" not in fields:
+    if len(zone) == 3 and not fields.keys() & {"hour", "layout"}:
         raise ValueError("a zone in whole hours needs a time of day before it")
     hours, minutes = int(zone[1:3]), int(zone[3:] or 0)
     if hours > 23 or minutes > 59:
@@ -81,23 +73,38 @@ def _ahead_of_tai(scale: str, day: float) -> float:
     return float(date[1] * DAY)
 
 
-def _date(fields: dict[str, str]) -> datetime.date:
-    year = int(fields["year"])
-    if "ordinal" in fields:
-        if not 1 <= int(fields["ordinal"]) <= datetime.date(year, 12, 31).timetuple().tm_yday:
-            raise ValueError(f"{year} has no day {fields['ordinal']}")
-        return datetime.date(year, 1, 1) + datetime.timedelta(int(fields["ordinal"]) - 1)
-    if "either" in fields:
-        month, day = sorted((int(fields["either"]), int(fields["other"])))
-        if month != day and day <= 12:
-            raise ValueError("the day and the month could be either way round, so write YYYY-MM-DD")
-        return datetime.date(year, month, day)
-    if "name" in fields:
-        months = [i for i, name in enumerate(MONTHS, 1) if name.startswith(fields["name"].lower())]
-        if not months:
-            raise ValueError(f"{fields['name']!r} is no month")
-        return datetime.date(year, months[0], int(fields["day"]))
-    return datetime.date(year, int(fields["month"]), int(fields["day"]))
+def _in_any_layout(text: str) -> datetime.datetime:
+    """It is read twice, with other guesses for all that it may leave open."""
+    is_year_first, is_dotted = text[:4].isdigit(), bool(re.match(r"\d\d?\.\d\d?\.", text))
+    orders = {"dayfirst": is_dotted}, {"dayfirst": not is_year_first, "yearfirst": True}
+    one, other = (
+        dateutil.parser.parse(text, default=filler, tzinfos=_no_zone, **order)
+        for filler, order in zip(_FILLERS, orders, strict=True)
+    )
+    if one != other or f"{one.year:04}" not in text:
+        raise ValueError(
+            "a part is missing, or the day and the month could be either way round. Write YYYY-MM-DD"
+        )
+    return one
+
+
+def _no_zone(name: str | None, offset: int | None) -> None:
+    if offset or name not in (None, "UTC"):
+        raise ValueError("give a time zone as +hh:mm, after the time of day")
+
+
+def _date_and_clock(fields: dict[str, str]) -> tuple[datetime.date, int, int]:
+    """The day, the hour and the minute."""
+    if "layout" in fields:
+        moment = _in_any_layout(fields["layout"] + fields.get("half", ""))
+        return moment.date(), moment.hour, moment.minute
+    year, clock = int(fields["year"]), (int(fields.get("hour", 0)), int(fields.get("minute", 0)))
+    if "ordinal" not in fields:
+        return datetime.date(year, int(fields["month"]), int(fields["day"])), *clock
+    date = datetime.date(year, 1, 1) + datetime.timedelta(int(fields["ordinal"]) - 1)
+    if date.year != year:
+        raise ValueError(f"{year} has no day {fields['ordinal']}")
+    return date, *clock
 
 
 @dataclasses.dataclass(frozen=True, order=True, repr=False)
@@ -138,16 +145,12 @@ class Epoch:
 
     @classmethod
     def _from_fields(cls, fields: dict[str, str], scale: str) -> Self:
-        hour, minute = int(fields.get("hour", 0)), int(fields.get("minute", 0))
+        date, hour, minute = _date_and_clock(fields)
         second = float(fields.get("second", "0").replace(",", "."))
-        if "half" in fields:
-            if not 1 <= hour <= 12:
-                raise ValueError("with AM or PM the hour runs from 1 to 12")
-            hour = hour % 12 + 12 * (fields["half"].lower() == "pm")
         if (hour > 23 and (hour, minute, second) != (24, 0, 0)) or minute > 59:
             raise ValueError("the hour or the minute is out of range")
         days, minutes = divmod(60 * hour + minute - _minutes_east(fields), 1440)
-        date = _date(fields) + datetime.timedelta(days)
+        date += datetime.timedelta(days)
         leap = _utc_day_length(date.toordinal() - MJD_ZERO) - DAY if scale == "UTC" and minutes == 1439 else 0
         if second >= 60 + leap:
             raise ValueError("that minute has no leap second")

@@ -8,10 +8,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfg import _checks, _hints
-from jaxfg._centres import EARTH_CENTRE, require
-from jaxfg._config import working_dtype
-from jaxfg._promotion import standard_promotion
+from jaxfg._interface import EARTH_CENTRE, checks, hints, require
+from jaxfg._runtime import working_dtype
+from jaxfg._tracing import standard_promotion
 from jaxfg.frames._orientation import EQUATORIAL_RADIUS, FLATTENING
 
 _ECCENTRICITY2 = FLATTENING * (2 - FLATTENING)
@@ -26,7 +25,7 @@ def to_geodetic(positions: ArrayLike) -> Array:
     Longitudes run from -pi to pi, and are zero on the axis. Within 200 km of the centre all three are NaN.
     """
     require(EARTH_CENTRE, "to_geodetic")
-    return _to_geodetic(jnp.asarray(_checks.vectors("positions", positions, 3), working_dtype()))
+    return _to_geodetic(jnp.asarray(checks.vectors("positions", positions, 3), working_dtype()))
 
 
 @jax.jit
@@ -49,10 +48,10 @@ def _to_geodetic(positions: Array) -> Array:
 @standard_promotion
 def from_geodetic(coordinates: ArrayLike) -> Array:
     """`(..., 3)` ITRF positions in km, from `(..., 3)` latitudes and longitudes in radians, and heights in km."""
-    coordinates = _checks.vectors("coordinates", coordinates, 3)
-    if (known := _hints.known(coordinates)) is not None:
-        _hints.check_angle("The latitude", known[..., 0], np.pi / 2)
-        _hints.check_angle("The longitude", known[..., 1], 2 * np.pi)
+    coordinates = checks.vectors("coordinates", coordinates, 3)
+    if (known := hints.known(coordinates)) is not None:
+        hints.check_angle("The latitude", known[..., 0], np.pi / 2)
+        hints.check_angle("The longitude", known[..., 1], 2 * np.pi)
     return _from_geodetic(jnp.asarray(coordinates, working_dtype()))
 
 

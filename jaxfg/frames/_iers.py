@@ -7,16 +7,17 @@ import re
 from pathlib import Path
 
 import astropy_iers_data
+import dateutil.parser
 import erfa
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from jaxfg import _hints
+from jaxfg._interface import hints
 
 MJD_ZERO = datetime.date(1858, 11, 17).toordinal()
 DAY = 86400.0
 FIRST_UTC_DAY = 36934  # 1960-01-01
-MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
+
 _TRUSTED_DAYS = 30  # Of the predictions.
 
 
@@ -44,10 +45,10 @@ def iso_date(day: float) -> str:
 @functools.cache
 def _leaps_expire() -> float:
     text = Path(astropy_iers_data.IERS_LEAP_SECOND_FILE).read_text()
-    stated = re.search(r"expires on +(\d+) (\w+) (\d+)", text)
+    stated = re.search(r"expires on +(\d+ \w+ \d+)", text)
     if stated is None:
         return np.inf
-    return erfa.cal2jd(int(stated[3]), MONTHS.index(stated[2].lower()) + 1, int(stated[1]))[1]
+    return dateutil.parser.parse(stated[1]).toordinal() - MJD_ZERO
 
 
 def check_leaps_known(day: float) -> None:
@@ -86,7 +87,7 @@ def _series() -> CubicSpline:
 
 @functools.cache
 def _warn_once(message: str) -> None:
-    _hints.warn(message)
+    hints.warn(message)
 
 
 def check_covered(days: np.ndarray) -> None:

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfg import _checks
-from jaxfg._config import working_dtype
-from jaxfg._promotion import standard_promotion
+from jaxfg._interface import checks
+from jaxfg._runtime import working_dtype
+from jaxfg._tracing import standard_promotion
 
 
 def unit(vector: Array) -> Array:
@@ -24,7 +24,7 @@ def orbit_axes(state: Array) -> Array:
 
 
 def _states(name: str, value: ArrayLike) -> Array:
-    return jnp.asarray(_checks.vectors(name, value, 6), working_dtype())
+    return jnp.asarray(checks.vectors(name, value, 6), working_dtype())
 
 
 def _rtn_matrices(chief: Array, turning: bool = True) -> tuple[Array, Array]:
@@ -57,7 +57,7 @@ def from_relative(offset: ArrayLike, chief: ArrayLike) -> Array:
 
 
 def _carried(matrix: Array, covariance: ArrayLike) -> Array:
-    covariance = _checks.numbers_of("covariance", covariance)
+    covariance = checks.numbers_of("covariance", covariance)
     if jnp.shape(covariance)[-2:] not in ((3, 3), (6, 6)):
         raise ValueError(
             f"covariance must have shape (..., 6, 6) or (..., 3, 3), not {jnp.shape(covariance)}."

@@ -7,7 +7,7 @@ import erfa
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from jaxfg import _hints
+from jaxfg._interface import hints
 from jaxfg.frames._epoch import AHEAD_OF_TAI, Epoch
 from jaxfg.frames._table import JulianDate, Table, julian
 
@@ -58,7 +58,7 @@ def check_lunar_orientation(days: np.ndarray) -> None:
     """Warn if any of these modified Julian dates is outside the years that were fitted."""
     years = 2000 + (np.asarray(days) - erfa.DJM00) / erfa.DJY
     if np.any((years < FITTED_YEARS[0]) | (years > FITTED_YEARS[1])):
-        _hints.warn(
+        hints.warn(
             f"The Moon's orientation is within 1 arcsecond only from {FITTED_YEARS[0]} to {FITTED_YEARS[1] - 1}. "
             "Each further arcsecond moves a low orbit by about a metre in a day."
         )

@@ -10,9 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfg import _checks
-from jaxfg._promotion import standard_promotion
-from jaxfg._units import plain
+from jaxfg._interface import checks, plain
+from jaxfg._tracing import standard_promotion
 from jaxfg.frames._environment import sun_and_moon
 from jaxfg.frames._epoch import Epoch, checked_epoch
 from jaxfg.frames._geodetic import position_and_axes
@@ -53,7 +52,7 @@ class Station:
     def __post_init__(self) -> None:
         for name, value in list(vars(self).items()):
             object.__setattr__(self, name, plain(value))
-        if _checks.is_traced(self):
+        if checks.is_traced(self):
             return
         if not (abs(self.latitude) <= math.pi / 2 and abs(self.longitude) <= 2 * math.pi):
             raise ValueError(
@@ -79,12 +78,12 @@ class Station:
             tides: Whether it moves with the solid tides, by up to 40 cm, from its tide-free coordinates.
             subdaily: As in `transform`.
         """
-        if _checks.is_traced(times):
+        if checks.is_traced(times):
             raise TypeError(
                 "Station.at needs times that are known on the host. Call it outside jit, and pass the Site in."
             )
-        epoch, t = checked_epoch(epoch), np.atleast_1d(np.asarray(_checks.numbers_of("times", times), float))
-        xp: Any = jnp if _checks.is_traced(self) else np
+        epoch, t = checked_epoch(epoch), np.atleast_1d(np.asarray(checks.numbers_of("times", times), float))
+        xp: Any = jnp if checks.is_traced(self) else np
         position, axes = position_and_axes(self.tree_flatten()[0], xp)
         stencil = np.ravel(np.where(np.isfinite(t), t, 0) + _OFFSETS[:, None])
         rotations = host_rotation(epoch, stencil, subdaily=subdaily)

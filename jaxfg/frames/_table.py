@@ -10,26 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfg import _checks
-from jaxfg._pytrees import Fixed
+from jaxfg._interface import checks
+from jaxfg._tracing import Fixed
 from jaxfg.frames._epoch import Epoch
 from jaxfg.frames._iers import DAY
+from jaxfg.frames._lagrange import lagrange_weights
 
 SPACING = 21600.0  # s. The Moon is then interpolated to a millimetre.
 DEFAULT_SPAN = (-30 * DAY, 30 * DAY)
 _POINTS = 8
 _OVERHANG = 5400.0  # s
-_OTHERS = np.array([[j for j in range(_POINTS) if j != i] for i in range(_POINTS)])
-_DENOMINATORS = np.prod(np.arange(_POINTS)[:, None] - _OTHERS, axis=1)
+_NODES = np.arange(_POINTS)[None]
 
 JulianDate = tuple[np.ndarray, np.ndarray]
 
 
 def checked_span(span: Any) -> tuple[float, float]:
     """`(t_min, t_max)` from an end time or a pair, which must be known on the host."""
-    if _checks.is_traced(span):
+    if checks.is_traced(span):
         raise TypeError("span sizes a table on the host, so it cannot be a traced value.")
-    ends = np.asarray(_checks.numbers_of("span", span))
+    ends = np.asarray(checks.numbers_of("span", span))
     ends = np.sort([0.0, float(ends)]) if ends.ndim == 0 else ends
     if ends.shape != (2,) or not 0 <= ends[1] - ends[0] <= 40000 * DAY:
         raise ValueError(f"span must be an end time or (t_min, t_max), in seconds, within a century: {span}.")
@@ -93,7 +93,7 @@ class Table(Fixed):
         """The rows at any `(T,)` times, in NumPy."""
         rows, x = np.asarray(self.rows), (times - float(self.start)) / self.spacing
         index = np.clip(np.floor(x).astype(int) - (_POINTS // 2 - 1), 0, len(rows) - _POINTS)
-        weights = np.prod((x - index)[:, None, None] - _OTHERS, axis=-1) / _DENOMINATORS
+        weights = lagrange_weights(_NODES, x - index)
         return rows[index] + sum(
             weights[:, j, None] * (rows[index + j] - rows[index]) for j in range(1, _POINTS)
         )
@@ -104,9 +104,6 @@ class Table(Fixed):
         index = jnp.clip(jnp.floor((x[0] + x[-1]) / 2) - (_POINTS // 2 - 1), 0, len(self.rows) - _POINTS)
         start = jnp.nan_to_num(index).astype(jnp.int32)
         rows = lax.dynamic_slice_in_dim(self.rows[:, columns], start, _POINTS, allow_negative_indices=False)
-        gaps = (x - index)[:, None, None] - _OTHERS[None].astype(x.dtype)
-        weights = math.prod(gaps[..., j] for j in range(_POINTS - 1)) * (1 / _DENOMINATORS[None]).astype(
-            x.dtype
-        )
+        weights = lagrange_weights(_NODES, x - index)
         # Differences keep the rounding of a large, steady value out of the rate.
         return rows[:1] + jnp.matmul(weights, rows - rows[:1], precision="highest")

@@ -9,10 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfg import _checks
-from jaxfg._centres import MOON_CENTRE, centre_of_frame
-from jaxfg._config import working_dtype
-from jaxfg._promotion import standard_promotion
+from jaxfg._interface import MOON_CENTRE, centre_of_frame, checks
+from jaxfg._runtime import working_dtype
+from jaxfg._tracing import standard_promotion
 from jaxfg.frames._epoch import Epoch, checked_epoch
 from jaxfg.frames._iers import DAY
 from jaxfg.frames._moon import TO_MEAN_EARTH, check_lunar_orientation, lunar_orientation_table
@@ -48,18 +47,18 @@ def transform(
     """
     working_dtype()
     source, target, epoch = checked_frame(source), checked_frame(target), checked_epoch(epoch)
-    states, times = _checks.vectors("states", states, 6), _checks.numbers_of("times", times)
+    states, times = checks.vectors("states", states, 6), checks.numbers_of("times", times)
     if times.ndim > 1 or (times.ndim and states.shape[-2:-1] != times.shape):
         raise ValueError(
             f"transform needs (..., T, 6) states and (T,) times, not {states.shape} and {times.shape}."
         )
     if source == target:
         return jnp.asarray(states)
-    if not _checks.is_traced(times):
+    if not checks.is_traced(times):
         finite = np.asarray(times)[np.isfinite(np.asarray(times))]
         span = (finite.min(), finite.max()) if finite.size else 0.0
     span = checked_span(span)
-    checked = np.clip([0.0], *span) if _checks.is_traced(times) else np.array(span)
+    checked = np.clip([0.0], *span) if checks.is_traced(times) else np.array(span)
     if "ITRF" in (source, target):
         check_orientation(epoch, checked)
     if {"MOON_PA", "MOON_ME"} & {source, target}:

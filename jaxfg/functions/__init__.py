@@ -4,8 +4,3 @@ from jaxfg.functions._numbers import own_numbers, with_own_numbers
 from jaxfg.functions._plan import Plan, Site, Watch
 from jaxfg.functions._reading import Reading
 from jaxfg.functions._traced import Traced, captures_tracers, prepared, shaped
-
-__all__ = [
-    "Plan", "Reading", "Site", "Traced", "Watch", "captures_tracers", "own_numbers", "prepared", "shaped",
-    "with_own_numbers",
-]  # fmt: skip

@@ -4,29 +4,29 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxfg import _pytrees
+from jaxfg._tracing import pytrees
 from jaxfg.functions._traced import Traced
 
 T = TypeVar("T")
 
 
 def _places(pytree: Any) -> list[int]:
-    """Their indices among the arrays of `_pytrees.split`, which also has those that functions close over."""
+    """Their indices among the arrays of `pytrees.split`, which also has those that functions close over."""
     is_own: list[bool] = []
     for node in jax.tree.leaves(pytree, is_leaf=lambda node: type(node) is Traced):
         if type(node) is Traced:
             is_own += [True] * len(node.arrays) + [False] * len(node.captured)
-        elif _pytrees.is_number(node):
+        elif pytrees.is_number(node):
             is_own.append(True)
     return [place for place, flag in enumerate(is_own) if flag]
 
 
 def own_numbers(pytree: Any) -> list[Any]:
-    arrays = _pytrees.split(pytree)[0]
+    arrays = pytrees.split(pytree)[0]
     return [arrays[place] for place in _places(pytree)]
 
 
 def with_own_numbers(pytree: T, values: dict[int, Any]) -> T:
     """`pytree` with `values`, by their indices in `own_numbers`."""
-    (arrays, skeleton), places = _pytrees.split(pytree), _places(pytree)
-    return skeleton.fill(_pytrees.with_values(arrays, (places[i] for i in values), values.values()))
+    (arrays, skeleton), places = pytrees.split(pytree), _places(pytree)
+    return skeleton.fill(pytrees.with_values(arrays, (places[i] for i in values), values.values()))

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfg._backend import internals
-from jaxfg._promotion import standard_promotion
+from jaxfg._tracing import standard_promotion
 from jaxfg.functions import _traits
 from jaxfg.functions._flat import SMOOTH, flattened, is_continuous, is_rectifier
 from jaxfg.functions._key import RULES

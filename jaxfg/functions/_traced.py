@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfg import _checks, _pytrees
 from jaxfg._backend import internals
+from jaxfg._interface import checks
+from jaxfg._tracing import pytrees
 from jaxfg.functions._key import key_of
 from jaxfg.functions._plan import Plan, plan_of
 from jaxfg.functions._reading import Reading, read
@@ -84,8 +85,8 @@ def prepared(
     """`call(function, *args)`, traced afresh. Unless it has the shape `result`, an error calls it `what`."""
     if type(function) is Traced:
         return function
-    arrays, skeleton = _pytrees.split(
-        _pytrees.with_tables_frozen(function) if _checks.is_traced(function) else function
+    arrays, skeleton = pytrees.split(
+        pytrees.with_tables_frozen(function) if checks.is_traced(function) else function
     )
     leaves, tree = jax.tree.flatten(list(args))
     # In a float32 propagation, a function's own numbers are float32 too.
@@ -147,4 +148,4 @@ def _unread(function: Callable[..., Array], args: list[Any]) -> tuple[internals.
 def captures_tracers(pytree: Any) -> bool:
     """Whether a function in it closed over a traced value, and so is of no use outside that trace."""
     nodes = jax.tree.leaves(pytree, is_leaf=lambda node: type(node) is Traced)
-    return any(type(node) is Traced and _checks.is_traced(node.captured) for node in nodes)
+    return any(type(node) is Traced and checks.is_traced(node.captured) for node in nodes)

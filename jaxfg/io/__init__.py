@@ -46,4 +46,4 @@ from jaxfg.io.records import (
     latest_epoch,
     satellite_of,
 )
-from jaxfg.io.text import Path, cell, check_replaceable, discard_unfinished, name_key, one_line, whole_file
+from jaxfg.io.text import Path, check_replaceable, discard_unfinished, guarded, name_key, one_line, whole_file

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxfg import _tables
+from jaxfg._interface import summaries
 from jaxfg.estimation import Transmitter
-from jaxfg.frames import LIGHT, SPIN, Epoch, host_rotation, sun_and_moon
+from jaxfg.frames import LIGHT, SPIN, Epoch, host_rotation, lagrange_slopes, lagrange_weights, sun_and_moon
 from jaxfg.io import _sp3
 from jaxfg.io.gnss import antex, clocks, kind_of_rinex
 from jaxfg.io.records import Ephemeris
@@ -26,7 +26,6 @@ FREQUENCIES = {
 }  # Hz, by band.
 _USUAL_BANDS = {"G": (1, 2), "E": (1, 5)}  # Those to which the products' clocks refer.
 _POINTS = 10
-_OTHERS = np.array([[j for j in range(_POINTS) if j != i] for i in range(_POINTS)])
 _LONGEST_STEP = 1000.0  # s, between samples that are interpolated.
 _EDGE = 1.0  # s, by which a time may lie outside the samples.
 
@@ -73,7 +72,7 @@ class GnssProducts:
                 elif _sp3.is_sp3(text):
                     self._take_orbits(text)
                 else:
-                    hint = ". Broadcast orbits are not supported" * bool(kind_of_rinex(text))
+                    hint = ". Broadcast orbits are not supported" if kind_of_rinex(text) else ""
                     raise LineError(1, f"expected an SP3 file or a RINEX clock file{hint}")
         if not self._orbits:
             raise ValueError("The GNSS products have no orbits. Give SP3 files too.")
@@ -116,7 +115,7 @@ class GnssProducts:
 
     def __repr__(self) -> str:
         lines = {"satellites": len(self._orbits), "span": self._span_text(), "antennas": len(self._antennas)}
-        return _tables.summary("GnssProducts", lines)
+        return summaries.summary("GnssProducts", lines)
 
     def _span_text(self) -> str:
         orbits = [part.orbit for parts in self._orbits.values() for part in parts]
@@ -201,14 +200,9 @@ class GnssProducts:
         for nodes, positions in self._runs(name, epoch):
             (rows,) = np.nonzero((nodes[0] - _EDGE <= times) & (times <= nodes[-1] + _EDGE))
             first = np.clip(np.searchsorted(nodes, times[rows]) - _POINTS // 2, 0, len(nodes) - _POINTS)
-            stencils = np.lib.stride_tricks.sliding_window_view(nodes, _POINTS)
-            denominators = np.prod(stencils[..., None] - stencils[:, _OTHERS], axis=2)[first]
-            samples = positions[first[:, None] + np.arange(_POINTS)]
-            before, now, after = (
-                np.einsum("tp,tpi->ti", np.prod(gaps[:, _OTHERS], axis=2) / denominators, samples)
-                for gaps in (times[rows, None] + shift - stencils[first] for shift in (-0.5, 0.0, 0.5))
-            )
-            found[:, rows] = now, after - before
+            stencils = first[:, None] + np.arange(_POINTS)
+            weights = [weigh(nodes[stencils], times[rows]) for weigh in (lagrange_weights, lagrange_slopes)]
+            found[:, rows] = np.einsum("dtp,tpi->dti", weights, positions[stencils])
         return found
 
     def _clock_values(self, names: np.ndarray, epoch: Epoch, times: np.ndarray) -> ClockValues:

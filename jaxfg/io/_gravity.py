@@ -7,7 +7,7 @@ import warnings
 
 import numpy as np
 
-from jaxfg import _hints
+from jaxfg._interface import hints
 from jaxfg.bodies import egm2008
 from jaxfg.forces import KINDS, GravityField, Terms, VariableField
 from jaxfg.frames import MJD_ZERO
@@ -50,7 +50,7 @@ def read_gravity(path: Path) -> GravityField:
             check_last_number(text, rows[-1][0], [words[4:] for _, words in rows[-3:]])
 
         body, system = header.word("body", "earth"), header.choice("tide_system", "unknown", *_TO_TIDE_FREE)
-        if _hints.is_earth(mu):
+        if hints.is_earth(mu):
             if body != "earth":
                 warnings.warn(f"{path} says that its body is {body}, but has the Earth's mass.", stacklevel=2)
             if system == "unknown" and (system := _tide_system(steady, terms, radius)) != "tide_free":

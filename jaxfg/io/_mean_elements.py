@@ -87,7 +87,7 @@ class MeanElements:
     def _check_for_tle(cls, number: int) -> None:
         if number > cls.LARGEST_NUMBER:
             raise ValueError(
-                f"a TLE cannot hold the number {number}, only those up to {cls.LARGEST_NUMBER}. Write an OMM (--omm)"
+                f"a TLE cannot hold the number {number}, only those up to {cls.LARGEST_NUMBER}. Write an OMM with `omm`"
             )
 
     def tle(self) -> str:
@@ -107,7 +107,7 @@ class MeanElements:
         is_mistakable = self.name.upper().startswith(
             ("0 ", "1 ", "2 ", "#", "<", "[", "{", "CCSDS_", "CREATED:")
         )
-        title = "0 " * is_mistakable + self.name
+        title = f"0 {self.name}" if is_mistakable else self.name
         return "".join(f"{line}\n" for line in (title, fix_checksum(first), fix_checksum(second)) if line)
 
     def omm(self) -> str:

@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 
-from jaxfg._centres import centre_of_frame
+from jaxfg._interface import centre_of_frame
 from jaxfg.frames import Epoch, checked_epoch
 from jaxfg.io import _horizons, _sp3, _starlink, _tle
 from jaxfg.io.ccsds import kinds_of, oem, omm, opm, tdm
@@ -87,10 +87,10 @@ def read_observations(
 ) -> tuple[dict[str, Ephemeris], list[Track]]:
     """A file's ephemerides, or else its tracks. Of a file with both, the tracks if there are stations for them."""
     with reading(path) as text:
-        kind = format_of(text, *(["TDM"] * has_stations), "OEM", "TDM")
+        kind = format_of(text, "TDM", "OEM") if has_stations else format_of(text, "OEM", "TDM")
         if kind == "RINEX":
             raise ValueError(
-                "a RINEX file needs the navigation satellites' orbits and clocks: give them with --gnss"
+                "a RINEX file needs the navigation satellites' orbits and clocks: give them to `fit_gnss`"
             )
         if kind in _EPHEMERIDES or (kind == "table" and not has_stations and has_samples(text)):
             return _ephemerides(text, path), []

@@ -1,6 +1,7 @@
 """Writing a propagation's results as they arrive, a few objects at a time."""
 
 import contextlib
+import csv
 import itertools
 import os
 import shutil
@@ -11,11 +12,11 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from jaxfg._tables import STATE_COLUMNS
+from jaxfg._interface import STATE_COLUMNS
 from jaxfg.frames import Epoch
 from jaxfg.io.ccsds import oem
 from jaxfg.io.records import Ephemeris
-from jaxfg.io.text import Path, cell, whole_file
+from jaxfg.io.text import Path, guarded, whole_file
 from jaxfg.propagation import Status
 
 FORMAT_VERSION = 1
@@ -96,16 +97,17 @@ def write_npz(path: Path, heading: Heading, chunks: Iterable[Chunk]) -> None:
 
 
 def write_csv(path: Path, heading: Heading, chunks: Iterable[Chunk]) -> None:
+    names = "id", "name", "time_s", *STATE_COLUMNS, "status", "epoch_utc", "frame", "format_version"
     with whole_file(path) as file:
-        file.write(f"id,name,time_s,{','.join(STATE_COLUMNS)},status,epoch_utc,frame,format_version")
-        file.write(",latitude_deg,longitude_deg,height_km\n" if heading.has_geodetic else "\n")
+        table = csv.writer(file, lineterminator="\n")
+        table.writerow(
+            (*names, "latitude_deg", "longitude_deg", "height_km") if heading.has_geodetic else names
+        )
         for id_, name, states, status, geodetic in _objects(heading, chunks):
-            before = f"{cell(id_)},{cell(name)}"
-            after = f"{Status(status).name},{heading.stamp},{heading.frame},{FORMAT_VERSION}"
-            for row, place in zip(
-                np.column_stack([heading.times, states]).tolist(), geodetic.tolist(), strict=True
-            ):
-                file.write(",".join([before, *map(repr, row), after, *map(repr, place)]) + "\n")
+            before = guarded(id_), guarded(name)
+            after = Status(status).name, heading.stamp, heading.frame, FORMAT_VERSION
+            rows = zip(np.column_stack([heading.times, states]).tolist(), geodetic.tolist(), strict=True)
+            table.writerows((*before, *row, *after, *place) for row, place in rows)
 
 
 def write_oem(path: Path, heading: Heading, chunks: Iterable[Chunk]) -> None:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxfg import _checks
-from jaxfg._pytrees import Module
+from jaxfg._interface import checks
+from jaxfg._tracing import Module
 from jaxfg.propagation.stepping import Outcome, Problem, Status, choose, merge, shifted
 
 
@@ -27,8 +27,8 @@ class Burns(Module):
     delta_v: Array
 
     def __init__(self, times: ArrayLike, delta_v: ArrayLike) -> None:
-        when, change = _checks.numbers_of("times", times), _checks.numbers_of("delta_v", delta_v)
-        change = _checks.vectors("delta_v", change.reshape(0, 3) if change.shape == (0,) else change, 3)
+        when, change = checks.numbers_of("times", times), checks.numbers_of("delta_v", delta_v)
+        change = checks.vectors("delta_v", change.reshape(0, 3) if change.shape == (0,) else change, 3)
         if when.ndim > 1 or change.shape[:-1] != when.shape:
             raise ValueError(
                 f"Burns needs (K,) times and (K, 3) delta_v, not {when.shape} and {change.shape}. "

@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfg import _checks, _hints, _pytrees
-from jaxfg._centres import states_about
-from jaxfg._config import working_dtype
-from jaxfg._promotion import standard_promotion
+from jaxfg._interface import checks, hints, states_about
+from jaxfg._runtime import working_dtype
+from jaxfg._tracing import pytrees, standard_promotion
 from jaxfg.functions import prepared, shaped
 from jaxfg.propagation._burns import Burns, check_burns
 from jaxfg.propagation.batching import Effort, directly, over_explicit_axes
@@ -64,15 +63,15 @@ def call(
 ) -> Any:
     """Check the arguments, and run `task` on each member of `state`."""
     dtype = working_dtype(dtype)
-    state, times = _checks.vectors("state", state, 6), _checks.numbers_of("times", times)
+    state, times = checks.vectors("state", state, 6), checks.numbers_of("times", times)
     if times.ndim > 1:
         raise ValueError(
             f"times must be a scalar or have shape (T,), not {times.shape}. "
             "To give each state its own times, use jax.vmap."
         )
     check_model(model)
-    _hints.check_precision(state, dtype)
-    _hints.check_state(state, body_of(model).mu, body_of(model).radius)
+    hints.check_precision(state, dtype)
+    hints.check_state(state, body_of(model).mu, body_of(model).radius)
     if is_perturbed(model):
         model._check_times(times)
         model = model._traced(dtype)
@@ -85,11 +84,11 @@ def call(
         raise TypeError(f"method must be an instance such as jaxfg.FG() or jaxfg.RK4(10.0), not {method!r}.")
     check_burns(burns)
     if min_radius is not None:
-        min_radius = _checks.scalar("min_radius", min_radius, least=0.0)
-    arrays, skeleton = _pytrees.split((model, method, min_radius, burns, until))
-    budget = Budget(_checks.whole("max_steps", max_steps, 1, 2**30))
+        min_radius = checks.scalar("min_radius", min_radius, least=0.0)
+    arrays, skeleton = pytrees.split((model, method, min_radius, burns, until))
+    budget = Budget(checks.whole("max_steps", max_steps, 1, 2**30))
     program = _Program(task, skeleton, budget, dtype)
-    if _checks.is_traced((state, times, arrays)):
+    if checks.is_traced((state, times, arrays)):
         return _compiled(state, (times, arrays), program)
     return directly(_compiled, state, (times, arrays), program, _effort(task, times, model, method))
 
@@ -111,7 +110,7 @@ class _Program(NamedTuple):
     """All that a compiled call depends on, beside its arrays' shapes."""
 
     task: Task
-    skeleton: _pytrees.Skeleton
+    skeleton: pytrees.Skeleton
     budget: Budget
     dtype: Any
 
@@ -119,7 +118,7 @@ class _Program(NamedTuple):
 @standard_promotion
 def _batch(states: Array, others: tuple[Array, list[Array]], program: _Program) -> Any:
     def run(states: Array, others: tuple[Array, list[Array]]) -> Any:
-        states, times, *arrays = _pytrees.cast([states, others[0], *others[1]], program.dtype)
+        states, times, *arrays = pytrees.cast([states, others[0], *others[1]], program.dtype)
         model, method, min_radius, burns, until = program.skeleton.fill(arrays)
         method._check(model)
         model = model._with_fixed_tables() if is_perturbed(model) else model

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfg import _checks, _hints, _pytrees
-from jaxfg._autodiff import implicit_root
-from jaxfg._pytrees import Module
+from jaxfg._interface import checks, hints
+from jaxfg._tracing import Module, implicit_root, pytrees
 from jaxfg.frames import Dated
 from jaxfg.propagation.stepping import NOISE_RATE, Status, is_wrap, level, noise_of
 
@@ -35,7 +34,7 @@ class Events(Module):
     states: Array
     directions: Array
     count: Array
-    status: Any = Status.OK
+    status: Array
 
     @property
     def overflow(self) -> Array:
@@ -45,13 +44,13 @@ class Events(Module):
 
 def warn_past_tables(function: Any, times: Any, status: Array) -> None:
     """Say why a ready-made event function is NaN at some of `times`, unless `status` shows no harm."""
-    if not _checks.is_traced(status) and not np.any(np.asarray(status) == Status.INVALID):
+    if not checks.is_traced(status) and not np.any(np.asarray(status) == Status.INVALID):
         return
-    when = _hints.known(_checks.numbers_of("times", times))
-    for table in jax.tree.leaves(function, is_leaf=_pytrees.is_fixed):
-        span = _hints.known(table.span) if isinstance(table, Dated) else None
+    when = hints.known(checks.numbers_of("times", times))
+    for table in jax.tree.leaves(function, is_leaf=pytrees.is_fixed):
+        span = hints.known(table.span) if isinstance(table, Dated) else None
         if span is not None and when is not None and np.any((when < span[0]) | (when > span[1])):
-            _hints.warn(
+            hints.warn(
                 f"This event function is prepared from {span[0]:.0f} to {span[1]:.0f} s, and is NaN at other "
                 "times. Build it with a wider `span`."
             )

@@ -6,9 +6,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfg import _checks
-from jaxfg._config import working_dtype
-from jaxfg._promotion import standard_promotion
+from jaxfg._interface import checks
+from jaxfg._runtime import working_dtype
+from jaxfg._tracing import standard_promotion
 from jaxfg.propagation._propagate import EARTH, EXACT, propagate
 from jaxfg.propagation.stepping import Method, Model, Perturbed, shifted
 
@@ -28,12 +28,12 @@ def fill_gaps(
         `(*wanted.shape, 6)` states, which pass through the samples, and are NaN outside their span.
     """
     dtype = working_dtype()
-    times, states = _checks.numbers_of("times", times), _checks.vectors("states", states, 6)
+    times, states = checks.numbers_of("times", times), checks.vectors("states", states, 6)
     if times.ndim != 1 or states.shape != (len(times), 6) or len(times) < 2:
         raise ValueError(
             f"fill_gaps needs (N,) times and (N, 6) states, N >= 2, not {times.shape} and {states.shape}."
         )
-    if not _checks.is_traced(times) and not np.all(np.diff(times) > 0):
+    if not checks.is_traced(times) and not np.all(np.diff(times) > 0):
         raise ValueError("The samples' times must increase. Fill each segment of an ephemeris on its own.")
     if isinstance(model, Perturbed):
         model._check_times(times)
@@ -53,5 +53,5 @@ def fill_gaps(
         correction = jnp.concatenate(jax.jvp(cubic, (elapsed,), (jnp.ones_like(elapsed),)))
         return jnp.where(inside, here + correction, jnp.nan)
 
-    when = jnp.asarray(_checks.numbers_of("wanted", wanted), dtype)
+    when = jnp.asarray(checks.numbers_of("wanted", wanted), dtype)
     return jax.vmap(one)(when.ravel()).reshape(*when.shape, 6)

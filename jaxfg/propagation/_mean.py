@@ -13,10 +13,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxfg import _checks, _hints, _pytrees
-from jaxfg._autodiff import implicit_root, solve_dense
-from jaxfg._config import working_dtype
-from jaxfg._promotion import standard_promotion
+from jaxfg._interface import checks, hints
+from jaxfg._runtime import working_dtype
+from jaxfg._tracing import implicit_root, pytrees, solve_dense, standard_promotion
 from jaxfg.bodies import Elements, from_elements, from_equinoctial, to_elements, to_equinoctial
 from jaxfg.frames import orbit_axes
 from jaxfg.propagation._call import checked_model
@@ -39,8 +38,8 @@ def to_mean_elements(state: ArrayLike, model: Model = EARTH, *, method: Method =
     and long-period and secular ones stay, as do a field's daily terms. `nu` is the true anomaly of the mean
     orbit. They are not the mean elements of a TLE, which only SGP4 can read. An orbit that is not bound gives NaN.
     """
-    model, state = checked_model(model), _checks.vectors("state", state, 6)
-    _hints.check_state(state, body_of(model).mu, body_of(model).radius)
+    model, state = checked_model(model), checks.vectors("state", state, 6)
+    hints.check_state(state, body_of(model).mu, body_of(model).radius)
     mean = _converted(state.astype(working_dtype()), model, method, False)
     return to_elements(_checked(mean, state), body_of(model).mu)
 
@@ -54,11 +53,11 @@ def from_mean_elements(elements: Elements, model: Model = EARTH, *, method: Meth
 
 
 def _checked(states: Array, given: Array) -> Array:
-    known = _hints.known(states)
+    known = hints.known(states)
     if known is not None and (
         count := int(np.sum(np.isnan(known[..., 0]) & np.isfinite(given).all(axis=-1)))
     ):
-        _hints.warn(
+        hints.warn(
             f"{count} of these orbits have no mean elements, and get NaN. An orbit must be bound, and the "
             "model must cover one revolution on either side of it."
         )
@@ -89,7 +88,7 @@ def _averaged(state: Array, model: Model, method: Method) -> Array:
 
 def _osculating(mean: Array, model: Model, method: Method) -> Array:
     """The two states are close, so their difference is a correction that soon converges."""
-    goal, fixed_model, fixed_method = _pytrees.frozen((mean, model, method))
+    goal, fixed_model, fixed_method = pytrees.frozen((mean, model, method))
     mu, axes = body_of(fixed_model).mu, orbit_axes(goal)
     scale = jnp.repeat(jnp.linalg.norm(goal.reshape(2, 3), axis=1), 3)
 

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxfg._backend import internals
-from jaxfg._pytrees import frozen
+from jaxfg._tracing import frozen
 from jaxfg.bodies import Body, earth
 from jaxfg.propagation._burns import Burns, chain
 from jaxfg.propagation._call import Task, call

@@ -6,9 +6,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfg import _checks, _pytrees, _tables
-from jaxfg._promotion import standard_promotion
-from jaxfg._pytrees import Module
+from jaxfg._interface import checks, summaries
+from jaxfg._tracing import Module, pytrees, standard_promotion
 from jaxfg.propagation.stepping import Status
 
 
@@ -35,33 +34,31 @@ class Solution(Module):
         members = np.size(self.status)
         samples = np.size(self.states) // 6 // max(members, 1)
         when = (
-            {"sample": np.arange(samples)}
-            if times is None
-            else {"time_s": _checks.numbers_of("times", times)}
+            {"sample": np.arange(samples)} if times is None else {"time_s": checks.numbers_of("times", times)}
         )
         if any(np.size(column) != samples for column in when.values()):
             raise ValueError(f"This solution has {samples} times, not {np.size(times)}.")  # type: ignore[arg-type]
         return {
             "member": np.repeat(np.arange(members), samples),
             **{name: np.tile(np.asarray(column), members) for name, column in when.items()},
-            **_tables.state_columns(self.states),
-            "status": np.repeat(_tables.names_of(self.status, Status), samples),
+            **summaries.state_columns(self.states),
+            "status": np.repeat(summaries.names_of(self.status, Status), samples),
         }
 
     def __repr__(self) -> str:
-        if not _tables.is_readable(self.states, self.status, self.steps, self.t_stop) or not np.size(
+        if not summaries.is_readable(self.states, self.status, self.steps, self.t_stop) or not np.size(
             self.states
         ):
             return eqx.tree_pformat(self)
         lines = {
             "states": f"{np.shape(self.states)} in km and km/s",
-            "status": _tables.tally(self.status, Status),
-            "steps": _tables.extent(self.steps),
-            "stopped at": f"{_tables.extent(self.t_stop)} s",
+            "status": summaries.tally(self.status, Status),
+            "steps": summaries.extent(self.steps),
+            "stopped at": f"{summaries.extent(self.t_stop)} s",
         }
         if not np.ndim(self.status):
-            lines["last state"] = _tables.state_text(np.asarray(self.states).reshape(-1, 6)[-1])
-        return _tables.summary(type(self).__name__, lines)
+            lines["last state"] = summaries.state_text(np.asarray(self.states).reshape(-1, 6)[-1])
+        return summaries.summary(type(self).__name__, lines)
 
 
 class Transition(Solution):
@@ -69,11 +66,11 @@ class Transition(Solution):
 
     stm: Array
 
-    @_pytrees.method
+    @pytrees.method
     @standard_promotion
     def covariance(self, initial: ArrayLike) -> Array:
         """Carry the covariance `(6, 6)` or `(..., 6, 6)` of the initial state to each time."""
-        matrix = _checks.numbers_of("the covariance", initial)
+        matrix = checks.numbers_of("the covariance", initial)
         if matrix.shape[-2:] != (6, 6):
             raise ValueError(f"The covariance must have shape (..., 6, 6), not {matrix.shape}.")
         if self.stm.ndim == self.status.ndim + 3:

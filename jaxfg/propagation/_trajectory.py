@@ -17,11 +17,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxfg import _checks, _hints, _pytrees
-from jaxfg._centres import Centre, states_about
-from jaxfg._padding import room_for_times
-from jaxfg._promotion import standard_promotion
-from jaxfg._pytrees import Module
+from jaxfg._interface import Centre, checks, hints, states_about
+from jaxfg._runtime import room_for_times
+from jaxfg._tracing import Module, pytrees, standard_promotion
 from jaxfg.functions import prepared, shaped
 from jaxfg.propagation._burns import Burns, chain
 from jaxfg.propagation._call import Task, call
@@ -68,9 +66,9 @@ class Trajectory(Module):
     @standard_promotion
     def __call__(self, times: ArrayLike) -> Array:
         """The states `(..., *times.shape, 6)`, which are NaN outside the span."""
-        return _evaluate(self, _checks.numbers_of("times", times))
+        return _evaluate(self, checks.numbers_of("times", times))
 
-    @_pytrees.method
+    @pytrees.method
     @standard_promotion
     def events(
         self,
@@ -87,24 +85,24 @@ class Trajectory(Module):
             max_events: How many events the result can hold. By default it holds all, or under `jit` and `vmap` 128.
                 With more than that, the status is `OVERFLOW`.
         """
-        direction = _checks.whole("direction", direction, -1, 1)
-        room = _USUAL_EVENTS if max_events is None else _checks.whole("max_events", max_events, 1)
+        direction = checks.whole("direction", direction, -1, 1)
+        room = _USUAL_EVENTS if max_events is None else checks.whole("max_events", max_events, 1)
         with states_about(self._centre):
             ready = prepared(function, shaped((), (6,), dtype=self.span.dtype), (), "An event function")
         events = _events(self._trimmed(), ready, direction, room)
-        if max_events is None and not _checks.is_traced(events.count) and np.any(events.overflow):
+        if max_events is None and not checks.is_traced(events.count) and np.any(events.overflow):
             events = _events(self._trimmed(), ready, direction, room_for_times(int(np.max(events.count))))
         warn_past_tables(function, self.span, events.status)
         return events
 
     def _trimmed(self) -> "Trajectory":
         """Without most of the room that no step took, if that is known now."""
-        edges = _hints.known(self._edges)
+        edges = hints.known(self._edges)
         if edges is None:
             return self
         used = int(np.max(np.sum(edges < edges[..., -1:], axis=-1), initial=0))
         room = room_for_times(used)
-        return _pytrees.replaced(self, _edges=edges[..., : room + 1], _terms=self._terms[..., :room, :, :])
+        return pytrees.replaced(self, _edges=edges[..., : room + 1], _terms=self._terms[..., :room, :, :])
 
     def _over_members(self, function: Callable[["Trajectory"], Any]) -> Any:
         for _ in self.status.shape:
@@ -139,9 +137,7 @@ def _events(path: Trajectory, function: Any, direction: int, room: int) -> Event
         is_own = (found.status != Status.OK) & jnp.isfinite(one.span[0])
         status = jnp.where(is_own, found.status, one.status)
         is_cut = (status == Status.OK) & found.overflow
-        return _pytrees.replaced(
-            found, status=jnp.where(is_cut, Status.OVERFLOW, status).astype(status.dtype)
-        )
+        return pytrees.replaced(found, status=jnp.where(is_cut, Status.OVERFLOW, status).astype(status.dtype))
 
     return path._over_members(of_member)
 
@@ -165,15 +161,15 @@ def trajectory(
             Under `jit`, `vmap` or `grad` it cannot, and is set for a low orbit: from the span if
             that is known, and else to 2,048. Too few give the status `MAX_STEPS`.
     """
-    ends = _checks.numbers_of("span", span)
+    ends = checks.numbers_of("span", span)
     if ends.shape not in ((), (2,)):
         raise ValueError(f"span must be an end time or (t_min, t_max), not shape {ends.shape}.")
-    if ends.ndim and not _checks.is_traced(ends) and np.diff(np.asarray(ends))[0] < 0:
+    if ends.ndim and not checks.is_traced(ends) and np.diff(np.asarray(ends))[0] < 0:
         raise ValueError(f"span must be (t_min, t_max) in that order, not {ends}.")
     room = _room(ends, model, method) if max_steps is None else max_steps
     while True:
         path = call(Task(_build, weight=8), state, ends, model, method, room, min_radius, dtype, burns)
-        fixed = max_steps is not None or room >= MAX_STEPS or _checks.is_traced(path)
+        fixed = max_steps is not None or room >= MAX_STEPS or checks.is_traced(path)
         if fixed or not np.any(np.asarray(path.status) == Status.MAX_STEPS):
             return path
         room *= 4
@@ -181,9 +177,9 @@ def trajectory(
 
 def _room(ends: Any, model: Model, method: Method) -> int:
     step: Any = method.step if isinstance(method, FixedStep) else None
-    if _checks.is_traced(ends) or not np.all(np.isfinite(ends)):
+    if checks.is_traced(ends) or not np.all(np.isfinite(ends)):
         return 2048
-    if step is None or _checks.is_traced(step):
+    if step is None or checks.is_traced(step):
         step = 10.0 if step is not None else 100.0 if isinstance(model, Perturbed) else 200.0
     steps = np.ptp(np.append(np.asarray(ends), 0)) / float(step) + 32
     return 2 ** math.ceil(math.log2(min(steps, MAX_STEPS)))  # Few sizes, so few compilations.
@@ -243,7 +239,7 @@ def _build(problem: Problem, burns: Burns | None, budget: Budget) -> Trajectory:
     asked = jnp.where(asked[0] <= asked[1], asked, jnp.nan)
     # An empty span still gets a step, which gives its one time a derivative.
     covered = jnp.where(jnp.all(asked == 0), jnp.array([0, 1], dtype), asked)
-    frozen, frozen_burns = _pytrees.frozen((problem._replace(times=covered), burns))
+    frozen, frozen_burns = pytrees.frozen((problem._replace(times=covered), burns))
     if frozen_burns is None:
         ends, outcome = _step_ends(frozen, budget)
     else:

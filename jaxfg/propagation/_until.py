@@ -6,8 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfg import _pytrees
-from jaxfg._autodiff import implicit_root
+from jaxfg._tracing import implicit_root, pytrees
 from jaxfg.propagation._solution import Solution
 from jaxfg.propagation.stepping import Outcome, Problem, Status, Until, body_of, level
 
@@ -28,7 +27,7 @@ def run_until(
     function: Any,
 ) -> Solution:
     """`run(problem)` up to the first zero of `function`. `run_without_derivative` is `run` with no derivative."""
-    fixed, fixed_function = _pytrees.frozen((problem, function))
+    fixed, fixed_function = pytrees.frozen((problem, function))
     rows, outcome = run_without_derivative(fixed._replace(until=_condition(fixed, fixed_function)))
     reached, is_event = ~jnp.isnan(rows[..., 0]), outcome.status == Status.EVENT
     again = problem._replace(floor=jnp.zeros_like(problem.floor))

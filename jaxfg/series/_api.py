@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfg import _checks
-from jaxfg._config import working_dtype
-from jaxfg._promotion import standard_promotion
+from jaxfg._interface import checks
+from jaxfg._runtime import working_dtype
+from jaxfg._tracing import standard_promotion
 from jaxfg.bodies import Body, earth
 from jaxfg.series import _li, _zonal
 from jaxfg.series._arithmetic import Looped, horner
@@ -37,14 +37,14 @@ class LiTerms(NamedTuple):
 
 
 def _each(function: Callable[[Array, Array], Any], state: ArrayLike) -> Any:
-    y = jnp.asarray(_checks.vectors("state", state, 6), working_dtype())
+    y = jnp.asarray(checks.vectors("state", state, 6), working_dtype())
     for _ in y.shape[:-1]:
         function = jax.vmap(function)
     return function(y[..., :3], y[..., 3:])
 
 
 def _expand(r: Array, v: Array, body: Body, order: int) -> tuple[Looped, _zonal.Expansion]:
-    ar = Looped(_checks.whole("order", order, 2, _HIGHEST_ORDER) + 1, r.dtype)
+    ar = Looped(checks.whole("order", order, 2, _HIGHEST_ORDER) + 1, r.dtype)
     return ar, _zonal.expand(ar, _zonal.Field(body.mu, body.radius, jnp.asarray(body.zonals)), r, v, order)
 
 
@@ -93,8 +93,8 @@ def evaluate(coefficients: ArrayLike, times: ArrayLike) -> Array:
     The result is `(..., T, 6)`, with no `T` axis for a scalar: states for the position's series, and
     `(f, g, h, f', g', h')` for Lagrange's. Nothing checks that the series converges that far.
     """
-    series = jnp.asarray(_checks.vectors("coefficients", coefficients, 3))
-    t = jnp.asarray(_checks.numbers_of("times", times))
+    series = jnp.asarray(checks.vectors("coefficients", coefficients, 3))
+    t = jnp.asarray(checks.numbers_of("times", times))
     if series.ndim < 2 or series.shape[-2] < 2 or t.ndim > 1:
         raise ValueError(
             f"evaluate needs (..., order + 1, 3) coefficients and a scalar or (T,) times, "
@@ -107,7 +107,7 @@ def evaluate(coefficients: ArrayLike, times: ArrayLike) -> Array:
 
 def _li_arguments(r: Array, v: Array, body: Body, order: int, j2_order: int) -> tuple[Any, ...]:
     orders = tuple(
-        _checks.whole(*given, 2, _HIGHEST_ORDER) for given in (("order", order), ("j2_order", j2_order))
+        checks.whole(*given, 2, _HIGHEST_ORDER) for given in (("order", order), ("j2_order", j2_order))
     )
     return Looped(max(orders) + 1, r.dtype), body.mu, body.radius, _li.j2_of(body), r, v, orders
 

@@ -129,7 +129,7 @@ class Expression:
         first, last = self.operands[0], self.operands[-1]
         shortest = last if self.kind == "quotient" else first
         if shortest.degree < math.inf and self.kind != "root":
-            return 0.25 * bool(shortest.degree)
+            return 0.25 if shortest.degree else 0.0
         return 0.5 if first is last and self.kind != "function" else 1
 
 

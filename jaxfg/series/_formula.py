@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfg import _pytrees
 from jaxfg._backend import internals
+from jaxfg._tracing import pytrees
 from jaxfg.series._expressions import FUNCTIONS, Expression, terms_needed
 
 # Beyond these, the series would compile for much longer than collocation, and run little faster.
@@ -71,7 +71,7 @@ def formula_of(force: Callable[[Any, Array, Array], Array], pytree: Any) -> Form
     """That of `force(pytree, t, state)`. Raises `NoSeriesError` if it has none."""
     if not internals.available():
         raise NoSeriesError("cannot be inspected with this version of JAX")
-    leaves, skeleton = _pytrees.split(pytree)
+    leaves, skeleton = pytrees.split(pytree)
     t, state = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in ((), (6,)))
     graph, _ = internals.traced(
         lambda t, state, leaves: force(skeleton.fill(leaves), t, state), t, state, leaves
@@ -176,7 +176,7 @@ class _Reader:
             for index, node in np.ndenumerate(self.as_nodes(args[which])):
                 unit = np.zeros_like(zeros[which])
                 unit[index] = 1
-                weights = _now(equation, _pytrees.with_values(zeros, [which], [unit]))
+                weights = _now(equation, pytrees.with_values(zeros, [which], [unit]))
                 for result, weight in zip(results, weights, strict=True):
                     for target in map(tuple, np.argwhere(weight)):
                         result[target] += node * weight[target]

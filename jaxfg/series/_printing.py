@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Callable, Iterator
 
-from jaxfg import _checks
+from jaxfg._interface import checks
 from jaxfg.series._li_formulas import PARTS, VARIABLES, Polynomial, derive
 
 _NOTES = (
@@ -40,7 +40,7 @@ def _statements(formulas: list[Formula], element: str, number: str) -> Iterator[
         target, terms = element.format(name, n), _terms(polynomial, number)
         for start in range(0, len(terms), _PER_STATEMENT):
             some = terms[start : start + _PER_STATEMENT]
-            yield f"{target} = {_joined([f'+ {target}'] * bool(start) + some)}"
+            yield f"{target} = {_joined([f'+ {target}', *some] if start else some)}"
         if terms and power:
             yield f"{target} = {target} / r**{power}"
 
@@ -104,8 +104,8 @@ def formulas(order: int = 10, j2_order: int = 8, language: str = "text") -> str:
     """
     if language not in _LANGUAGES:
         raise ValueError(f"language must be one of {', '.join(_LANGUAGES)}, not {language!r}.")
-    order = _checks.whole("order", order, 1, _HIGHEST)
-    j2_order = _checks.whole("j2_order", j2_order, 2, _HIGHEST)
+    order = checks.whole("order", order, 1, _HIGHEST)
+    j2_order = checks.whole("j2_order", j2_order, 2, _HIGHEST)
     sizes = {name: j2_order if name[1:] else order for name in _NAMES}
     table = [
         (letter + part, n, polynomial, power)

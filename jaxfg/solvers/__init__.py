@@ -4,8 +4,3 @@ from jaxfg.solvers._jacobian import Block, Jacobian, LocalPart
 from jaxfg.solvers._least_squares import Estimate, Solver
 from jaxfg.solvers._problem import LOSSES, Point, Rows
 from jaxfg.solvers._verdict import Verdict, are_too_large, first_of, if_ok, not_finite
-
-__all__ = [
-    "LOSSES", "Block", "Estimate", "Jacobian", "LocalPart", "Point", "Rows", "Solver", "Verdict", "are_too_large",
-    "first_of", "if_ok", "not_finite",
-]  # fmt: skip

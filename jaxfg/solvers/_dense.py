@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfg._indices import take
+from jaxfg._tracing import take
 from jaxfg.solvers._jacobian import Jacobian
 from jaxfg.solvers._problem import Anchor
 

@@ -7,9 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfg import _pytrees
-from jaxfg._autodiff import implicit_root
-from jaxfg._promotion import standard_promotion
+from jaxfg._tracing import implicit_root, pytrees, standard_promotion
 from jaxfg.propagation import choose
 from jaxfg.solvers._linear import Covariance
 from jaxfg.solvers._problem import Anchor, Point
@@ -52,7 +50,7 @@ def differentiable(
 
     `held` has the weights that hold unknowns without data in place. If no row is `used`, nothing moves.
     """
-    arrays, skeleton = _pytrees.split(data)
+    arrays, skeleton = pytrees.split(data)
 
     def followed(arrays: list[Array], solved: Minimum, used: Array, held: Array) -> Minimum:
         data, is_solved = skeleton.fill(arrays), jnp.any(used)
@@ -79,10 +77,8 @@ def differentiable(
     @standard_promotion
     def rule(primals: Any, tangents: Any) -> Any:
         arrays, *others = primals
-        active = _pytrees.nonzero_tangents(tangents[0])
-        return given(*primals), _pytrees.jvp_along(lambda arrays: followed(arrays, *others), arrays, active)[
-            1
-        ]
+        active = pytrees.nonzero_tangents(tangents[0])
+        return given(*primals), pytrees.jvp_along(lambda arrays: followed(arrays, *others), arrays, active)[1]
 
     given.defjvp(rule, symbolic_zeros=True)
     return given(arrays, solved, used, held)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfg._indices import Indices, at_run_time, take
+from jaxfg._tracing import Indices, at_run_time, take
 
 
 class LocalPart(eqx.Module):

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxfg import _pytrees
 from jaxfg._backend import PLAIN, Workload
+from jaxfg._tracing import pytrees
 from jaxfg.propagation import choose, over_members
 from jaxfg.solvers._implicit import Minimum, differentiable, sensitivity_at
 from jaxfg.solvers._linear import Factorisation, factorisation_for
@@ -97,7 +97,7 @@ class Solver(NamedTuple):
         Under `vmap`, problems of like `cost` are solved in small groups, each for as long as it needs.
         """
         traced = self.rows.present, self.reject, self.advance
-        arrays, skeleton = _pytrees.split(_pytrees.frozen((traced, start, data, widths)))
+        arrays, skeleton = pytrees.split(pytrees.frozen((traced, start, data, widths)))
         static = self._replace(rows=self.rows._replace(present=self.rows.measured), reject=None, advance=None)  # type: ignore[arg-type]
         shapes = jax.eval_shape(lambda arrays: self.linearise(*skeleton.fill(arrays)[1:3]), arrays)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfg._autodiff import value_and_jacobian
+from jaxfg._tracing import value_and_jacobian
 from jaxfg.solvers._jacobian import Jacobian
 
 NORMAL_MEDIAN = 0.6745  # The median size of a standard normal variable.

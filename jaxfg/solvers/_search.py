@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfg._indices import at_run_time
+from jaxfg._tracing import at_run_time
 from jaxfg.propagation import choose
 from jaxfg.solvers._linear import factorisation_for
 from jaxfg.solvers._problem import CAUCHY, NORMAL_MEDIAN, Anchor, Point, Rows

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from jaxfg._indices import at_run_time, take
+from jaxfg._tracing import at_run_time, take
 from jaxfg.solvers._jacobian import Block, Jacobian
 from jaxfg.solvers._problem import Anchor
 
@@ -93,41 +93,20 @@ class FullCovariance(NamedTuple):
 
     def solve_hessian(self, hessian: Callable[[Array], Array], y: Array) -> Array:
         """By conjugate gradients. The covariance is nearly the inverse of the cost's Hessian, so few steps do."""
-
-        def solve(hessian: Callable[[Array], Array], y: Array) -> Array:
-            def improve(now: _ConjugateGradients) -> _ConjugateGradients:
-                product = hessian(now.direction)
-                length = now.error / (now.direction @ product)
-                remainder = now.remainder - length * product
-                preconditioned = self.times(remainder)
-                error = remainder @ preconditioned
-                direction = preconditioned + error / now.error * now.direction
-                return _ConjugateGradients(
-                    now.x + length * now.direction, remainder, direction, error, now.steps + 1
-                )
-
-            direction = self.times(y)
-            start = _ConjugateGradients(jnp.zeros_like(y), y, direction, y @ direction, jnp.int32(0))
-            return lax.while_loop(
-                lambda now: (now.error > 1e-16 * start.error) & (now.steps < _MOST_CONJUGATE_STEPS),
-                improve,
-                start,
-            ).x
-
-        return lax.custom_linear_solve(hessian, y, solve, symmetric=True)
+        sigmas = jnp.sqrt(self.variances())  # The test of convergence needs like units.
+        scaled, _ = jax.scipy.sparse.linalg.cg(
+            lambda z: sigmas * hessian(sigmas * z),
+            sigmas * y,
+            M=lambda z: self.times(z / sigmas) / sigmas,
+            tol=1e-12,
+            maxiter=_MOST_CONJUGATE_STEPS,
+        )
+        return sigmas * scaled
 
     def differentiable(self, jacobian: Jacobian, anchor: Anchor) -> "FullCovariance":
         """The same covariance, with its derivative by the Jacobian that it came from."""
         normal, scales, elimination = _reduced_normal_matrix(jacobian, anchor)
         return FullCovariance(_inverse(_as_matrix(_factor(normal, scales, _RIDGE))), elimination)
-
-
-class _ConjugateGradients(NamedTuple):
-    x: Array
-    remainder: Array
-    direction: Array
-    error: Array
-    steps: Array
 
 
 def _cross_terms(block: Block, total: Array) -> Array:

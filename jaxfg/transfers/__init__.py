@@ -2,7 +2,3 @@
 
 from jaxfg.transfers._lambert import Transfer, lambert
 from jaxfg.transfers._targeting import rendezvous, target
-
-__all__ = [
-    "Transfer", "lambert", "rendezvous", "target",
-]  # fmt: skip

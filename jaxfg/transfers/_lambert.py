@@ -10,10 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxfg import _checks, _hints
-from jaxfg._autodiff import implicit_root
-from jaxfg._config import working_dtype
-from jaxfg._promotion import standard_promotion
+from jaxfg._interface import checks, hints
+from jaxfg._runtime import working_dtype
+from jaxfg._tracing import implicit_root, standard_promotion
 from jaxfg.bodies import MU
 from jaxfg.frames import unit
 from jaxfg.propagation import bisect
@@ -69,11 +68,11 @@ def lambert(
     """
     dtype = working_dtype()
     named = ("start", start), ("end", end), ("normal", normal)
-    r1, r2, axis = (jnp.asarray(_checks.vector(name, x, 3), dtype) for name, x in named)
-    whole_revolutions = _checks.scalar("revolutions", revolutions, least=0.0)
-    time, mu = _checks.scalar("duration", duration, positive=True), _checks.numbers_of("mu", mu)
+    r1, r2, axis = (jnp.asarray(checks.vector(name, x, 3), dtype) for name, x in named)
+    whole_revolutions = checks.scalar("revolutions", revolutions, least=0.0)
+    time, mu = checks.scalar("duration", duration, positive=True), checks.numbers_of("mu", mu)
     for name, end_ in ("start", r1), ("end", r2):
-        _hints.check_length(name, end_, mu)
+        hints.check_length(name, end_, mu)
     return _lambert(r1, r2, time, mu, whole_revolutions, high_energy, axis, normal is not _POLE)
 
 

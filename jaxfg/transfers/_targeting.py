@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxfg import _checks
-from jaxfg._config import working_dtype
-from jaxfg._promotion import standard_promotion
+from jaxfg._interface import checks
+from jaxfg._runtime import working_dtype
+from jaxfg._tracing import standard_promotion
 from jaxfg.frames import unit
 from jaxfg.propagation import EARTH, EXACT, Burns, Method, Model, body_of, checked_model, propagate
 from jaxfg.solvers import Point, Rows, Solver, Verdict, first_of, if_ok, not_finite
@@ -40,11 +40,11 @@ def target(
     """
     dtype, model = working_dtype(), checked_model(model)
     y, aim = (
-        jnp.asarray(_checks.vector("state", state, 6), dtype),
-        jnp.asarray(_checks.vector("position", position, 3), dtype),
+        jnp.asarray(checks.vector("state", state, 6), dtype),
+        jnp.asarray(checks.vector("position", position, 3), dtype),
     )
     time, status = (
-        jnp.asarray(_checks.scalar("duration", duration, positive=True), dtype),
+        jnp.asarray(checks.scalar("duration", duration, positive=True), dtype),
         jnp.int32(Verdict.OK),
     )
     if guess is None:
@@ -58,7 +58,7 @@ def target(
         y[:3],
         aim,
         time,
-        jnp.asarray(_checks.vector("guess", guess, 3), dtype),
+        jnp.asarray(checks.vector("guess", guess, 3), dtype),
         status,
         model,
         method,
@@ -124,8 +124,8 @@ def rendezvous(
 
     Both are `(6,)` states at time zero. The other arguments are those of `target`.
     """
-    start = jnp.asarray(_checks.vector("chaser", chaser, 6))
-    meeting = propagate(_checks.vector("goal", goal, 6), duration, model, method=method).states
+    start = jnp.asarray(checks.vector("chaser", chaser, 6))
+    meeting = propagate(checks.vector("goal", goal, 6), duration, model, method=method).states
     arc = target(start, meeting[:3], duration, model, revolutions=revolutions, method=method)
     return Burns(
         jnp.array([0.0, duration]), jnp.stack([arc.departure - start[3:], meeting[3:] - arc.arrival])

@@ -54,7 +54,8 @@ def plot_ground_tracks(result: Propagated | ArrayLike, *, ax: Any = None) -> Any
     if isinstance(result, Propagated):
         heading, _, tracks = result
         labels = [_label(name or id_) for id_, name in zip(heading.ids, heading.names, strict=True)]
-        title += f" (the first {len(tracks)} of {len(labels):,} objects)" * (len(tracks) < len(labels))
+        if len(tracks) < len(labels):
+            title += f" (the first {len(tracks)} of {len(labels):,} objects)"
     else:
         array = np.asarray(result, float)
         if array.ndim < 2 or array.shape[-1] not in (3, 6):

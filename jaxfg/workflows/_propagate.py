@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxfg import _checks
-from jaxfg._centres import MOON_CENTRE, centre_of_frame
+from jaxfg._interface import MOON_CENTRE, centre_of_frame, checks
 from jaxfg.frames import checked_frame, to_geodetic
 from jaxfg.io import Chunk, Heading, Path, States, results
 from jaxfg.propagation import Solution
@@ -56,7 +55,7 @@ def propagate_states(
         tracks: How many objects' ground tracks to keep.
         geodetic: Whether to add latitude, longitude and height.
     """
-    times = np.atleast_1d(np.asarray(_checks.numbers_of("times", times)))
+    times = np.atleast_1d(np.asarray(checks.numbers_of("times", times)))
     kind = PurePath(output or "").suffix.lower()
     if output and kind not in WRITERS:
         raise ValueError(f"{output}: the name must end with {' or '.join(WRITERS)}")

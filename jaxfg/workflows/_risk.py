@@ -12,9 +12,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfg import _checks, conjunctions
-from jaxfg._cache import cached_jit
-from jaxfg._promotion import standard_promotion
+from jaxfg import conjunctions
+from jaxfg._interface import checks
+from jaxfg._runtime import cached_jit
+from jaxfg._tracing import standard_promotion
 from jaxfg.bodies import MU, Elements, from_elements
 from jaxfg.conjunctions import Encounter
 from jaxfg.frames import DAY, Epoch, covariance_from_rtn, orbit_axes
@@ -77,7 +78,7 @@ class Assessment:
             raise ValueError(f"{self.file}: no burn was found, so there is no orbit after one")
         burn_time, end = (
             float(self.avoidance.burns.times[0]),
-            float(_checks.scalar("duration", duration, least=0)),
+            float(checks.scalar("duration", duration, least=0)),
         )
         times = np.linspace(burn_time, end, math.ceil((end - burn_time) / _STEP) + 1)
         at_tca = np.asarray(self.avoidance.encounter.states[:1])
@@ -120,15 +121,15 @@ def assess_messages(
         along_track: Whether burns must be along the track.
     """
     if radius is not None:
-        radius = float(_checks.scalar("radius", radius, positive=True))
+        radius = float(checks.scalar("radius", radius, positive=True))
     if limit is not None and not 0 < limit < 1:
         raise ValueError(f"the limit is a probability between 0 and 1, not {limit}")
     if leads is not None and (limit is None or not all(lead > 0 for lead in leads)):
-        raise ValueError("lead times must be positive, and need a limit on the probability (--limit)")
+        raise ValueError("lead times must be positive, and need a limit on the probability (`limit`)")
     if leads is not None and max(leads, default=0) > _LONGEST_LEAD:
         raise ValueError(f"a lead time may be {_LONGEST_LEAD / DAY:g} days at most")
     if along_track and limit is None:
-        raise ValueError("burns along the track need a limit on the probability (--limit)")
+        raise ValueError("burns along the track need a limit on the probability (`limit`)")
     results = []
     for given in [messages] if isinstance(messages, str | os.PathLike | Cdm) else messages:
         results.append(result := _assessed(given, radius))

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxfg._backend import qr, rough_exp2, rough_log2
-from jaxfg._promotion import standard_promotion
+from jaxfg._tracing._promotion import standard_promotion
 
 pytestmark = pytest.mark.quick
 

@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 from jaxfg._backend import PLAIN, _cells, _choice, _internals, _lanes
-from jaxfg._promotion import standard_promotion
+from jaxfg._tracing._promotion import standard_promotion
 
 RNG = np.random.default_rng(0)
 # Short and long vectors and a matrix, of each member and shared by all.

@@ -12,7 +12,7 @@ import jaxfg
 from experiments.accuracy import grace_pair
 from experiments.constellation import POSITION_SIGMA, RANGE_SIGMA, Scenario, distance, squared_sigmas
 from jaxfg import estimation, forces
-from jaxfg._promotion import standard_promotion
+from jaxfg._tracing._promotion import standard_promotion
 from jaxfg.estimation import Grouped, Measurements, Verdict, position
 from jaxfg.solvers._jacobian import Jacobian
 from jaxfg.solvers._sparse import NormalEquations

@@ -11,7 +11,7 @@ from astropy.time import Time
 
 import jaxfg
 from jaxfg import forces
-from jaxfg._promotion import standard_promotion
+from jaxfg._tracing._promotion import standard_promotion
 from jaxfg.forces._radiation import sunlight
 from tests.support import EPOCH, assert_close, differences, orbits
 

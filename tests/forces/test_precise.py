@@ -14,7 +14,7 @@ import jaxfg
 from experiments.accuracy.truth import by_dop853
 from experiments.tables import thermosphere
 from jaxfg import forces, frames
-from jaxfg._promotion import standard_promotion
+from jaxfg._tracing._promotion import standard_promotion
 from jaxfg.forces import _tide_terms, _weather
 from jaxfg.propagation import Sides
 from tests.support import DAY, EPOCH, assert_close, differences, miss, orbits

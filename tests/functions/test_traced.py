@@ -9,7 +9,7 @@ from jax import lax
 
 import jaxfg
 from jaxfg._backend import internals
-from jaxfg._promotion import standard_promotion
+from jaxfg._tracing._promotion import standard_promotion
 from jaxfg.functions import _flat, prepared, shaped
 from tests.support import CIRCLE, assert_close
 

@@ -1,19 +1,24 @@
 """What a release offered still works. `record.py` wrote the files in `released/`, a folder for each commit."""
 
 import csv
-import importlib
 import json
+import shlex
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfg
 from jaxfg.cli import _setup
+from jaxfg.cli._arguments import parser
+from tests.examples import ROOT
 from tests.promises import record
 
-RELEASES = sorted(Path(__file__).with_name("released").iterdir())
+RELEASES = [
+    Path(__file__).with_name("released") / commit for commit in ("6aa8170", "21de3b6", "2b0e02d", "e8456ad")
+]
 
 
 @pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
@@ -21,61 +26,36 @@ def released(request):
     return request.param
 
 
-@pytest.fixture
-def surface(released):
-    return json.loads((released / "surface.json").read_text())
+def manual_in(folder):
+    return json.loads((folder / "manual.json").read_text())
 
 
-def test_every_released_package_imports(surface):
-    homes = {name.rpartition(".")[0] for name in surface if name.startswith("jaxfg.")}
-    for name in [*homes, "jaxfg.cli", "jaxfg.frames", "jaxfg.propagation"]:
-        assert importlib.import_module(name).__name__ == name
+def changed_pages():
+    """The released pages with an example that no later manual has. The tests of the manual run the others."""
+    known = {code for codes in record.manual_of(ROOT)["examples"].values() for code in codes}
+    for folder in reversed(RELEASES):
+        for page, codes in manual_in(folder)["examples"].items():
+            if changed := [i for i, code in enumerate(codes) if code not in known]:
+                known.update(codes)
+                mark = pytest.mark.slow if folder == RELEASES[-1] else pytest.mark.exhaustive
+                yield pytest.param(codes[: changed[-1] + 1], id=f"{folder.name}-{page}", marks=mark)
 
 
-# A new default that gives what the released one did, for every input that the release took.
-SAME_DEFAULTS = {
-    (
-        "jaxfg.io.Ephemeris",
-        "states",
-        "frame POSITIONAL_OR_KEYWORD 'GCRF'",
-    ): "frame POSITIONAL_OR_KEYWORD None",
-    ("jaxfg.Trajectory", "events", "max_events KEYWORD_ONLY 128"): "max_events KEYWORD_ONLY None",
-}
-
-
-def breaks(old, new):
-    """The parameters of the signature `new` that would break a call written for `old`."""
-    old, new = ([word for word in words if not word.startswith("_")] for words in (old, new))
-    positional = [word for word in old if "POSITIONAL" in word]
-    moved = [word for word, now in zip(positional, new, strict=False) if word != now]
-    lost = [word for word in old if word not in new]
-    demanded = [word for word in new if word not in old and word.endswith("required") and "VAR_" not in word]
-    return moved + lost + demanded
-
-
-def test_a_changed_signature_is_noticed():
-    a, b = "a POSITIONAL_OR_KEYWORD required", "b POSITIONAL_OR_KEYWORD 1"
-    assert not breaks([a], [a, b])
-    assert breaks([a, b], [a]) and breaks([a, b], [b, a]) and breaks([b], [b, a])
+@pytest.mark.parametrize("examples", list(changed_pages()))
+def test_the_released_examples_run(examples):
+    names = {}
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), np.printoptions():
+        for code in examples:
+            exec(code, names)
 
 
 @pytest.mark.quick
-def test_names_and_signatures(surface):
-    now = record.names()
-    for name, old in surface.items():
-        if name.startswith("jaxfg."):
-            assert set(old["holds"]) <= set(now[name]["holds"]), name
-            for method, words in old["calls"].items():
-                signature = [SAME_DEFAULTS.get((name, method, word), word) for word in words]
-                assert not breaks(signature, now[name]["calls"][method]), (name, method)
-
-
-def test_flags(surface):
-    now = record.flags()
-    for name, old in surface.items():
-        if not name.startswith("jaxfg."):
-            assert now[name]["values"] == old["values"], name
-            assert set(old["choices"]) <= set(now[name]["choices"]), name
+def test_the_released_commands_are_understood(released):
+    commands = manual_in(released)["commands"]
+    assert commands
+    for command in commands:
+        words = shlex.split(command, comments=True)
+        assert parser().parse_args(words).command == words[0]
 
 
 def test_a_released_oem_opens(released):

@@ -7,7 +7,3 @@ from jaxfg.io.ccsds import _tdm as tdm
 from jaxfg.io.ccsds._cdm import Cdm, read_cdm
 from jaxfg.io.ccsds._oem import write_oem
 from jaxfg.io.ccsds._syntax import kinds_of
-
-__all__ = [
-    "Cdm", "kinds_of", "oem", "omm", "opm", "read_cdm", "tdm", "write_oem",
-]  # fmt: skip

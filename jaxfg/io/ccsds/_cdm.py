@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfg import _tables
+from jaxfg._interface import summaries
 from jaxfg.conjunctions import Encounter, least_correlation
 from jaxfg.frames import EQUATORIAL_RADIUS, Epoch, covariance_from_rtn, transform
 from jaxfg.io.ccsds import _syntax
@@ -65,7 +65,7 @@ class Cdm:
         """What the functions of `jaxfg.conjunctions` take. A `radius` in km replaces the message's."""
         radius = self.radius if radius is None else radius
         if radius is None:
-            raise ValueError("the message has no hard-body radius. Give one, as with --radius METRES")
+            raise ValueError("the message has no hard-body radius. Give one as `radius`")
         for which, covariance in enumerate(self.covariances, 1):
             if not np.isfinite(covariance).all():
                 raise ValueError(f"object {which} has no covariance, so there is no probability")
@@ -103,7 +103,7 @@ class Cdm:
             "miss": f"{distance:.3f} km at {speed:.4g} km/s",
             "radius": "none" if self.radius is None else f"{self.radius:g} km",
         }
-        return _tables.summary("Cdm", lines)
+        return summaries.summary("Cdm", lines)
 
 
 def read_cdm(path: Path) -> Cdm:

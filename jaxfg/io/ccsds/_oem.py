@@ -185,7 +185,7 @@ def write_oem(path: Path, ephemerides: Mapping[str, Ephemeris]) -> None:
 
 def write(file: IO[str], ephemerides: Iterable[tuple[str, Ephemeris | None, str]], comment: str = "") -> None:
     """Each object has a remark. No comment may end a message, so that of one without states joins another's."""
-    file.write("CCSDS_OEM_VERS = 2.0\n" + f"COMMENT {comment}\n" * bool(comment))
+    file.write("CCSDS_OEM_VERS = 2.0\n" + (f"COMMENT {comment}\n" if comment else ""))
     file.write(
         f"CREATION_DATE = {datetime.datetime.now(datetime.UTC):%Y-%m-%dT%H:%M:%S}\nORIGINATOR = jaxfg\n"
     )

@@ -5,7 +5,3 @@ from jaxfg.io.gnss import _clocks as clocks
 from jaxfg.io.gnss._headers import TIME_SYSTEMS, kind_of_rinex, satellite_id
 from jaxfg.io.gnss._observations import GnssObservations
 from jaxfg.io.gnss._rinex import read_rinex
-
-__all__ = [
-    "TIME_SYSTEMS", "GnssObservations", "antex", "clocks", "kind_of_rinex", "read_rinex", "satellite_id",
-]  # fmt: skip

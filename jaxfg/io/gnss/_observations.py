@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfg import _tables
+from jaxfg._interface import summaries
 from jaxfg.frames import Epoch
 
 
@@ -39,11 +39,11 @@ class GnssObservations:
     def __repr__(self) -> str:
         lines = {
             "epoch": repr(self.epoch),
-            "epochs": f"{len(np.unique(self.times)):,}, at {_tables.extent(self.times)} s",
+            "epochs": f"{len(np.unique(self.times)):,}, at {summaries.extent(self.times)} s",
             "rows": f"{len(self.times):,}, of {len(np.unique(self.satellites))} satellites",
             "types": " ".join(self.values),
         }
-        return _tables.summary(f"GnssObservations {self.name}".strip(), lines)
+        return summaries.summary(f"GnssObservations {self.name}".strip(), lines)
 
 
 def merged(parts: Sequence[GnssObservations]) -> GnssObservations:

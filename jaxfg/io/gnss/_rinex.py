@@ -31,7 +31,7 @@ def read_rinex(files: Path | Sequence[Path]) -> GnssObservations:
             if (kind := kind_of_rinex(text)) != "O":
                 found = {"N": "navigation", "G": "navigation", "C": "clock", "M": "weather"}.get(kind)
                 raise LineError(
-                    1, "expected RINEX observations" + f", and this is a {found} file" * bool(found)
+                    1, "expected RINEX observations" + (f", and this is a {found} file" if found else "")
                 )
             if "CRINEX VERS" not in text[:2000]:
                 parts += _Reader(text).parts()
@@ -207,7 +207,8 @@ class _Reader:
         for satellite, first, _ in records:  # First, so that an epoch is kept whole or not at all.
             if (satellite[0] if self.version > 2 else "") not in self.by_system:
                 raise LineError(first, f"the header lists no types of observation for {satellite}")
-        self.power_failures += [len(self.epochs)] * (flag == _POWER_FAILURE)
+        if flag == _POWER_FAILURE:
+            self.power_failures.append(len(self.epochs))
         for satellite, first, fields in records:
             own = self.by_system[satellite[0] if self.version > 2 else ""]
             own.fields.append(fields)
@@ -286,8 +287,10 @@ class _Reader:
         is_phase = np.array([kind.startswith("L") for kind, _ in layout])
         is_doubtful = (flags & _HALF_CYCLE > 0) & is_phase & np.isfinite(values)
         values[is_doubtful] = np.nan
-        doubts = [f"{is_doubtful.sum():,} phases may be half a cycle off, and are left out"] * bool(
-            is_doubtful.any()
+        doubts = (
+            [f"{is_doubtful.sum():,} phases may be half a cycle off, and are left out"]
+            if is_doubtful.any()
+            else []
         )
         return GnssObservations(
             self.epochs[0] + times[records.epochs].min(),

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sgp4.api import SGP4_ERRORS, WGS72, Satrec, SatrecArray
 
-from jaxfg._centres import EARTH_CENTRE, centre_of_frame
+from jaxfg._interface import EARTH_CENTRE, centre_of_frame
 from jaxfg.frames import DAY, Epoch, transform
 from jaxfg.io.records._states import States
 from jaxfg.io.text import LineError

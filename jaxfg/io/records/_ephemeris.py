@@ -7,10 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxfg import _checks, _tables
-from jaxfg._centres import centre_of_frame
+from jaxfg._interface import centre_of_frame, checks, summaries
 from jaxfg.forces import ForceModel, Geopotential, Moon, Sun, full_moon
-from jaxfg.frames import Epoch, checked_frame, transform
+from jaxfg.frames import Epoch, checked_frame, lagrange_slopes, transform
 from jaxfg.io.records._gaps import bridged, is_long
 from jaxfg.propagation import Model, fill_gaps
 
@@ -62,17 +61,17 @@ class Ephemeris:
         segment = np.zeros(len(self.times), int)
         for number, rows in enumerate(self.segments):
             segment[rows] = number
-        return {"time_s": self.times, **_tables.state_columns(self.states(self.frame)), "segment": segment}
+        return {"time_s": self.times, **summaries.state_columns(self.states(self.frame)), "segment": segment}
 
     def __repr__(self) -> str:
         lines = {
             "epoch": repr(self.epoch),
             "samples": f"{len(self.times):,}"
-            + (f", at {_tables.extent(self.times)} s" if len(self.times) else ""),
+            + (f", at {summaries.extent(self.times)} s" if len(self.times) else ""),
             "vectors": f"km{'' if self.velocities is None else ' and km/s'} in {self.frame}",
             "segments": len(self.segments),
         }
-        return _tables.summary(f"Ephemeris {self.name}".strip(), lines)
+        return summaries.summary(f"Ephemeris {self.name}".strip(), lines)
 
     def states(self, frame: str | None = None, *, subdaily: bool = False) -> np.ndarray:
         """The `(T, 6)` states, by default in GCRF, or in MOON_ICRF if they are about the Moon.
@@ -97,7 +96,7 @@ class Ephemeris:
         Moon, or `full_moon`. A gap of over a quarter of a revolution then gets the precise model, from both its ends.
         If those two orbits do not meet, its states are NaN, with a warning.
         """
-        wanted, states = np.asarray(_checks.numbers_of("times", times), float), self.states()
+        wanted, states = np.asarray(checks.numbers_of("times", times), float), self.states()
         if isinstance(model, ForceModel) and model.centre != self.centre:
             raise ValueError(
                 f"This ephemeris is about the {self.centre}, and the model about the {model.centre}."
@@ -155,6 +154,4 @@ def _derivatives(times: np.ndarray, values: np.ndarray) -> np.ndarray:
     starts = np.clip(np.arange(len(times))[:, None] - np.arange(size), 0, len(times) - size)
     reach = np.maximum(times[:, None] - times[starts], times[starts + size - 1] - times[:, None])
     rows = starts[np.arange(len(times)), reach.argmin(axis=1), None] + np.arange(size)
-    scale = reach.min(axis=1)[:, None]
-    powers = ((times[rows] - times[:, None]) / scale)[..., None] ** np.arange(size)
-    return np.linalg.solve(powers, values[rows])[:, 1] / scale
+    return np.einsum("tp,tpi->ti", lagrange_slopes(times[rows], times), values[rows])

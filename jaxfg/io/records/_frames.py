@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from jaxfg._centres import CENTRES, EARTH_CENTRE, centre_of_frame
+from jaxfg._interface import CENTRES, EARTH_CENTRE, centre_of_frame
 from jaxfg.frames import BIAS, Epoch, host_rotation, transform, true_or_mean_of_date
 from jaxfg.io.text import name_key
 

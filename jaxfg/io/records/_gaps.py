@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from jaxfg import _hints
-from jaxfg._centres import EARTH_CENTRE, Centre
-from jaxfg._padding import padded, room_for_times
+from jaxfg._interface import EARTH_CENTRE, Centre, hints
+from jaxfg._runtime import padded, room_for_times
 from jaxfg.forces import AIR, ForceModel, degree_at, full_moon, lowest_height, precise_earth, with_areas
 from jaxfg.frames import Epoch
 from jaxfg.propagation import propagate
@@ -27,7 +26,7 @@ def bridged(start: Epoch, length: float, ends: np.ndarray, wanted: np.ndarray, c
     forward, backward = _flown(ends[0], times, model), _flown(ends[1], times - length, model.shifted(length))
     apart = backward - forward
     if not (mismatch := np.linalg.norm(apart[:, :3], axis=1).max()) < _WORST_MISMATCH:
-        _hints.warn(
+        hints.warn(
             f"An ephemeris has no states for {length / 3600:.1f} h after {start.isoformat(digits=0)} UTC. The orbits "
             f"from the two ends are {mismatch:.3g} km apart, as after a manoeuvre, so it stays unknown there."
         )

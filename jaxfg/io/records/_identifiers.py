@@ -2,15 +2,13 @@
 
 import re
 
-_ALPHA5_LETTERS = "ABCDEFGHJKLMNPQRSTUVWXYZ"
+from sgp4.alpha5 import from_alpha5
 
 
 def catalogue_number(text: str) -> int | None:
     """The number that up to nine digits or the Alpha-5 form spell, or None."""
-    text = text.strip().upper()
-    if match := re.fullmatch(rf"([{_ALPHA5_LETTERS}])(\d{{4}})", text, re.ASCII):
-        return 10_000 * (10 + _ALPHA5_LETTERS.index(match[1])) + int(match[2])
-    return int(match[1]) if (match := re.fullmatch(r"0*(\d{1,9})", text, re.ASCII)) else None
+    match = re.fullmatch(r"0*(\d{1,9})|([A-HJ-NP-Z]\d{4})", text.strip().upper(), re.ASCII)
+    return match and from_alpha5(match[1] or match[2])
 
 
 def international_designator(text: str) -> str:

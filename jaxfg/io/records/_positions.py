@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 
-from jaxfg._centres import centre_of_frame
+from jaxfg._interface import centre_of_frame
 from jaxfg.frames import SPIN, Epoch, checked_frame
 from jaxfg.io.records._ephemeris import Ephemeris
 from jaxfg.io.records._frames import frame_named, in_usual_frame
@@ -77,7 +77,7 @@ def _frame(table: Table, given: str | None) -> str:
     if stated and (stated[0] is None or (given and checked_frame(given) != stated[0])):
         raise LineError(lines[0], f"its frame is not {given or 'GCRF, EME2000, TEME or ITRF'}")
     if not (frame := stated[0] if stated else given):
-        raise LineError(table.line, "the positions need a frame: add a column frame, or give --input-frame")
+        raise LineError(table.line, "the positions need a frame: add a column frame, or give `frame`")
     return frame if stated else checked_frame(frame)
 
 

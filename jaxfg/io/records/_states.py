@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfg import _tables
+from jaxfg._interface import summaries
 from jaxfg.frames import Epoch
 from jaxfg.io.records._frames import FRAMES, about_centre, frame_named, in_usual_frame
 from jaxfg.io.text import LineError, Table, at_line, lines_of
@@ -91,16 +91,16 @@ class States:
         """A row for each object, for `pandas.DataFrame`."""
         problems = [self.problems.get(i, "") for i in range(len(self.ids))]
         labels = {"id": np.array(self.ids, object), "name": np.array(self.names, object)}
-        return labels | _tables.state_columns(self.states) | {"problem": np.array(problems, object)}
+        return labels | summaries.state_columns(self.states) | {"problem": np.array(problems, object)}
 
     def __repr__(self) -> str:
         lines = {
-            "objects": f"{len(self.ids):,}: {', '.join(self.ids[:4])}" + ", ..." * (len(self.ids) > 4),
+            "objects": f"{len(self.ids):,}: {summaries.first_few(self.ids, 4)}",
             "states": f"{np.shape(self.states)} in km and km/s, in {self.frame or 'an unspecified frame'}",
             "epoch": repr(self.epoch),
             "problems": len(self.problems),
         }
-        return _tables.summary("States", lines)
+        return summaries.summary("States", lines)
 
 
 def check_kilometres(state: Sequence[float] | np.ndarray, line: int) -> None:

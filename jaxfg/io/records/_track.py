@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxfg import _tables
+from jaxfg._interface import summaries
 from jaxfg.estimation import (
     AtTransmission,
     AzEl,
@@ -110,9 +110,9 @@ class Track:
         lines = {
             "values": f"{len(self.times):,} of {' and '.join(_HEADINGS[self.kind])}",
             "epoch": repr(self.epoch),
-            "times": f"{_tables.extent(self.times)} s" if len(self.times) else "none",
+            "times": f"{summaries.extent(self.times)} s" if len(self.times) else "none",
         }
-        return _tables.summary(f"Track of {self.object or 'an object'} from {self.station}", lines)
+        return summaries.summary(f"Track of {self.object or 'an object'} from {self.station}", lines)
 
 
 def with_one_spelling(tracks: list[Track]) -> list[Track]:

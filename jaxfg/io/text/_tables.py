@@ -53,7 +53,8 @@ class Table:
     ) -> None:
         lines = text.split("\n")
         self.faults: dict[int, LineError] = {}
-        self._keeps_bad_rows, self._unended_line = keeps_bad_rows, len(lines) * bool(lines[-1].strip())
+        self._keeps_bad_rows = keeps_bad_rows
+        self._unended_line = len(lines) if lines[-1].strip() else None
         for skipped, line in [(-1, implied)] if implied else enumerate(lines[:_HEADER_WITHIN]):
             for delimiter in _DELIMITERS:
                 first = next(_rows(line, delimiter, skipped), None)

@@ -1,6 +1,5 @@
 """The one place where bytes become text and text becomes numbers."""
 
-import codecs
 import contextlib
 import datetime
 import gzip
@@ -10,12 +9,12 @@ import os
 import re
 import sys
 import unicodedata
-import warnings
 import zlib
 from collections.abc import Iterator
 from decimal import Decimal
 from typing import Any
 
+import charset_normalizer
 import ncompress
 
 from jaxfg.frames import DAY, MJD_ZERO, Epoch
@@ -24,12 +23,7 @@ Path = str | os.PathLike[str]
 
 LARGEST = 256 * 2**20  # Bytes, after decompression.
 _FIRST_DAY, _LAST_DAY = 35839, 124593  # Other dates are from another zero, as GMAT's modified ones are.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 _ARCHIVES = {rb"PK\x03\x04": "zip (or a spreadsheet)", rb"BZh\d1AY": "bzip2", rb"\xfd7zXZ": "xz"}
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?", re.IGNORECASE | re.ASCII)
 _PLAIN = str.maketrans("dD,", "ee.")
@@ -105,41 +99,15 @@ def _bytes(path: Path) -> bytes:
     return content
 
 
-def _with_windows_bytes(content: bytes) -> str:
-    """UTF-8 where it is valid, and Windows-1252 elsewhere."""
-    text = content.decode("utf-8", errors="surrogateescape")
-    stray = "[\udc80-\udcff]"
-    if re.search(f"{stray}[^\x00-\x7f]|[^\x00-\x7f]{stray}", text):  # Rare in Western words.
-        warnings.warn(
-            "A file is not UTF-8 and is read as Windows-1252. If names look wrong, save it as UTF-8.",
-            stacklevel=2,
-        )
-    return re.sub(stray, lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "replace"), text)
-
-
-def _as_declared(content: bytes) -> str | None:
-    """The text of XML that is not UTF-8, if it is valid in the encoding that it names."""
-    declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w.-]+)""", content[:200])
-    try:
-        return content.decode(declared[1].decode()) if declared else None
-    except (LookupError, UnicodeError):
-        return None
-
-
 def _decode(content: bytes) -> str:
     for magic, packer in _ARCHIVES.items():
         if re.match(magic, content):
             raise ValueError(f"it is packed with {packer}: unpack it, or save it as text")
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if encoding is None and len(content) > 3:
-        zeros = tuple(not any(content[i:40:2]) for i in (0, 1))
-        encoding = {(True, False): "utf-16-be", (False, True): "utf-16-le"}.get(zeros)  # type: ignore[arg-type]
-    try:
-        text = content.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding:
-            raise ValueError(f"it starts as {encoding.upper()} text, but is cut short or corrupt") from None
-        text = _as_declared(content) or _with_windows_bytes(content)
+    readings = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=math.inf)
+    if not readings:
+        raise ValueError("it is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8")
+    # Among numbers a name is too short to judge by, so bytes that are valid Unicode are Unicode.
+    text = str(min(readings, key=lambda one: not any("utf" in name for name in one.could_be_from_charset)))
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     if binary := re.search(r"[\x00-\x08\x0e-\x19]", text):
         raise LineError(text.count("\n", 0, binary.start()) + 1, "this is binary data, not text")

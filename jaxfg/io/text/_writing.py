@@ -57,15 +57,13 @@ def whole_file(path: Path, binary: bool = False) -> Iterator[IO[Any]]:
         _unfinished.discard(partial)
 
 
-def cell(text: str) -> str:
-    """`text` as a CSV cell that a spreadsheet will not run as a formula."""
-    if _FORMULA.match(text):
-        text = "'" + text
-    return '"' + text.replace('"', '""') + '"' if any(c in text for c in ',;"\t\r\n') else text
+def guarded(text: str) -> str:
+    """`text` for a cell, in a form that a spreadsheet will not run as a formula."""
+    return f"'{text}" if _FORMULA.match(text) else text
 
 
 def unguarded(text: str) -> str:
-    """The text that `cell` was given."""
+    """The text that `guarded` was given."""
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 

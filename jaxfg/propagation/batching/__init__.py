@@ -3,7 +3,3 @@
 from jaxfg.propagation.batching._devices import over_cores, over_explicit_axes
 from jaxfg.propagation.batching._direct import Effort, directly
 from jaxfg.propagation.batching._members import over_members
-
-__all__ = [
-    "Effort", "directly", "over_cores", "over_explicit_axes", "over_members",
-]  # fmt: skip

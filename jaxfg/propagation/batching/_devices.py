@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from jaxfg._backend import internals
-from jaxfg._config import shared_cores
+from jaxfg._runtime import shared_cores
 
 _POINTS_A_CORE = 128  # A smaller share of a batch does not repay handing it over.
 

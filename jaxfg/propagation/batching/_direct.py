@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxfg import _checks
 from jaxfg._backend import layout_for
-from jaxfg._padding import padded, room_for_members, room_for_times
+from jaxfg._interface import checks
+from jaxfg._runtime import padded, room_for_members, room_for_times
 from jaxfg.propagation.batching._threads import on_cores
 
 _FEW_MEMBERS, _MOST_PADDED_TIMES = 32, 4096
@@ -57,7 +57,7 @@ def directly(function: Any, states: Any, others: tuple[Any, Any], program: Hasha
 def _only_device(arguments: Any) -> Any:
     """The device that the call will run on, or None if it is traced or sharded."""
     probe = jax.device_put(False)  # It is traced under a caller's `jit`.
-    if _checks.is_traced(probe) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+    if checks.is_traced(probe) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return None
     devices = {
         d for x in jax.tree.leaves((probe, arguments)) if isinstance(x, jax.Array) for d in x.devices()

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfg._config import cores, shared_cores
+from jaxfg._runtime import cores, shared_cores
 
 # The settings that act when a program is compiled or run. All others have acted when it is lowered.
 _RUN_TIME_SETTINGS = "enable_x64", "debug_nans", "debug_infs", "default_device", "log_compiles"

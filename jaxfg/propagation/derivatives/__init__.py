@@ -2,7 +2,3 @@
 
 from jaxfg.propagation.derivatives._flow import flow, flow_with_transition
 from jaxfg.propagation.derivatives._members import Budget, expected_steps, on_members, workload_of
-
-__all__ = [
-    "Budget", "expected_steps", "flow", "flow_with_transition", "on_members", "workload_of",
-]  # fmt: skip

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
 
-from jaxfg import _pytrees
 from jaxfg._backend import internals
+from jaxfg._tracing import pytrees
 from jaxfg.propagation.derivatives import _jacobian, _variations
 from jaxfg.propagation.derivatives._adjoint import RING, adjoint_gradient
 from jaxfg.propagation.derivatives._jacobian import masked, with_rule
@@ -27,7 +27,7 @@ _MOST_COLUMNS = 32  # Of a Jacobian. Beyond, a reverse sweep costs less.
 
 def flow(problem: Problem, budget: Budget) -> tuple[Array, Outcome]:
     """The `(T, 6)` states, and how the run ended."""
-    leaves, skeleton = _pytrees.split(problem)
+    leaves, skeleton = pytrees.split(problem)
     states = _Flow(skeleton, budget)
     if not internals.available():
         check = functools.partial(states.check_higher_derivative, len(leaves))
@@ -37,7 +37,7 @@ def flow(problem: Problem, budget: Budget) -> tuple[Array, Outcome]:
 
 def flow_with_transition(problem: Problem, budget: Budget) -> tuple[Array, Array, Outcome]:
     """`flow` about a `Body`, with the `(T, 6, 6)` transition matrices. `jacfwd` would multiply each by an identity."""
-    leaves, skeleton = _pytrees.split(problem)
+    leaves, skeleton = pytrees.split(problem)
     packed_rows, outcome = _Flow(skeleton, budget).with_jacobian([_jacobian.STATE])(leaves)
     return packed_rows[:, :6], packed_rows[:, 6:].reshape(-1, 6, 6), outcome
 
@@ -45,7 +45,7 @@ def flow_with_transition(problem: Problem, budget: Budget) -> tuple[Array, Array
 class _Flow:
     """The functions of a problem's leaves. It holds no traced value, since JAX keeps its rules."""
 
-    def __init__(self, skeleton: _pytrees.Skeleton, budget: Budget) -> None:
+    def __init__(self, skeleton: pytrees.Skeleton, budget: Budget) -> None:
         self.skeleton, self.budget = skeleton, budget
         self.differentiable = with_rule(self._value, self._rule)
 
@@ -86,7 +86,7 @@ class _Flow:
         def run(problem: Problem) -> Any:
             if _variations.serves(problem, indices):
                 return _variations.with_columns(problem, indices, self.budget.max_steps)
-            return _jacobian.with_columns(self.stepped, _pytrees.split(problem)[0], indices)
+            return _jacobian.with_columns(self.stepped, pytrees.split(problem)[0], indices)
 
         def value(leaves: list[Array]) -> Any:
             problem, columns = self.skeleton.fill(leaves), sum(_jacobian.widths(leaves, indices))
@@ -108,7 +108,7 @@ class _Flow:
                 tangent = _jacobian.multiplied(packed_rows, leaves, direction)[1]
             else:
                 tangent = derivative(function, leaves, direction)
-            jacobian_tangent = _pytrees.jvp_along(jacobian, leaves, direction)[1]
+            jacobian_tangent = pytrees.jvp_along(jacobian, leaves, direction)[1]
             return packed_rows, outcome, masked(packed_rows, _jacobian.packed(tangent, jacobian_tangent))
 
         differentiable = with_rule(value, rule)
@@ -120,7 +120,7 @@ class _Flow:
         def backward(leaves: list[Array], indices: Sequence[int], cotangent: Array) -> list[Array]:
             values = [leaves[i] for i in indices]
             return adjoint_gradient(
-                lambda x: fill(_pytrees.with_values(leaves, indices, x)),
+                lambda x: fill(pytrees.with_values(leaves, indices, x)),
                 values,
                 cotangent,
                 self.budget.max_steps,

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxfg import _pytrees
 from jaxfg._backend import rough_log2
+from jaxfg._tracing import pytrees
 from jaxfg.propagation.stepping import FG, ForcedSteps, Perturbed
 from jaxfg.series import Expression, Formula, partials, products_in, total, variational, zonal
 
@@ -39,13 +39,13 @@ class ForcePartials:
 
     def parameter_jacobian(self, model: Perturbed) -> Array:
         """The partials of the varied parameters by all the numbers in the leaves."""
-        arrays, skeleton = _pytrees.split(model)
+        arrays, skeleton = pytrees.split(model)
         flat, unravel = ravel_pytree([arrays[i] for i in self.leaves])
         if not any(self.varied):
             return jnp.zeros((0, len(flat)))
 
         def parameters(flat: Array) -> Array:
-            formula = skeleton.fill(_pytrees.with_values(arrays, self.leaves, unravel(flat)))._formula()
+            formula = skeleton.fill(pytrees.with_values(arrays, self.leaves, unravel(flat)))._formula()
             pairs = zip(formula.parameters.values(), self.varied, strict=True)
             return jnp.stack([one.value for one, flag in pairs if flag])
 

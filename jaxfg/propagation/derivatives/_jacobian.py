@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import zero_from_primal
 
-from jaxfg import _backend, _pytrees
-from jaxfg._promotion import standard_promotion
+from jaxfg import _backend
+from jaxfg._tracing import pytrees, standard_promotion
 from jaxfg.propagation.derivatives._multilinear import Direction
 
 STATE, TIMES = 0, 1
@@ -44,7 +44,7 @@ def with_columns(function: Callable[[list[Array]], Any], leaves: list[Array], in
 
     def along(column: Array) -> Any:
         direction = direction_of(column, leaves, indices)
-        rows, tangent, outcome = _pytrees.jvp_along(function, leaves, direction, has_aux=True)
+        rows, tangent, outcome = pytrees.jvp_along(function, leaves, direction, has_aux=True)
         return tangent, (rows, outcome)
 
     with _backend.looped():
@@ -82,7 +82,7 @@ def with_rule(function: Callable[[list[Array]], Any], rule: Callable[[list[Array
 
     @standard_promotion
     def jvp(primals: Any, tangents: Any) -> Any:
-        direction = _pytrees.nonzero_tangents(tangents[0])
+        direction = pytrees.nonzero_tangents(tangents[0])
         if not direction:
             result = wrapped(*primals)
             return result, zero_from_primal(result, symbolic_zeros=True)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
-from jaxfg import _pytrees
 from jaxfg._backend import Workload
+from jaxfg._tracing import pytrees
 from jaxfg.propagation.batching import over_members
 from jaxfg.propagation.stepping import Model, Outcome, Problem, body_of, is_perturbed
 from jaxfg.series import dot
@@ -47,7 +47,7 @@ def on_members(
     run: Callable[[Problem], Any], problem: Problem, shape: tuple[int, ...], workload: Workload
 ) -> Any:
     """`run`, which gives an array of `shape` and an `Outcome`, on the tuned path for any batch."""
-    leaves, skeleton = _pytrees.split(problem)
+    leaves, skeleton = pytrees.split(problem)
     dtype = problem.state.dtype
     whole, real = ShapeDtypeStruct((), jnp.int32), ShapeDtypeStruct((), dtype)
     return over_members(

@@ -18,8 +18,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfg import _backend, _pytrees
+from jaxfg import _backend
 from jaxfg._backend import Workload, internals
+from jaxfg._tracing import pytrees
 from jaxfg.propagation.batching import over_cores, over_members
 
 # A direction maps the indices of some of F's inputs to their tangents.
@@ -90,7 +91,7 @@ def _of_one_member(form: _Form, *args: Array) -> list[Array]:
             if form.gradient_by is None:
                 return [form.function.forward(inputs)]
             return form.function.backward(inputs, form.gradient_by, cotangent)
-        return _pytrees.jvp_along(lambda x: along(x, left[1:]), inputs, left[0])[1]
+        return pytrees.jvp_along(lambda x: along(x, left[1:]), inputs, left[0])[1]
 
     with _backend.looped():
         return along(inputs, directions)
@@ -101,7 +102,7 @@ def _lower(platform: str, *args: Array, form: _Form) -> list[Array]:
     function, count = form.function, len(form.function.inputs)
     columns = [axis for axis, (_, mapped) in enumerate(form.levels) if not any(mapped)]
     sizes = tuple(form.levels[axis][0] for axis in columns)
-    last, width = list(range(-len(columns), 0)), (math.prod(sizes),) * bool(columns)
+    last, width = list(range(-len(columns), 0)), (math.prod(sizes),) if columns else ()
 
     def columns_last(slot: Array) -> Array:
         slot = jnp.moveaxis(slot, columns, last)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfg import _pytrees
+from jaxfg._tracing import pytrees
 from jaxfg.bodies import Body
 from jaxfg.propagation.derivatives._force_partials import ForcePartials
 from jaxfg.propagation.derivatives._jacobian import STATE, TIMES, packed
@@ -56,7 +56,7 @@ def serves(problem: Problem, indices: Sequence[int]) -> bool:
     if isinstance(problem.model, Body):
         return max(indices) <= _ZONALS
     force = _force_partials(problem, indices)
-    is_of_model = max(indices) < _MU + len(_pytrees.split(problem.model)[0])
+    is_of_model = max(indices) < _MU + len(pytrees.split(problem.model)[0])
     return bool(force and force.is_small and is_of_model and not is_too_long(problem.model.body, indices))
 
 
@@ -72,7 +72,7 @@ def with_columns(problem: Problem, indices: Sequence[int], max_steps: int) -> tu
     model, body, method = problem.model, body_of(problem.model), problem.method
     assert isinstance(method, FG)
     if isinstance(model, Body) and method.order > _HIGHEST_ORDER:
-        method = _pytrees.replaced(method, order=_HIGHEST_ORDER)
+        method = pytrees.replaced(method, order=_HIGHEST_ORDER)
         max_steps = min(_MORE_STEPS * max_steps, np.iinfo(np.int32).max)
     has_zonals = _RADIUS in indices or _ZONALS in indices
     stepper = _VariationalSteps(model, method, _MU in indices, has_zonals, _force_partials(problem, indices))

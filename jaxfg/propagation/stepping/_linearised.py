@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfg import _backend, _pytrees
-from jaxfg._promotion import standard_promotion
+from jaxfg import _backend
+from jaxfg._tracing import pytrees, standard_promotion
 from jaxfg.propagation.stepping._collocation import Collocation, apply, collocation
 from jaxfg.propagation.stepping._model import Perturbed, Sides
 from jaxfg.propagation.stepping._stepper import choose
@@ -68,23 +68,23 @@ def with_implicit_derivative(
 
     Unless `is_forward`, the forces are differentiated in reverse mode alone.
     """
-    leaves, skeleton = _pytrees.split((model, interval))
+    leaves, skeleton = pytrees.split((model, interval))
     return _identity(skeleton, is_forward, lax.stop_gradient(accelerations), leaves)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _identity(
-    skeleton: _pytrees.Skeleton, is_forward: bool, accelerations: Array, leaves: list[Array]
+    skeleton: pytrees.Skeleton, is_forward: bool, accelerations: Array, leaves: list[Array]
 ) -> Array:
     return accelerations
 
 
 @standard_promotion
-def _tangent(skeleton: _pytrees.Skeleton, is_forward: bool, primals: Any, tangents: Any) -> Any:
+def _tangent(skeleton: pytrees.Skeleton, is_forward: bool, primals: Any, tangents: Any) -> Any:
     accelerations, leaves = _identity(skeleton, is_forward, *primals), primals[1]
     rule, active = (
         collocation(len(accelerations), accelerations.dtype),
-        _pytrees.nonzero_tangents(tangents[1]),
+        pytrees.nonzero_tangents(tangents[1]),
     )
     model, interval = skeleton.fill(leaves)
 
@@ -95,7 +95,7 @@ def _tangent(skeleton: _pytrees.Skeleton, is_forward: bool, primals: Any, tangen
         model, interval = skeleton.fill(leaves)
         return _accelerations(model, interval, rule, states)
 
-    states, d_states = _pytrees.jvp_along(states_of, leaves, active)
+    states, d_states = pytrees.jvp_along(states_of, leaves, active)
     gradient = _gradient(functools.partial(_accelerations, model, interval, rule), states, is_forward)
     forcing = _product(gradient, d_states.T)
     # The forces know the start's position and velocity only through the nodes.
@@ -105,7 +105,7 @@ def _tangent(skeleton: _pytrees.Skeleton, is_forward: bool, primals: Any, tangen
         if leaves[i] is not interval.r and leaves[i] is not interval.v
     }
     if own:
-        _, direct = _pytrees.jvp_along(accelerations_of, leaves, own)
+        _, direct = pytrees.jvp_along(accelerations_of, leaves, own)
         forcing += Vector(direct.T)
     by_position = jax.tree.map(lambda entry: entry * interval.span**2, gradient[:3])
     by_velocity = jax.tree.map(lambda entry: entry * interval.span, gradient[3:])

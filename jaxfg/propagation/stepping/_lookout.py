@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfg._pytrees import frozen
+from jaxfg._tracing import frozen
 from jaxfg.propagation.stepping._margins import Search, search
 from jaxfg.propagation.stepping._model import Model, Perturbed, Sides, Switching
 from jaxfg.propagation.stepping._status import Status

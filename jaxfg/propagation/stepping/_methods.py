@@ -4,7 +4,7 @@ import equinox as eqx
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfg import _checks
+from jaxfg._interface import checks
 from jaxfg.bodies import Body
 from jaxfg.propagation.stepping._corrected import CorrectedSteps
 from jaxfg.propagation.stepping._exact import ExactSteps
@@ -15,7 +15,7 @@ from jaxfg.propagation.stepping._reference import AdamsSteps, RungeKuttaSteps
 from jaxfg.propagation.stepping._stepper import Method, Stepper
 from jaxfg.series import li
 
-_HIGHEST_ORDER = 60
+_USUAL_ORDER, _HIGHEST_ORDER = 14, 60
 
 
 class FG(Method):
@@ -25,18 +25,22 @@ class FG(Method):
         tol: The size of a step's last term but one, relative to the radius. The default keeps Earth
             orbits within 1 mm for a day. Below the rounding error it has no more effect.
         order: The degree of each step's position polynomial, from 4 to 60. Transition matrices and
-            gradients by the state about a `Body` meet the same tolerance at an order of at most 14. With a
-            `ForceModel` it has no effect.
+            gradients by the state about a `Body` meet the same tolerance at an order of at most 14. A
+            `ForceModel` chooses its own, and refuses another.
     """
 
     tol: Array
     order: int = eqx.field(static=True)
 
-    def __init__(self, tol: ArrayLike = 1e-13, order: int = 14) -> None:
-        self.tol = _checks.scalar("tol", tol, positive=True)
-        if not _checks.is_traced(self.tol) and float(self.tol) >= 1:
+    def __init__(self, tol: ArrayLike = 1e-13, order: int = _USUAL_ORDER) -> None:
+        self.tol = checks.scalar("tol", tol, positive=True)
+        if not checks.is_traced(self.tol) and float(self.tol) >= 1:
             raise ValueError(f"tol is relative and must be below 1, not {self.tol}.")
-        self.order = _checks.whole("order", order, 4, _HIGHEST_ORDER)
+        self.order = checks.whole("order", order, 4, _HIGHEST_ORDER)
+
+    def _check(self, model: Model) -> None:
+        if isinstance(model, Perturbed) and self.order != _USUAL_ORDER:
+            raise ValueError("FG's order is only for a Body. A ForceModel chooses its own, so leave it out.")
 
     def _stepper(self, model: Model) -> Stepper:
         if formula := formula_for(model):
@@ -64,7 +68,7 @@ class FixedStep(Method):
     step: Array
 
     def __init__(self, step: ArrayLike) -> None:
-        self.step = _checks.scalar("step (seconds; backward runs follow from the times)", step, positive=True)
+        self.step = checks.scalar("step (seconds; backward runs follow from the times)", step, positive=True)
 
 
 class LiFG(FixedStep):
@@ -81,8 +85,8 @@ class LiFG(FixedStep):
 
     def __init__(self, step: ArrayLike, order: int = 10, j2_order: int = 8) -> None:
         super().__init__(step)
-        self.order = _checks.whole("order", order, 2, _HIGHEST_ORDER)
-        self.j2_order = _checks.whole("j2_order", j2_order, 2, _HIGHEST_ORDER)
+        self.order = checks.whole("order", order, 2, _HIGHEST_ORDER)
+        self.j2_order = checks.whole("j2_order", j2_order, 2, _HIGHEST_ORDER)
 
     def _check(self, model: Model) -> None:
         if not isinstance(model, Body):

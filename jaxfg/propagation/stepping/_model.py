@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfg._centres import Centre
-from jaxfg._pytrees import Module
+from jaxfg._interface import Centre
+from jaxfg._tracing import Module
 from jaxfg.bodies import Body
 from jaxfg.propagation.stepping._impact import Obstacle, Surfaces
 from jaxfg.propagation.stepping._waves import Spectrum

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfg._pytrees import frozen
+from jaxfg._tracing import frozen
 from jaxfg.propagation.stepping import _control
 from jaxfg.propagation.stepping._collocation import apply, collocation
 from jaxfg.propagation.stepping._control import Control, Evidence

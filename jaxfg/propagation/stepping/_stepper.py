@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfg._pytrees import Module
+from jaxfg._tracing import Module
 from jaxfg.propagation.stepping._status import Status
 from jaxfg.series import Arithmetic, horner
 

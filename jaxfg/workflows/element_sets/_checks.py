@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxfg._centres import EARTH_CENTRE
+from jaxfg._interface import EARTH_CENTRE
 from jaxfg.bodies import MU
-from jaxfg.frames import DAY, Epoch
+from jaxfg.frames import DAY, Epoch, lagrange_weights
 from jaxfg.io import Ephemeris
 from jaxfg.workflows.element_sets._drag_term import Twin
 from jaxfg.workflows.element_sets._sgp4 import FEWEST, Samples, rms_of
@@ -23,11 +23,7 @@ def _spikes(times: np.ndarray, misses: np.ndarray) -> np.ndarray:
     own = np.arange(count)[:, None]
     others = (own - _NEIGHBOURS // 2).clip(0, count - _NEIGHBOURS - 1) + np.arange(_NEIGHBOURS)
     others += others >= own
-    elapsed = times[others] - times[own]
-    ratios = elapsed[:, None] / (
-        elapsed[:, None] - elapsed[..., None] + np.eye(_NEIGHBOURS) * elapsed[:, None]
-    )
-    weights = ratios.prod(axis=2)  # Lagrange's, at the sample's own time.
+    weights = lagrange_weights(times[others], times)
     departures = misses - np.einsum("tk,tkc->tc", weights, misses[others])
     return np.linalg.norm(departures, axis=1) / np.sqrt(1 + np.sum(weights**2, axis=1))
 
@@ -85,7 +81,7 @@ def bad_positions(samples: Samples, x: np.ndarray) -> np.ndarray:
 def manoeuvre_error(when: Epoch, relation: str = ", or a run of bad positions, near") -> ValueError:
     return ValueError(
         f"there is a manoeuvre{relation} {when.isoformat(digits=0)} UTC. "
-        "Fit an arc on one side of it, with --start and --arc"
+        "Fit an arc on one side of it, with `start` and `arc`"
     )
 
 
@@ -120,5 +116,5 @@ def check_fit(samples: Samples, x: np.ndarray, is_bstar_given: bool) -> None:
     if (rms := rms_of(misses)) > limit and not is_bstar_given:
         raise ValueError(
             f"the best element set is {rms:,.1f} km off in RMS. The arc holds a manoeuvre, its points are too far "
-            "apart, or SGP4 cannot represent this orbit. Try a shorter --arc"
+            "apart, or SGP4 cannot represent this orbit. Try a shorter `arc`"
         )

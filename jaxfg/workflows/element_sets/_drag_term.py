@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfg._padding import padded, room_for_times
+from jaxfg._runtime import padded, room_for_times
 from jaxfg.forces import ForceModel, Geopotential, Moon, Sun
 from jaxfg.frames import DAY, to_teme
 from jaxfg.propagation import propagate
@@ -133,5 +133,5 @@ def with_best_bstar(
         return best, []
     return best, [
         f"This arc cannot tell B* well, which may cost {after_a_day:,.0f} km a day after it. For a better prediction "
-        "fit a longer --arc, or give --bstar."
+        "fit a longer `arc`, or give `bstar`."
     ]

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from jaxfg import _checks, _hints, _tables
+from jaxfg._interface import checks, hints, summaries
 from jaxfg.frames import DAY, SPIN, Epoch, checked_epoch, to_teme
 from jaxfg.io import Ephemeris, MeanElements, Orbits, Path, States, read_orbits
 from jaxfg.workflows.element_sets._checks import bad_positions, check_coasting, check_fit, check_joints
@@ -61,7 +61,7 @@ class FittedSet:
             {"notes": " ".join(self.notes)} if self.notes else {}
         )
         text = self.elements.tle if self.elements.number <= MeanElements.LARGEST_NUMBER else self.elements.omm
-        return _tables.summary("FittedSet", lines) + "\n" + text().rstrip()
+        return summaries.summary("FittedSet", lines) + "\n" + text().rstrip()
 
 
 def fit_element_set(
@@ -95,7 +95,7 @@ def fit_element_set(
         frame: That of a table that names none.
         bstar: The value at which to hold B*. By default it is fitted if the arc can tell it, and else zero.
     """
-    if (arc := float(_checks.scalar("arc", arc, positive=True))) > _LONGEST:
+    if (arc := float(checks.scalar("arc", arc, positive=True))) > _LONGEST:
         raise ValueError(f"one element set cannot follow an orbit for {arc / DAY:g} days. The limit is 30")
     start = None if start is None else checked_epoch(start)
     orbits: Orbits
@@ -107,7 +107,7 @@ def fit_element_set(
     check_about_earth(orbits, "an element set")
     labels = labels_of(orbits)
     label = labels[index := only_match(labels, satellite)]
-    number = label.number if number is None else _checks.whole("number", number, 0, 999_999_999)
+    number = label.number if number is None else checks.whole("number", number, 0, 999_999_999)
     if name is None:
         name = label.name or ("" if label.is_row_number else label.id)
     orbit, reference = tabulated(one_object(orbits, index), start, arc, model)
@@ -128,7 +128,7 @@ def fit_element_set(
         x, doubts = with_best_bstar(samples, plain, dragged, twin)
         notes += doubts
     else:
-        x = with_bstar_held(samples.thinned(), x, float(_checks.scalar("bstar", bstar)))
+        x = with_bstar_held(samples.thinned(), x, float(checks.scalar("bstar", bstar)))
     check_fit(samples, x, bstar is not None)
 
     elements = MeanElements._rounded(
@@ -140,7 +140,7 @@ def fit_element_set(
     )
     length, largest = float(np.ptp(samples.times)), float(np.linalg.norm(misses, axis=1).max())
     if length / 60 * x[0] < math.pi:
-        _hints.warn("The arc is under half a revolution, so this element set may be far off outside it.")
+        hints.warn("The arc is under half a revolution, so this element set may be far off outside it.")
     has_drag = bstar is None and bool(x[6])
     return FittedSet(elements, rms_of(misses), largest, len(misses), length, has_drag, reference, notes)
 
@@ -151,7 +151,7 @@ def _good_samples(orbit: Ephemeris) -> tuple[Samples, np.ndarray, list[str]]:
     times, first = np.unique(orbit.times[~is_bad], return_index=True)
     rows = np.flatnonzero(~is_bad)[first]
     if len(times) < FEWEST:
-        above = " above the ground" * bool(is_bad.any())
+        above = " above the ground" if is_bad.any() else ""
         raise ValueError(
             f"too few points: the arc has {len(times)}{above}, and an element set needs {FEWEST}"
         )
@@ -171,4 +171,6 @@ def _left_out(orbit: Ephemeris, rows: np.ndarray) -> str:
         labels = [f"{(orbit.epoch + t).isoformat(digits=0)} UTC" for t in orbit.times[rows[:20]]]
     else:
         labels = [f"line {line}" for line in orbit.lines[rows[:20]]]
-    return f"Bad positions left out: {len(rows):,}, at {', '.join(labels)}{', ...' * (len(rows) > 20)}."
+    return (
+        f"Bad positions left out: {len(rows):,}, at {', '.join(labels)}{', ...' if len(rows) > 20 else ''}."
+    )

@@ -4,15 +4,3 @@ from jaxfg.workflows.fitting._files import fit_files
 from jaxfg.workflows.fitting._fitted import Fitted, ResidualSeries, states_of
 from jaxfg.workflows.fitting._options import SIGMAS
 from jaxfg.workflows.fitting._setup import Regime, Setup, setup, with_all_partials
-
-__all__ = [
-    "SIGMAS",
-    "Fitted",
-    "Regime",
-    "ResidualSeries",
-    "Setup",
-    "fit_files",
-    "setup",
-    "states_of",
-    "with_all_partials",
-]

@@ -9,11 +9,9 @@ import numpy as np
 from jax import Array
 from tqdm import tqdm
 
-from jaxfg._cache import cached_jit
-from jaxfg._centres import EARTH_CENTRE, centre_of_frame
-from jaxfg._padding import room_for_members, room_for_times
-from jaxfg._promotion import standard_promotion
-from jaxfg._pytrees import replaced
+from jaxfg._interface import EARTH_CENTRE, centre_of_frame
+from jaxfg._runtime import cached_jit, room_for_members, room_for_times
+from jaxfg._tracing import replaced, standard_promotion
 from jaxfg.estimation import Fit, Measurements, fit, position
 from jaxfg.forces import ForceModel, sunlight
 from jaxfg.frames import DAY, Epoch, orbit_axes
@@ -135,7 +133,7 @@ def _batch(arcs: list[_Positions], epoch: Epoch, chosen: Setup, length: float) -
             report._take(result, chosen, scale**2 * covariances[arc.times >= min(length, arc.times[-1])])
             report.used, report.description = (
                 3 * int(fitted[i].sum()),
-                chosen.description + ", sub-daily orientation" * way,
+                chosen.description + (", sub-daily orientation" if way else ""),
             )
             _judge(report, own, path, length)
         yield report

@@ -99,9 +99,9 @@ def fit_files(
         for track in measured:
             tracks[track.object or "unnamed"].append(track)
     if tracks and ephemerides:
-        raise ValueError("give ephemerides or tracking data, not both. A rough orbit goes in --initial")
+        raise ValueError("give ephemerides or tracking data, not both. A rough orbit goes in `initial`")
     if not tracks and (stations or initial or sigmas or biases or whole_path or refraction):
-        raise ValueError("--stations, --initial, --sigma, --biases and the like are only for tracking data")
+        raise ValueError("`stations`, `initial`, `sigmas`, `biases` and the like are only for tracking data")
 
     known = stations if isinstance(stations, Mapping) else read_stations(stations) if stations else {}
     options = Options(

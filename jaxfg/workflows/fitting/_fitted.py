@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxfg import _hints, _tables
-from jaxfg._cache import cached_jit
-from jaxfg._padding import padded, room_for_times
-from jaxfg._pytrees import replaced
+from jaxfg._interface import hints, summaries
+from jaxfg._runtime import cached_jit, padded, room_for_times
+from jaxfg._tracing import replaced
 from jaxfg.estimation import Fit
 from jaxfg.forces import Force, ForceModel
 from jaxfg.frames import Epoch
@@ -102,7 +101,7 @@ class Fitted:
                 else ""
             )
             self.notes.append(f"the data hardly determine this orbit{reach}")
-            _hints.warn(f"For {self.id} {self.notes[-1]}. Add data over a longer time.")
+            hints.warn(f"For {self.id} {self.notes[-1]}. Add data over a longer time.")
 
     def columns(self) -> dict[str, np.ndarray]:
         """A row for each residual, for `pandas.DataFrame`."""
@@ -124,11 +123,13 @@ class Fitted:
         }
         lines = {"status": self.status.name, "epoch": repr(self.epoch)}
         lines |= (
-            {} if self.state is None else {"state": _tables.state_text(self.state), "model": self.description}
+            {}
+            if self.state is None
+            else {"state": summaries.state_text(self.state), "model": self.description}
         )
         lines |= {name: f"{value:.3f} m" for name, value in figures.items() if value is not None}
         lines |= {f"RMS of {name}": f"{value:.4g}" for name, value in self.residual_rms.items()}
-        return _tables.summary(
+        return summaries.summary(
             f"Fitted {self.id}", lines | ({"notes": "; ".join(self.notes)} if self.notes else {})
         )
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxfg._padding import padded, room_for_times
-from jaxfg._pytrees import replaced
+from jaxfg._runtime import padded, room_for_times
+from jaxfg._tracing import replaced
 from jaxfg.estimation import Fit, Measurements
 
 

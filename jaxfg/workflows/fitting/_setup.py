@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxfg import forces
-from jaxfg._centres import EARTH_CENTRE, Centre
-from jaxfg._pytrees import replaced
+from jaxfg._interface import EARTH_CENTRE, Centre
+from jaxfg._tracing import replaced
 from jaxfg.estimation import Fit
 from jaxfg.frames import Epoch
 from jaxfg.propagation import Model
@@ -111,8 +111,8 @@ def setup(choice: ModelChoice, regime: Regime, epoch: Epoch, span: tuple[float, 
         else ("all tides, relativity", "solar radiation pressure, albedo and infrared")
     )
     gravity = f"{degree}x{degree} gravity, Sun, {regime.centre.partner}, {tides}"
-    parts = f"{gravity}, {'drag, ' * regime.drag}{light}, empirical accelerations"
-    weak = *_WEAK, *[forces.Drag] * (not regime.has_strong_drag)
+    parts = f"{gravity}, {'drag, ' if regime.drag else ''}{light}, empirical accelerations"
+    weak = _WEAK if regime.has_strong_drag else (*_WEAK, forces.Drag)
     return Setup(replaced(model.plus(empirical), _without_partials=weak), parts, priors | more)
 
 

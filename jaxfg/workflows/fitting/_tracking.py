@@ -8,7 +8,7 @@ import erfa
 import jax
 import numpy as np
 
-from jaxfg._cache import cached_jit
+from jaxfg._runtime import cached_jit
 from jaxfg.estimation import Fit, Measurements, Station, fit, gauss
 from jaxfg.frames import Epoch, transform
 from jaxfg.io import Path, Track, name_key, read_orbits, states_near
@@ -35,7 +35,7 @@ def _stations(tracks: list[Track], stations: Mapping[str, Station]) -> list[Stat
     if missing := sorted({track.station for track in tracks if name_key(track.station) not in known}):
         raise ValueError(
             f"no coordinates for {', '.join(missing)}: "
-            "give --stations a CSV of name, latitude_deg, longitude_deg, height_m"
+            "give `stations` a CSV of name, latitude_deg, longitude_deg, height_m"
         )
     return [known[name_key(track.station)] for track in tracks]
 
@@ -47,7 +47,7 @@ def _given_orbit(path: Path, name: str, epoch: Epoch, span: float) -> np.ndarray
     matches = [0] if len(given.ids) == 1 else matching(labels_of(orbits), name)
     if len(matches) != 1 or given.epoch is None or given.frame is None:
         raise ValueError(
-            f"{path}: --initial needs one object, or one named {name!r}, with an epoch and a frame"
+            f"{path}: `initial` needs one object, or one named {name!r}, with an epoch and a frame"
         )
     if matches[0] in given.problems:
         raise ValueError(f"{path}: {given.problems[matches[0]]}")
@@ -86,7 +86,7 @@ def _from_angles(tracks: list[Track], sets: list[Measurements]) -> np.ndarray:
                 candidates += [(score, states[-1])] if np.isfinite(score) else []
     if not candidates:
         raise ValueError(
-            "no initial orbit could be determined from the angles. Give a rough one with --initial"
+            "no initial orbit could be determined from the angles. Give a rough one with `initial`"
         )
     return min(candidates, key=lambda pair: pair[0])[1]
 
@@ -154,13 +154,13 @@ def _fitted(name: str, tracks: list[Track], options: Options) -> Fitted:
     result = unpadded(jax.device_get(result), [len(one.times) for one in sets])
     report = Fitted(name, epoch, Verdict(int(result.status)), iterations=int(result.iterations))
     if left := total - sum(one.values.size for one in sets):
-        report.notes.append(f"{left:,} values after --arc were not used")
+        report.notes.append(f"{left:,} values after `arc` were not used")
     if report.status != Verdict.OK:
         report.notes.append(
-            f"the residuals were {float(result.rms):.3g} sigmas RMS. See --initial, --biases and --sigma"
+            f"the residuals were {float(result.rms):.3g} sigmas RMS. See `initial`, `biases` and `sigmas`"
         )
         if not options.whole_path and any(track.kind == "range" and track.two_way for track in tracks):
-            report.notes.append("if the two-way ranges are the whole path, up and down, add --whole-path")
+            report.notes.append("if the two-way ranges are the whole path, up and down, set `whole_path`")
         return report
 
     report._take(result, chosen, result.prediction.covariances[times >= min(options.arc, options.span)])

@@ -2,5 +2,3 @@
 
 from jaxfg.workflows.gnss._arcs import fit_gnss, joined_orbit
 from jaxfg.workflows.gnss._options import GNSS_SIGMAS
-
-__all__ = ["GNSS_SIGMAS", "fit_gnss", "joined_orbit"]

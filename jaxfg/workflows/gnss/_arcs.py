@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxfg import _checks, _hints
+from jaxfg._interface import checks, hints
 from jaxfg.frames import DAY
 from jaxfg.io import Ephemeris, GnssObservations, GnssProducts, Path, joined, read_rinex
 from jaxfg.solvers import Verdict
@@ -64,10 +64,10 @@ def fit_gnss(
             )
     if antenna_offset is None:
         raise ValueError(
-            "The antenna's offset from the centre of mass is needed (--antenna-offset), or the orbit is off by as "
+            "The antenna's offset from the centre of mass is needed (`antenna_offset`), or the orbit is off by as "
             "much. For the orbit of the antenna itself, give 0,0,0."
         )
-    offset = np.asarray(_checks.vector("antenna_offset", antenna_offset, 3))
+    offset = np.asarray(checks.vector("antenna_offset", antenna_offset, 3))
     if not np.linalg.norm(offset) < _FARTHEST_ANTENNA:
         raise ValueError(
             f"The antenna is {np.linalg.norm(offset):g} km from the centre of mass. Check the unit."
@@ -80,7 +80,7 @@ def fit_gnss(
     signals, notes = signals_of(observations, code_only, single_frequency)
     signals, warnings = _covered(signals, observations, products)
     for warning in warnings:
-        _hints.warn(f"{warning[0].upper()}{warning[1:]}.")
+        hints.warn(f"{warning[0].upper()}{warning[1:]}.")
     options = GnssOptions(products, model, offset, interval, predict, sigmas or {})
     arcs, name, results = _arcs(np.unique(observations.times), arc), observations.name or "unnamed", []
     with progress(STAGES * len(arcs), is_brief=False, unit="stage") as bar:
@@ -100,10 +100,11 @@ def fit_gnss(
 
 
 def _on_thinning(tags: np.ndarray, interval: float) -> list[str]:
-    is_thinned = len(tags) > 1 and np.median(np.diff(tags)) < 0.9 * interval
+    if len(tags) < 2 or np.median(np.diff(tags)) >= 0.9 * interval:
+        return []
     return [
         f"of the {len(tags):,} epochs, one in each {interval:g} s is fitted, and fewer of a code that has a phase"
-    ] * bool(is_thinned)
+    ]
 
 
 def _arcs(tags: np.ndarray, length: float) -> list[np.ndarray]:
@@ -121,7 +122,7 @@ def _covered(
     epoch, warnings = observations.epoch, []
     if not products._antennas:
         raise ValueError(
-            "The navigation satellites' antennas are needed (--antex), or ranges are off by up to 2.7 m. The SP3 "
+            "The navigation satellites' antennas are needed (`antex`), or ranges are off by up to 2.7 m. The SP3 "
             "header names the producer's ANTEX file, as in PCV:IGS20 for igs20.atx."
         )
     is_covered = products._covers(signals.satellites, epoch, signals.times)

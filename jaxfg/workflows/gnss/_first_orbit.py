@@ -6,8 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxfg._cache import cached_jit
-from jaxfg._padding import padded
+from jaxfg._runtime import cached_jit, padded
 from jaxfg.estimation import Measurements, Transmitter, fit, herrick_gibbs, position
 from jaxfg.frames import EQUATORIAL_RADIUS, LIGHT
 from jaxfg.propagation import Model, propagate

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from jaxfg import forces
-from jaxfg._cache import cached_jit
-from jaxfg._pytrees import replaced
+from jaxfg._runtime import cached_jit
+from jaxfg._tracing import replaced
 from jaxfg.estimation import Fit, Measurements, fit
 from jaxfg.frames import DAY, Epoch
 from jaxfg.solvers import Verdict
@@ -126,9 +126,8 @@ def _describe(report: Fitted, result: Fit, chosen: Setup, data: Data, accelerati
         metres, used, panel = 1000 * np.asarray(residuals)[:, 0], used[:, 0], f"{kind.capitalize()} (m)"
         report.residual_rms[f"{kind}_m"] = float(np.sqrt(np.mean(metres[used] ** 2)))
         for source, rows in ("used", used), ("rejected", ~used):
-            report.curves += [ResidualSeries(panel, source, np.asarray(times)[rows], metres[rows])] * bool(
-                rows.any()
-            )
+            if rows.any():
+                report.curves.append(ResidualSeries(panel, source, np.asarray(times)[rows], metres[rows]))
     middles = (pieces.edges[1:] + pieces.edges[:-1]) / 2
     for axis, values in zip(_AXES, 1e12 * pieces.values.T, strict=True):
         report.curves.append(ResidualSeries("Acceleration (nm/s²)", axis.lower(), middles, values))

@@ -97,7 +97,7 @@ def _bands_of(observations: GnssObservations, system: str, rows: np.ndarray) -> 
     bands = 1, *_SECOND_BANDS[system]
     first, *others = (np.isfinite(_best_signal(observations, "C", band, rows).values).sum() for band in bands)
     if max(others) <= _FEWEST_DUAL * first or not first:
-        return (1,) * bool(first)
+        return (1,) if first else ()
     return 1, next(
         band for band, count in zip(bands[1:], others, strict=True) if count > _NEARLY_ALL * max(others)
     )
@@ -116,9 +116,8 @@ def signals_of(
     if others := [
         _SYSTEMS.get(letter, letter) for letter in np.unique(systems).tolist() if letter not in bands
     ]:
-        notes.append(
-            f"{', '.join(others)}: left out, as only GPS and Galileo{' on two frequencies' * (count == 2)} are used"
-        )
+        used = "GPS and Galileo on two frequencies" if count == 2 else "GPS and Galileo"
+        notes.append(f"{', '.join(others)}: left out, as only {used} are used")
 
     code, phase = np.full((2, len(systems)), np.nan)
     lost_lock, chosen = np.zeros(len(systems), bool), []

@@ -13,9 +13,3 @@ from jaxfg.workflows.orbits._sources import (
     source_of,
     with_defaults,
 )
-
-__all__ = [
-    "BY_INPUT", "Label", "Misses", "ModelChoice", "OrbitSource", "Propagator", "check_about_earth", "default_start",
-    "example_constellation", "example_ephemeris", "example_states", "labels_of", "manoeuvre_time", "matching",
-    "one_object", "only_match", "propagator_of", "source_of", "with_defaults",
-]  # fmt: skip

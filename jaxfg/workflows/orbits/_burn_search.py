@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfg._centres import Centre
+from jaxfg._interface import Centre
 from jaxfg.solvers import are_too_large
 
 # Smooth errors bend too, and the best burn takes the RMS of a coasting arc down by up to this factor.

@@ -1,11 +1,10 @@
 """What objects are called, and the one rule by which every job chooses among them."""
 
-import fnmatch
 import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-from jaxfg import _hints
+from jaxfg._interface import summaries
 from jaxfg.io import Orbits, States, catalogue_number, international_designator, name_key
 
 
@@ -66,18 +65,8 @@ def matching(labels: Sequence[Label], pattern: str) -> list[int]:
     for test in _tests(pattern):
         if found := [i for i, label in enumerate(labels) if test(label)]:
             return found
-    if "," in pattern:
-        parts = [matching(labels, part) for part in pattern.split(",")]
-        return list(dict.fromkeys(i for part in parts for i in part)) if all(parts) else []
-    # Earlier releases took the shell's wildcards.
-    found = [
-        i
-        for i, label in enumerate(labels)
-        if any(fnmatch.fnmatchcase(w.upper(), pattern.upper()) for w in label[:2])
-    ]
-    if found:
-        _hints.warn(f"No object is named {pattern}, so its ? and [ ] are taken as the shell's wildcards.")
-    return found
+    parts = [matching(labels, part) for part in pattern.split(",")] if "," in pattern else []
+    return list(dict.fromkeys(i for part in parts for i in part)) if all(parts) else []
 
 
 def only_match(labels: Sequence[Label], pattern: str | None) -> int:
@@ -85,7 +74,7 @@ def only_match(labels: Sequence[Label], pattern: str | None) -> int:
     found = list(range(len(labels))) if pattern is None else matching(labels, pattern)
     if len(found) != 1:
         choices = [labels[i] for i in found] or labels
-        some = ", ".join(label.id for label in choices[:8]) + ", ..." * (len(choices) > 8)
+        some = summaries.first_few([label.id for label in choices], 8)
         cause = "there are several objects" if found else f"there is no object {pattern}"
-        raise ValueError(f"{cause}. Choose one with --sat, among {some}")
+        raise ValueError(f"{cause}. Choose one with `satellite`, among {some}")
     return found[0]

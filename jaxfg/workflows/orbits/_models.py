@@ -3,8 +3,7 @@
 import dataclasses
 from typing import Any
 
-from jaxfg import _hints
-from jaxfg._centres import CENTRES, EARTH_CENTRE, MOON_CENTRE, Centre
+from jaxfg._interface import CENTRES, EARTH_CENTRE, MOON_CENTRE, Centre, hints
 from jaxfg.bodies import Body, earth, egm2008, grail
 from jaxfg.forces import (
     AIR,
@@ -54,16 +53,16 @@ class ModelChoice:
             raise ValueError(f"The model must be two-body, j2, zonal, full or precise, not {self.kind!r}.")
         for name in "weather", "ephemeris", "subdaily":
             if self.kind != "precise" and getattr(self, name):
-                raise ValueError(f"{name} needs the precise model")
-        if self.field and not any(_hints.is_mu_of(centre, self.field.mu) for centre in CENTRES.values()):
+                raise ValueError(f"`{name}` needs the precise `model`")
+        if self.field and not any(hints.is_mu_of(centre, self.field.mu) for centre in CENTRES.values()):
             raise ValueError(
                 f"this gravity field is not the Earth's or the Moon's: its constant is {self.field.mu:g} km^3/s^2"
             )
         only_full = [name for name in ("field", "drag", "radiation") if getattr(self, name) is not None]
         if self.kind in _ZONAL_DEGREES and only_full:
-            raise ValueError(f"{only_full[0]} needs the full or the precise model")
+            raise ValueError(f"`{only_full[0]}` needs the full or the precise `model`")
         if self.degree is not None and self.kind in ("two-body", "j2"):
-            raise ValueError("degree needs the zonal or the full model")
+            raise ValueError("`degree` needs the zonal, the full or the precise `model`")
 
     def _body(self) -> Body | None:
         """The model, if it is a zonal one."""
@@ -82,7 +81,7 @@ class ModelChoice:
         return {name: area for name in ("drag", "radiation") if (area := getattr(self, name)) is not None}
 
     def _check_field(self, centre: Centre) -> None:
-        if self.field and not _hints.is_mu_of(centre, self.field.mu):
+        if self.field and not hints.is_mu_of(centre, self.field.mu):
             raise ValueError(
                 f"this gravity field is not the {centre.name}'s: its constant is {self.field.mu:g} km^3/s^2"
             )
@@ -91,7 +90,9 @@ class ModelChoice:
         self._check_field(MOON_CENTRE)
         for name in "drag", "weather", "subdaily":
             if getattr(self, name):
-                raise ValueError(f"{name} is only for orbits about the Earth, and this one is about the Moon")
+                raise ValueError(
+                    f"`{name}` is only for orbits about the Earth, and this one is about the Moon"
+                )
         area = {} if self.radiation is None else {"radiation": self.radiation}
         return full_moon(epoch, degree, field=self.field, ephemeris=self.ephemeris, span=span, **area)
 
@@ -101,7 +102,7 @@ class ModelChoice:
             return self._moon(epoch, degree, span), f"full Moon, {degree}x{degree}"
         # The Moon's pole is far from the z axis, so even its zonals are a field that turns.
         degree = _ZONAL_DEGREES[self.kind] if self.degree is None else self.degree
-        zonals = [Geopotential(degree, 0, lunar_field())] * bool(degree)
+        zonals = [Geopotential(degree, 0, lunar_field())] if degree else []
         description = f"the Moon's zonals to degree {degree}" if degree else "two-body"
         return ForceModel(epoch, zonals, span=span, centre="Moon"), description
 

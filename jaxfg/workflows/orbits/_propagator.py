@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxfg._centres import MOON_CENTRE, centre_of_frame
-from jaxfg._padding import padded, room_for_members, room_for_times
-from jaxfg._pytrees import replaced
+from jaxfg._interface import MOON_CENTRE, centre_of_frame
+from jaxfg._runtime import padded, room_for_members, room_for_times
+from jaxfg._tracing import replaced
 from jaxfg.forces import ForceModel, lowest_height, with_areas
 from jaxfg.frames import DAY, transform
 from jaxfg.io import Catalogue, States
@@ -103,7 +103,7 @@ class Propagator:
         elif self.given.frame == "ITRF":
             need = "ITRF input"
         if need and not (self.given.frame and self.given.epoch):
-            missing = "frame (--input-frame)" if self.given.epoch else "epoch (--epoch)"
+            missing = "`frame`" if self.given.epoch else "`epoch`"
             raise ValueError(f"{need} needs the states' {missing}")
         check_reach(times, is_dated=bool(need))
 

@@ -5,7 +5,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxfg._centres import EARTH_CENTRE, centre_of_frame
+from jaxfg._interface import EARTH_CENTRE, centre_of_frame
 from jaxfg.frames import DAY, Epoch, checked_frame, host_rotation, to_teme
 from jaxfg.io import Catalogue, ElementSet, Ephemeris, Orbits, States, latest_epoch
 from jaxfg.propagation import Status
@@ -178,7 +178,7 @@ def default_start(orbits: Orbits, job: str) -> Epoch:
     if isinstance(orbits, dict):
         return min(one.epoch for one in orbits.values())
     if orbits.epoch is None:
-        raise ValueError(f"{job} needs the states' epoch (--start)")
+        raise ValueError(f"{job} needs the states' epoch (`start`)")
     return orbits.epoch
 
 

@@ -1,5 +1,3 @@
 """Passes over a ground station."""
 
 from jaxfg.workflows.passes._passes import Passes, find_passes
-
-__all__ = ["Passes", "find_passes"]

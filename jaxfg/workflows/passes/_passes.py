@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfg import _checks, _hints, _tables
+from jaxfg._interface import checks, hints, summaries
 from jaxfg.frames import DAY, Epoch, Station, checked_epoch, iso_times, position_and_axes, sun_and_moon
 from jaxfg.io import Ephemeris, Path, States, read_orbits
 from jaxfg.workflows._progress import progress
@@ -64,7 +64,7 @@ class Passes:
 
     def __repr__(self) -> str:
         counts = f"{len(self):,} of {len(set(self.ids)):,} objects, {self.visible.sum():,} visible"
-        return _tables.summary(
+        return summaries.summary(
             "Passes", {"passes": counts, "from": repr(self.epoch), "problems": len(self.problems)}
         )
 
@@ -145,11 +145,11 @@ def find_passes(
         frame: That of states that name none.
         tracks: For how many passes to keep the track across the sky.
     """
-    duration = float(_checks.scalar("duration", duration, positive=True))
-    mask = float(_checks.scalar("mask", mask))
+    duration = float(checks.scalar("duration", duration, positive=True))
+    mask = float(checks.scalar("mask", mask))
     if not isinstance(station, Station):
         raise TypeError(f"station must be a jaxfg.estimation.Station, not {station!r}.")
-    _hints.check_angle("The mask", mask, math.pi / 2)
+    hints.check_angle("The mask", mask, math.pi / 2)
     orbits = source if isinstance(source, States | dict) else read_orbits(source, frame)
     epoch = default_start(orbits, "a pass") if start is None else checked_epoch(start)
     (orbits,) = with_defaults([orbits], epoch, frame, model)

@@ -1,5 +1,3 @@
 """Screening a catalogue for close approaches."""
 
 from jaxfg.workflows.screening._screen import Approaches, screen
-
-__all__ = ["Approaches", "screen"]

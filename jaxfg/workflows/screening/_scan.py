@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from jaxfg._config import cores
+from jaxfg._runtime import cores
 from jaxfg.workflows._progress import progress
 from jaxfg.workflows.orbits import OrbitSource
 from jaxfg.workflows.screening import _minima, _sieve

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfg import _checks, _tables
+from jaxfg._interface import checks, summaries
 from jaxfg.frames import DAY, Epoch, checked_epoch, iso_times
 from jaxfg.io import Ephemeris, Path, States, read_orbits
 from jaxfg.workflows.orbits import (
@@ -89,7 +89,7 @@ class Approaches:
             "docked pairs": len(self.docked),
             "problems": len(self.problems),
         }
-        return _tables.summary("Approaches", lines)
+        return summaries.summary("Approaches", lines)
 
 
 def screen(
@@ -114,8 +114,8 @@ def screen(
         primaries: Ids or names, with * as a wildcard, or some of the files. Only pairs with one are screened.
         frame: That of states that name none.
     """
-    duration = float(_checks.scalar("duration", duration, positive=True))
-    threshold = float(_checks.scalar("threshold", threshold, positive=True))
+    duration = float(checks.scalar("duration", duration, positive=True))
+    threshold = float(checks.scalar("threshold", threshold, positive=True))
     given = [sources] if isinstance(sources, str | os.PathLike | States | dict) else list(sources)
     orbits = [one if isinstance(one, States | dict) else read_orbits(one, frame) for one in given]
     for one in orbits:

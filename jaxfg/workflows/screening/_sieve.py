@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from jaxfg._promotion import standard_promotion
+from jaxfg._tracing import standard_promotion
 from jaxfg.series import dot
 
 _TILE, _TILE_PAIRS = 64, 256

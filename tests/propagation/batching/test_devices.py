@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfg
-from jaxfg._config import cores
+from jaxfg._runtime._config import cores
 from jaxfg.propagation.batching import _threads
 from tests.support import MU, TWO_BODY
 

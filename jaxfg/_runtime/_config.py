@@ -1,24 +1,19 @@
 """The opt-in global settings, and the choice of floating-point type."""
 
-import contextlib
-import functools
-import math
 import os
 import re
 import warnings
-from pathlib import Path
 from typing import Any
 
 import equinox  # noqa: F401 (Importing it changes JAX's trace context, so that must not happen within a trace.)
 import jax
 import numpy as np
 
-from jaxfg import _checks
 from jaxfg._backend import KNOWN_FLAGS, XLA_FLAGS, default_platform, force_layout, mend_arctangent
-from jaxfg._cache import keep_programs
+from jaxfg._interface import checks
+from jaxfg._runtime._cache import keep_programs
 
 _DOUBLE = np.dtype(np.float64)
-_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 # XLA ends the process if one core waits 40 s for another, and a share of a batch may well take longer than the rest.
 _WAIT_FLAGS = (
     "--xla_cpu_collective_call_terminate_timeout_seconds=31536000",
@@ -71,33 +66,16 @@ def configure(*, cache: bool = False, layout: str | None = None, cores: int | st
 
 
 def cores() -> int:
-    """How many cores this process may use."""
-    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, math.ceil(min(count, _cpu_quota(_CGROUPS, _OWN_CGROUPS))))
+    """How many cores this process may use, within any container's quota."""
+    import joblib  # It takes as long to import as the rest of jaxfg, and only large batches need it.
 
-
-@functools.cache
-def _cpu_quota(root: Path, memberships: Path) -> float:
-    """The cores' worth of time that a container may use, by version 2 or version 1 of Linux's control groups."""
-    groups, quota = {Path(".")}, math.inf
-    with contextlib.suppress(OSError):
-        own = [Path(line.split(":", 2)[-1].lstrip("/")) for line in memberships.read_text().splitlines()]
-        groups |= {group for path in own for group in (path, *path.parents)}
-    for group in groups:
-        with contextlib.suppress(OSError, ValueError):  # No limit is written as "max".
-            limit, period = map(int, (root / group / "cpu.max").read_text().split())
-            quota = min(quota, limit / period)
-        with contextlib.suppress(OSError, ValueError):
-            files = (root / "cpu" / group / f"cpu.cfs_{name}_us" for name in ("quota", "period"))
-            limit, period = (int(file.read_text()) for file in files)
-            quota = min(quota, limit / period if limit > 0 else math.inf)
-    return quota
+    return int(joblib.cpu_count())
 
 
 def _share(wanted: int | str) -> None:
     if isinstance(wanted, str) and wanted != "all":
         raise ValueError(f'cores must be a number or "all", not {wanted!r}.')
-    count = cores() if wanted == "all" else _checks.whole("cores", wanted, 1)
+    count = cores() if wanted == "all" else checks.whole("cores", wanted, 1)
     if count > cores():
         warnings.warn(
             f"cores={count}, but this process may use only {cores()}.", RuntimeWarning, stacklevel=3

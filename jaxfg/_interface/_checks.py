@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfg._units import plain
+from jaxfg._interface._units import plain
 
 
 def is_traced(value: Any) -> bool:

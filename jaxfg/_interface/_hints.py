@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfg import _checks
-from jaxfg._centres import EARTH_CENTRE, Centre
+from jaxfg._interface import _checks as checks
+from jaxfg._interface._centres import EARTH_CENTRE, Centre
 
 # No orbit is this many times faster than escape from the surface, or this many radii from a planet.
 _TOO_FAST, _TOO_FAR = 30.0, 950.0
@@ -25,7 +25,7 @@ def warn(message: str) -> None:
 
 def known(value: Any) -> np.ndarray | None:
     """`value`, if it can be read now at no cost."""
-    if _checks.is_traced(value):
+    if checks.is_traced(value):
         return None
     if isinstance(value, jax.Array) and [device.platform for device in value.devices()] != ["cpu"]:
         return None

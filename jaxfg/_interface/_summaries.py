@@ -1,7 +1,7 @@
 """What results share for people: a short summary, and columns for a table."""
 
 import enum
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,10 @@ def extent(values: Any) -> str:
     """Such as "3" if all the values are, and else "3 to 7"."""
     least, most = np.min(np.asarray(values)), np.max(np.asarray(values))
     return f"{least:g}" if least == most else f"{least:g} to {most:g}"
+
+
+def first_few(items: Sequence[Any] | np.ndarray, most: int) -> str:
+    return ", ".join(map(str, items[:most])) + (", ..." if len(items) > most else "")
 
 
 def state_text(state: Any) -> str:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfg import _checks
+from jaxfg._interface import checks
 
 
 @jax.tree_util.register_static
@@ -25,7 +25,7 @@ class Indices:
         """From a user's argument."""
         if isinstance(value, Indices):
             return value
-        if _checks.is_traced(value):
+        if checks.is_traced(value):
             raise TypeError(f"{name} must be known before tracing. Close over it, or use a NumPy array.")
         array = np.asarray(value)
         if array.size and array.dtype.kind not in "iu":

@@ -13,7 +13,7 @@ class Centre(NamedTuple):
         mu: km^3/s^2, from JPL's DE430.
         radius: km, of its gravity field and of its shadow.
         partner: The name of the other of the Earth and the Moon.
-        inertial_frame: That of the states about it, and `fixed_frame` that of its gravity field.
+        inertial_frame: That of the states about it.
     """
 
     name: str
@@ -21,11 +21,10 @@ class Centre(NamedTuple):
     radius: float
     partner: str
     inertial_frame: str
-    fixed_frame: str
 
 
-EARTH_CENTRE = Centre("Earth", 398600.435436, 6378.137, "Moon", "GCRF", "ITRF")
-MOON_CENTRE = Centre("Moon", 4902.800066, 1738.0, "Earth", "MOON_ICRF", "MOON_PA")
+EARTH_CENTRE = Centre("Earth", 398600.435436, 6378.137, "Moon", "GCRF")
+MOON_CENTRE = Centre("Moon", 4902.800066, 1738.0, "Earth", "MOON_ICRF")
 CENTRES = {centre.name: centre for centre in (EARTH_CENTRE, MOON_CENTRE)}
 _of_states = contextvars.ContextVar[Centre | None]("centre", default=None)
 

@@ -1,0 +1,17 @@
+"""The library's messages name its arguments in backticks. A command's user knows them as flags."""
+
+import re
+
+_SAME = "antenna_offset antex arc biases bstar degree drag ephemeris epoch initial limit model omm radiation radius"
+_FLAGS = {name: name.replace("_", "-") for name in f"{_SAME} start stations subdaily whole_path".split()} | {
+    "field": "gravity",
+    "fit_gnss": "gnss",
+    "frame": "input-frame",
+    "satellite": "sat",
+    "sigmas": "sigma",
+    "weather": "space-weather",
+}
+
+
+def with_flags(message: str) -> str:
+    return re.sub(r"`(\w+)`", lambda name: f"--{_FLAGS[name[1]]}" if name[1] in _FLAGS else name[0], message)

@@ -1,6 +1,21 @@
 """Patterns of JAX that the whole package shares: pytrees, indices, promotion and differentiation."""
 
 from jaxfg._tracing import _pytrees as pytrees
+from jaxfg._tracing._arrays import (
+    add_at,
+    as_numpy,
+    cholesky,
+    choose,
+    constant,
+    is_direct,
+    is_on_host,
+    max_at,
+    on_host,
+    repeat,
+    solve_triangular,
+    while_loop,
+    xp,
+)
 from jaxfg._tracing._autodiff import (
     implicit_root,
     solve_dense,

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfg._interface import checks
+from jaxfg._tracing._arrays import is_on_host, xp
 
 
 @jax.tree_util.register_static
@@ -55,14 +56,16 @@ class Indices:
         return f"Indices{self._key}"
 
 
-def at_run_time(indices: np.ndarray) -> Array:
+def at_run_time(indices: np.ndarray) -> Any:
     """`indices`, hidden from XLA, which would spend seconds on folding what is computed from a large constant."""
-    return lax.optimization_barrier(jnp.asarray(indices, jnp.int32))
+    return indices if is_on_host() else lax.optimization_barrier(jnp.asarray(indices, jnp.int32))
 
 
 def take(rows: Any, indices: np.ndarray) -> Array:
     """`rows[indices]`, as a slice if the indices are consecutive."""
-    rows, first = jnp.asarray(rows), int(indices.flat[0]) if indices.size else 0
+    rows, first = xp.asarray(rows), int(indices.flat[0]) if indices.size else 0
     if np.array_equal(indices.ravel(), np.arange(first, first + indices.size)):
         return rows[first : first + indices.size].reshape(indices.shape + rows.shape[1:])
+    if is_on_host():
+        return rows[indices]
     return rows.at[at_run_time(indices)].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -255,8 +255,17 @@ def _fit(command: argparse.ArgumentParser) -> None:
         action="append",
         help="may be repeated or comma-separated, with * as a wildcard (default: all)",
     )
-    add("--arc", type=positive, default=86400.0, help="the time to fit, from the first sample (default: 24h)")
+    add("--start", help="the start of the arc, in UTC (default: the first sample)")
+    add("--arc", type=positive, default=86400.0, help="the time to fit (default: 24h)")
     add("--predict", type=length, default=86400.0, help="the time to predict after that (default: 24h)")
+    add(
+        "--backtest",
+        type=positive,
+        nargs="?",
+        const=3 * 3600.0,
+        metavar="STEP",
+        help="for ephemerides: fit and predict windows that start this far apart, and sum up their errors (default: 3h)",
+    )
     add("--json", action="store_true", help="print JSON in place of the report")
     add("--output", "-o", metavar="FILE", help="write the orbit as .oem, or its prediction as .tle or .omm")
     add("--step", type=positive, default=60.0, help="the interval between the OEM's states (default: 60s)")

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxfg.cli import _fit_report, _shared, _tle
 from jaxfg.cli._flags import with_flags
+from jaxfg.frames import Epoch
 from jaxfg.io import whole_file, write_oem
 from jaxfg.solvers import Verdict
 from jaxfg.workflows import (
@@ -21,6 +22,7 @@ from jaxfg.workflows import (
     fit_files,
     fit_gnss,
     joined_orbit,
+    plot_backtest,
     plot_residuals,
     save,
 )
@@ -63,7 +65,11 @@ def _refuse(args: argparse.Namespace, flags: str, reason: str) -> None:
 
 
 def _fit_receiver(args: argparse.Namespace, kind: str) -> list[Fitted]:
-    _refuse(args, "sat stations initial biases whole-path refraction", "is not for a GNSS receiver's data")
+    _refuse(
+        args,
+        "sat stations initial biases whole-path refraction backtest",
+        "is not for a GNSS receiver's data",
+    )
     if not args.files:
         raise ValueError("give the receiver's RINEX files first, before --gnss")
     return fit_gnss(
@@ -74,6 +80,7 @@ def _fit_receiver(args: argparse.Namespace, kind: str) -> list[Fitted]:
         antenna_offset=args.antenna_offset,
         code_only=args.code_only,
         single_frequency=args.single_frequency,
+        start=args.start,
         arc=args.arc,
         predict=args.predict if kind in _ELEMENT_SETS else 0.0,
         sigmas=_sigmas(args.sigma, GNSS_SIGMAS),
@@ -89,24 +96,29 @@ def _fit_files(args: argparse.Namespace, is_bare_example: bool) -> list[Fitted]:
         model, files = ModelChoice("j2"), {"simulated": example_ephemeris(args.arc + args.predict, "j2")}
     if not args.files:
         print(_SIMULATED + _QUICK if is_quick else _SIMULATED, file=sys.stderr if args.json else sys.stdout)
-    tracking = {
-        name: getattr(args, name) for name in ("stations", "initial", "biases", "whole_path", "refraction")
+    options = {
+        name: getattr(args, name)
+        for name in ("stations", "initial", "biases", "whole_path", "refraction", "start", "backtest")
     }
     sigmas = _sigmas(args.sigma, SIGMAS)
     return fit_files(
-        files, model, satellites=args.sat, arc=args.arc, predict=args.predict, sigmas=sigmas, **tracking
+        files, model, satellites=args.sat, arc=args.arc, predict=args.predict, sigmas=sigmas, **options
     )
 
 
 def run(args: argparse.Namespace) -> int:
     kind = _shared.checked_output(args, [".oem", *_ELEMENT_SETS])
+    if args.backtest and kind:
+        raise ValueError("a backtest has many orbits of one satellite, so it takes no --output")
+    args.start = args.start and Epoch.parse(args.start)
     is_bare_example = not args.files and args.model is None
     args.model = args.model or "precise"
     times = _shared.output_times(args.arc + args.predict, args.step, 1, args.output) if kind == ".oem" else ()
     results = _fit_receiver(args, kind) if args.gnss else _fit_files(args, is_bare_example)
     for result in results:
         result.notes = [*map(with_flags, result.notes)]
-    print(_fit_report.as_json(results, not args.files) if args.json else _fit_report.as_text(results))
+    as_text = _fit_report.backtest_text if args.backtest else _fit_report.as_text
+    print(_fit_report.as_json(results, not args.files) if args.json else as_text(results))
 
     good = [result for result in results if result.status == Verdict.OK]
     if kind in _ELEMENT_SETS and good:
@@ -114,8 +126,10 @@ def run(args: argparse.Namespace) -> int:
     elif good and kind and args.gnss:
         write_oem(args.output, {good[0].id: joined_orbit(good)})
     elif good and kind:
-        write_oem(args.output, {result.id: result.ephemeris(times) for result in good})
-    if args.plot and good:
+        write_oem(args.output, {result.id: result.ephemeris(times, covariances=True) for result in good})
+    if args.plot and good and args.backtest:
+        save(plot_backtest(results), args.plot)
+    elif args.plot and good:
         title = "Data less the fitted orbit" + ("" if args.files else " (simulated)")
         save(plot_residuals(results, math.inf if args.gnss else args.arc, title), args.plot)
     if failed := len(results) - len(good):

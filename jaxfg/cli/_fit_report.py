@@ -8,7 +8,7 @@ from jaxfg._interface import STATE_COLUMNS
 from jaxfg.cli import _listing
 from jaxfg.io import one_line
 from jaxfg.solvers import Verdict
-from jaxfg.workflows import Fitted
+from jaxfg.workflows import Fitted, backtest_table
 
 FORMAT_VERSION = 1
 
@@ -46,7 +46,7 @@ def _details(result: Fitted) -> list[str]:
             f"Values: {result.used:,} used, {result.rejected:,} rejected",
         ]
         lines.append(
-            f"State in {result.frame} at {result.epoch.isoformat()} UTC, and parameters, with formal sigmas:"
+            f"State in {result.frame} at {result.epoch.isoformat()} UTC, and parameters, with their sigmas:"
         )
         state = zip(STATE_COLUMNS, zip(result.state, sigmas, strict=False), strict=True)
         rows = dict(state) | result.parameters
@@ -65,7 +65,7 @@ def _details(result: Fitted) -> list[str]:
             f"Largest error in the next {result.predicted_s / 3600:.1f} h: {result.predict_max_m:.3f} m"
         )
     if result.predict_sigma_m is not None:
-        lines.append(f"Largest formal sigma of the prediction: {result.predict_sigma_m:,.3f} m")
+        lines.append(f"Largest sigma of the prediction: {result.predict_sigma_m:,.3f} m")
     return lines + [f"Note: {note}" for note in result.notes]
 
 
@@ -91,4 +91,16 @@ def as_text(results: Sequence[Fitted]) -> str:
                     name, *np.percentile(known, [0, 50, 100])
                 )
             )
+    return "\n".join(lines)
+
+
+def backtest_text(results: Sequence[Fitted]) -> str:
+    lines = [
+        "The largest error of each window's prediction, and the RMS of that error over its sigma:",
+        f"{'id':12} {'windows':>8} {'failed':>7} {'mean, m':>11} {'worst, m':>11} {'over sigma':>11}",
+    ]
+    for id_, windows, failed, *figures in zip(*backtest_table(results).values(), strict=True):
+        lines.append(
+            "{:12} {:8} {:7} {:11.3f} {:11.3f} {:11.2f}".format(one_line(id_), windows, failed, *figures)
+        )
     return "\n".join(lines)

@@ -2,8 +2,11 @@
 
 import re
 
-_SAME = "antenna_offset antex arc biases bstar degree drag ephemeris epoch initial limit model omm radiation radius"
-_FLAGS = {name: name.replace("_", "-") for name in f"{_SAME} start stations subdaily whole_path".split()} | {
+_SAME = """
+    antenna_offset antex arc backtest biases bstar degree drag ephemeris epoch initial limit model omm predict radiation
+    radius start stations subdaily whole_path
+"""
+_FLAGS = {name: name.replace("_", "-") for name in _SAME.split()} | {
     "field": "gravity",
     "fit_gnss": "gnss",
     "frame": "input-frame",

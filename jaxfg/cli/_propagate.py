@@ -60,6 +60,12 @@ def _report(args: argparse.Namespace, heading: Heading, given: States, ends: Chu
         ):
             numbers = (f"{x:14.9f}" if 3 <= i < 6 else f"{x:14.6f}" for i, x in enumerate(row))
             print(f"{one_line(name):{width}}", *numbers, Status(status).name)
+    for name, covariance in zip(heading.ids, ends.covariances, strict=True):
+        if covariance.size and np.isfinite(covariance).all():
+            position, velocity = np.sqrt(np.diag(covariance).reshape(2, 3).sum(axis=1))
+            print(
+                f"Sigma of {one_line(name)} at the end, with no process noise: {position:.4g} km, {velocity:.4g} km/s"
+            )
     print(
         "Status:",
         ", ".join(f"{np.sum(ends.status == s):,} {s.name}" for s in Status if np.any(ends.status == s)),

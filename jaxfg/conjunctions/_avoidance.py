@@ -14,12 +14,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfg._interface import checks
-from jaxfg._tracing import pytrees, standard_promotion
+from jaxfg._tracing import choose, pytrees, standard_promotion
 from jaxfg.conjunctions._assessment import log_risk
 from jaxfg.conjunctions._encounter import LEAST_SIGMA, Encounter, checked_encounter, model_for
 from jaxfg.conjunctions._planar import encounter_plane, log_planar
 from jaxfg.frames import covariance_from_rtn, covariance_to_rtn, orbit_axes
-from jaxfg.propagation import EARTH, EXACT, Burns, Method, Model, body_of, choose, propagate, shifted
+from jaxfg.propagation import EARTH, EXACT, Burns, Method, Model, body_of, propagate, shifted
 from jaxfg.solvers import Verdict, first_of, if_ok
 
 _MOST_ITERATIONS = 40

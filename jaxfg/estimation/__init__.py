@@ -8,7 +8,8 @@ from jaxfg.estimation._gnss import CarrierPhase, Pseudorange, Transmitter
 from jaxfg.estimation._grouped import Grouped, GroupedEstimate
 from jaxfg.estimation._likelihood import log_likelihood
 from jaxfg.estimation._measurements import Measurements, position, position_velocity
-from jaxfg.estimation._result import Fit, Prediction
+from jaxfg.estimation._prediction import Prediction, predict
+from jaxfg.estimation._result import Fit
 from jaxfg.estimation._tracking import AtTransmission, AzEl, CountedDoppler, RaDec, Range, RangeRate
 from jaxfg.frames import Site, Station
 from jaxfg.solvers import Verdict
@@ -46,6 +47,12 @@ __all__ = [
     "log_likelihood",
     "position",
     "position_velocity",
+    "predict",
     "rendezvous",
     "target",
 ]  # fmt: skip
+
+# For the packages above this one. These are not public.
+from jaxfg.estimation._priors import NoCovarianceError
+from jaxfg.estimation._process_noise import EvenPieces
+from jaxfg.estimation._steering import Steered

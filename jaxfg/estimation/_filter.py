@@ -19,11 +19,14 @@ from jaxfg._interface import checks, hints
 from jaxfg._tracing import Module, pytrees, standard_promotion, value_and_jacobian
 from jaxfg.estimation._judging import MOST_REJECTIONS, are_too_many
 from jaxfg.estimation._measurements import Measurements, weights_of
+from jaxfg.estimation._prediction import Prediction
 from jaxfg.estimation._priors import covariance_root
 from jaxfg.estimation._problem import EstimationProblem, checked_problem, orbits_of
-from jaxfg.estimation._time_update import Dynamics, Noise
+from jaxfg.estimation._process_noise import checked_density
+from jaxfg.estimation._time_update import Dynamics, Noise, Update
 from jaxfg.estimation._unknowns import Unknowns, unknowns_of, with_traced_model
-from jaxfg.propagation import EARTH, EXACT, Method, Model
+from jaxfg.frames import Epoch
+from jaxfg.propagation import EARTH, EXACT, Method, Model, Perturbed
 from jaxfg.solvers import Verdict, are_too_large, first_of, not_finite
 
 _LOST = 100.0  # Sigmas. After such an innovation the filter has lost the orbit, and its estimates are NaN.
@@ -63,6 +66,9 @@ class Filtered(Module):
     estimates: Array
     rejected: Array
     _predictions: _Step
+    _problem: EstimationProblem
+    _noise: Noise | None
+    _unknowns: Unknowns = eqx.field(static=True)
 
     @pytrees.method
     @standard_promotion
@@ -72,6 +78,56 @@ class Filtered(Module):
         for _ in self.status.shape:
             function = jax.vmap(function)
         return function(self)
+
+    @pytrees.method
+    @standard_promotion
+    def predict(self, times: ArrayLike) -> Prediction:
+        """From the last estimate, with the filter's noise. A time before the last measurement gives NaN."""
+        times = checks.numbers_of("times", times)
+        if np.ndim(self.status):
+            return jax.vmap(lambda one: one.predict(times))(self)
+        if isinstance(self._problem.model, Perturbed):
+            self._problem.model._check_times(times)
+        if not checks.is_traced((times, self.times)) and np.any(np.asarray(times) < self.times[-1]):
+            raise ValueError(
+                f"A filter predicts from its last measurement, at {self.times[-1]:g} s. Before it, use smoothed()."
+            )
+        return _predict(self, times)
+
+    def columns(self, epoch: Epoch | None = None) -> dict[str, np.ndarray]:
+        """A row for each orbit at each measurement, as in `Prediction.columns`, with the innovations."""
+        if np.ndim(self.status):
+            raise ValueError(
+                "This holds a batch of filters. Take one with jax.tree.map(lambda x: x[i], runs)."
+            )
+        states = np.reshape(self.states, (len(self.times), -1, 6)).swapaxes(0, 1)
+        blocks = np.array(
+            [np.asarray(self.covariances)[:, i : i + 6, i : i + 6] for i in 6 * np.arange(len(states))]
+        )
+        others = {"innovation": self.innovations, "rejected": self.rejected}
+        table = Prediction(states, blocks).columns(self.times, epoch)  # type: ignore[arg-type]
+        return table | {name: np.tile(np.asarray(column), len(states)) for name, column in others.items()}
+
+
+@eqx.filter_jit
+def _predict(run: Filtered, times: Array) -> Prediction:
+    dynamics, count = Dynamics(run._problem, run._unknowns, run._noise), run._problem.count
+
+    def advance(now: Update, t: Array) -> tuple[Update, tuple[Array, Array]]:
+        later = dynamics.updated(now.x, now.t, jnp.maximum(t, now.t))
+        covariance = later.matrix @ now.covariance @ later.matrix.T + later.covariance
+        blocks = jnp.einsum("ninj->nij", covariance[: 6 * count, : 6 * count].reshape(count, 6, count, 6))
+        results = later.x[: 6 * count].reshape(count, 6), blocks
+        return later._replace(covariance=covariance), jax.tree.map(
+            lambda x: jnp.where(t < now.t, jnp.nan, x), results
+        )
+
+    last, order = run.covariances[-1], jnp.argsort(times.ravel())
+    found = lax.scan(advance, Update(run.times[-1], run.estimates[-1], 0 * last, last), times.ravel()[order])[
+        1
+    ]
+    shape = (*run._problem.state.shape[:-1], *times.shape)
+    return Prediction(*(x[jnp.argsort(order)].swapaxes(0, 1).reshape(shape + x.shape[2:]) for x in found))
 
 
 @jax.jit
@@ -176,14 +232,11 @@ def _checked_noise(
     seconds = checks.numbers_of("time_constant", time_constant)
     if seconds.shape not in ((), (size,)) or np.any(hints.known(~(seconds > 0))):
         raise ValueError(f"time_constant must be one number or {size}, and positive.")
-    acceleration = checks.numbers_of("process_noise", process_noise)
-    is_valid = (acceleration >= 0) & (acceleration < np.inf)
-    if acceleration.shape not in ((), (3,)) or np.any(hints.known(~is_valid)):
-        raise ValueError("process_noise must be one number or three, finite and not negative.")
+    acceleration = checked_density(process_noise)
     rates = None if np.all(hints.known(seconds) == np.inf) else weights_of(seconds) + np.zeros(size)
-    if rates is None and all(np.all(hints.known(x) == 0) for x in (acceleration, densities)):
+    if rates is None and acceleration is None and np.all(hints.known(densities) == 0):
         return None
-    return Noise(acceleration, densities + np.zeros(size), rates)
+    return Noise(jnp.zeros(()) if acceleration is None else acceleration, densities + np.zeros(size), rates)
 
 
 def _row_residual(
@@ -265,4 +318,16 @@ def _filter(problem: EstimationProblem, root: Array, tuning: _Tuning, unknowns: 
         is_poor |= jnp.any(are_too_large(*sums))
     status = first_of((is_poor, Verdict.POOR_FIT), (not_finite(estimates), Verdict.INVALID))
     states, covariances = unknowns.parts[0].of(estimates), steps.root @ steps.root.mT
-    return Filtered(rows[0], states, covariances, innovations, status, estimates, rejected, steps)
+    return Filtered(
+        rows[0],
+        states,
+        covariances,
+        innovations,
+        status,
+        estimates,
+        rejected,
+        steps,
+        problem,
+        tuning.noise,
+        unknowns,
+    )

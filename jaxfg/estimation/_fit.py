@@ -5,27 +5,39 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxfg._interface import checks, hints
-from jaxfg._tracing import pytrees, standard_promotion, take
+from jaxfg._tracing import (
+    as_numpy,
+    constant,
+    is_direct,
+    is_on_host,
+    on_host,
+    pytrees,
+    standard_promotion,
+    take,
+    xp,
+)
 from jaxfg.estimation._grouped import GroupedEstimate
 from jaxfg.estimation._judging import ends_in_outliers, fits_poorly, outliers_of
 from jaxfg.estimation._linearisation import Inputs, Linearisation
 from jaxfg.estimation._measurements import Measurements
+from jaxfg.estimation._prediction import mapped
 from jaxfg.estimation._priors import checked_prior, considered_root
 from jaxfg.estimation._problem import check_every_orbit_is_measured, checked_problem
-from jaxfg.estimation._result import Fit, predicted
+from jaxfg.estimation._process_noise import ProcessNoise, noise_of, with_noise_unknown
+from jaxfg.estimation._result import Fit
 from jaxfg.estimation._sampling import Sampling
-from jaxfg.estimation._unknowns import Unknowns, unknowns_of, with_traced_model
+from jaxfg.estimation._steering import Steered
+from jaxfg.estimation._unknowns import NOISE, Unknowns, unknowns_of, with_traced_model
 from jaxfg.forces import ForceModel
 from jaxfg.functions import captures_tracers, own_numbers, with_own_numbers
 from jaxfg.propagation import EARTH, EXACT, Burns, Method, Model, body_of, expected_steps
-from jaxfg.solvers import LOSSES, Estimate, Rows, Solver, Verdict, if_ok
+from jaxfg.solvers import LOSSES, Estimate, Guess, Rows, Rules, Verdict, if_ok, solve
 
 _GUESS_ERROR = 0.004  # Of the position and of the velocity: what a search first supposes.
 _WEAK = 1e-3
@@ -39,6 +51,16 @@ class _Settings(NamedTuple):
     loss: str
     iterations: int
     prediction_shape: tuple[int, ...]
+
+
+class _Arguments(NamedTuple):
+    """The arrays of a fit. `considered` is a square root of the covariance of the considered parameters."""
+
+    inputs: Inputs
+    considered: Array
+    reject: Array | None
+    max_rms: Array | None
+    noise: ProcessNoise | None
 
 
 @standard_promotion
@@ -61,6 +83,7 @@ def fit(
     predict: ArrayLike | None = None,
     starts: ArrayLike | None = None,
     own_parameters: Callable[[Any], Any] | None = None,
+    process_noise: ArrayLike = 0.0,
 ) -> Fit:
     """Determine one orbit, or several together, by batch least squares (damped Gauss-Newton).
 
@@ -70,7 +93,8 @@ def fit(
         state: `(6,)`, the first guess; or `(N, 6)`, for several satellites or several arcs of one.
         measurements: One set or several. With several states, each says which `orbits` it measures.
         model: With the first guesses of its parameters.
-        parameters: Picks the model's leaves to fit, such as `lambda m: (m.mu, m.zonals)`. All orbits share them.
+        parameters: Picks the model's leaves to fit, or components, as in `lambda m: (m.mu, m.zonals[1:])`. All orbits
+            share them.
         prior: The a priori uncertainty of the first guesses, as a dict of standard deviations by name, such as
             `{"position": 1.0, "zonals": 1e-8}`. A key is "state", "position", "velocity", "biases", "burns", any of
             `Fit.names` or its last part, or a function that picks leaves. Or else, in the order of `Fit.estimate`,
@@ -88,6 +112,7 @@ def fit(
         predict: Times for `Fit.prediction`. It equals `Fit.predict`, and saves compiling that.
         starts: `(N,)`, the time of each state, by default zero. All other times count from zero.
         own_parameters: Picks the leaves of which each orbit has its own. In `Fit.model` they gain a leading axis.
+        process_noise: As in `kalman_filter`. It gathers from each state's time, and `Fit.predict` carries it on.
     """
     problem = checked_problem(state, measurements, model, starts, burns, method)
     check_every_orbit_is_measured(problem)
@@ -102,18 +127,28 @@ def fit(
     reject = checks.numbers_of("reject", reject)
     max_rms = None if max_rms is None else checks.numbers_of("max_rms", max_rms)
     iterations = checks.whole("max_iterations", max_iterations, 1)
-    traced = with_traced_model(problem, unknowns)
-    result = _fit(
-        Inputs(traced, checked_prior(prior, problem, unknowns), ahead.reshape(-1)),
-        considered_root(consider_sigma, sum(part.size for part in unknowns.considered)),
-        None if np.all(hints.known(reject) == np.inf) else reject,
-        max_rms,
-        _Settings(unknowns, Sampling.of(problem), loss, iterations, ahead.shape),
+    noise, whole = noise_of(process_noise, problem), problem
+    if noise is not None:
+        whole = problem._replace(model=noise.added_to(problem.model))
+        unknowns = with_noise_unknown(unknowns, whole.model)  # type: ignore[arg-type]
+    arguments = _Arguments(
+        Inputs(with_traced_model(whole, unknowns), checked_prior(prior, problem, unknowns), np.zeros(0)),  # type: ignore[arg-type]
+        considered=considered_root(consider_sigma, sum(part.size for part in unknowns.considered)),
+        reject=None if np.all(hints.known(reject) == np.inf) else reject,
+        max_rms=max_rms,
+        noise=noise,
     )
-    if not captures_tracers(traced.model):  # The result gets the user's own functions back.
-        numbers = own_numbers(result.model)
-        fitted = {part.index: numbers[part.index] for part in unknowns.having("shared", "own")}
-        result = pytrees.replaced(result, model=with_own_numbers(problem.model, fitted))
+    settings = _Settings(unknowns, Sampling.of(problem), loss, iterations, ahead.shape)
+    if is_direct((arguments, ahead)):
+        with on_host():
+            result = _on_device(_fit(as_numpy(arguments), settings))
+    else:
+        if noise is None:  # The iteration's own propagation then serves the prediction too.
+            arguments = arguments._replace(inputs=arguments.inputs._replace(ahead=ahead.reshape(-1)))
+        result = _compiled_fit(arguments, settings)
+    result = pytrees.replaced(result, model=_as_given(result.model, problem.model, unknowns))
+    if ahead.size and result.prediction is None:
+        result = pytrees.replaced(result, prediction=result.predict(ahead))
     if hints.known(result.weak):
         position, velocity = result._largest_sigmas()
         hints.warn(
@@ -123,22 +158,38 @@ def fit(
     return result
 
 
+def _on_device(result: Fit) -> Fit:
+    """With JAX's arrays, as under a transformation. The model and what is private stay where they are."""
+    names = [name for name in vars(result) if name != "model" and not name.startswith("_")]
+    return pytrees.replaced(result, **jax.device_put({name: getattr(result, name) for name in names}))
+
+
+def _as_given(fitted: Any, given: Model, unknowns: Unknowns) -> Model:
+    """The fitted model with no process noise, and with the user's own functions back if they can leave a trace."""
+    if not captures_tracers(fitted):
+        numbers, parts = own_numbers(fitted), unknowns.having("shared", "own")
+        return with_own_numbers(
+            given, {part.index: numbers[part.index] for part in parts if part.is_reported}
+        )
+    return fitted._with(forces=fitted.forces[: len(given.forces)])  # type: ignore[union-attr]
+
+
 def _advanced(mu: Array, x: Array, step: Array) -> Array:
     """`x + step`, where each of the `len(mu)` states gets the energy that its step has to first order.
 
     Any other energy would make it drift along the track.
     """
-
-    def of_orbit(mu: Array, state: Array, change: Array) -> Array:
-        (r, v), (dr, dv) = state.reshape(2, 3), change.reshape(2, 3)
-        radius, speed2 = jnp.linalg.norm(r), jnp.sum((v + dv) ** 2)
-        excess = dv @ dv / 2 + mu / radius - mu / jnp.linalg.norm(r + dr) - mu * (r @ dr) / radius**3
-        stretch = jnp.sqrt(1 - jnp.clip(2 * excess / (speed2 + 1e-30), -0.2, 0.2))
-        return jnp.concatenate([r + dr, (v + dv) * stretch])
-
     size = 6 * len(mu)
-    states = jax.vmap(of_orbit)(mu, x[:size].reshape(-1, 6), step[:size].reshape(-1, 6))
-    return jnp.concatenate([states.ravel(), x[size:] + step[size:]])
+    (r, v), (dr, dv) = (own[:size].reshape(-1, 2, 3).swapaxes(0, 1) for own in (x, step))
+
+    def dot(a: Array, b: Array) -> Array:
+        return xp.sum(a * b, axis=1)
+
+    radius, moved = xp.sqrt(dot(r, r)), xp.sqrt(dot(r + dr, r + dr))
+    excess = dot(dv, dv) / 2 + mu / radius - mu / moved - mu * dot(r, dr) / radius**3
+    stretch = xp.sqrt(1 - xp.clip(2 * excess / (dot(v + dv, v + dv) + 1e-30), -0.2, 0.2))
+    states = xp.hstack([r + dr, (v + dv) * stretch[:, None]])
+    return xp.concatenate([states.ravel(), x[size:] + step[size:]])
 
 
 def _solved(
@@ -146,42 +197,46 @@ def _solved(
 ) -> Estimate:
     problem, unknowns = inputs.problem, settings.unknowns
     states = problem.state.reshape(-1, 6)
-    mu = lax.stop_gradient(body_of(problem.model).mu) + np.zeros(problem.count)
-    radii = jnp.linalg.norm(states[:, :3], axis=1)
-    speeds = jnp.sqrt(mu / radii)
-    lengths = [jnp.repeat(jnp.column_stack([radii, speeds]), 3)]
+    mu = constant(body_of(problem.model).mu) + np.zeros(problem.count)
+    radii = xp.linalg.norm(states[:, :3], axis=1)
+    speeds = xp.sqrt(mu / radii)
+    lengths = [xp.repeat(xp.column_stack([radii, speeds]), 3)]
     lengths += [
-        jnp.full(part.size, speeds[0] if part.role == "burns" else jnp.inf) for part in unknowns.parts[1:]
+        xp.full(part.size, speeds[0] if part.role == "burns" else xp.inf) for part in unknowns.parts[1:]
     ]
-    optional = unknowns.reported if unknowns.having("grouped") else None
-    solver = Solver(
-        linearisation,
+    start, is_near = unknowns.of(problem), isinstance(problem.method, Steered) and problem.method.is_near
+    rules = Rules(
         rows,
         settings.iterations,
-        reject,
-        settings.loss,
-        Partial(_advanced, mu),
-        states.size,
-        optional,
+        reject=reject,
+        loss=settings.loss,
+        advance=Partial(_advanced, mu),
+        guess=None if is_near else Guess(start, _GUESS_ERROR * xp.concatenate(lengths)),
+        states=states.size,
+        optional=unknowns.reported if unknowns.having("grouped") else None,
+        is_exact=not linearisation.is_steered,
     )
-    cost = 0.0
-    if not unknowns.having("own"):
-        cost = expected_steps(states[0], settings.sampling.times(problem)[0], problem.model)  # type: ignore[assignment]
-    return solver.solve(unknowns.of(problem), inputs, _GUESS_ERROR * jnp.concatenate(lengths), cost)
+    if is_on_host() or unknowns.having("own"):
+        return solve(linearisation, rules, start, inputs)
+    steps = expected_steps(states[0], settings.sampling.times(problem)[0], problem.model)
+    return solve(linearisation, rules, start, inputs, cost=steps)
 
 
-@eqx.filter_jit
-def _fit(
-    inputs: Inputs, considered: Array, reject: Array | None, max_rms: Array | None, settings: _Settings
-) -> Fit:
-    """`considered` is a square root of the covariance of the considered parameters."""
-    problem, unknowns = inputs.problem, settings.unknowns
+def _fit(arguments: _Arguments, settings: _Settings) -> Fit:
+    """From the first guess to the result, on the host or within a program."""
+    (inputs, considered, reject, max_rms, noise), unknowns = arguments, settings.unknowns
+    problem = inputs.problem
+    if noise is not None:
+        place = next(i for i, part in enumerate(unknowns.parts) if part.name == NOISE)
+        inputs = inputs._replace(
+            prior=inputs.prior._replace(sigmas=inputs.prior.sigmas | {place: noise.sigmas()})
+        )
     linearisation = Linearisation(problem, unknowns, settings.sampling)
     rows = linearisation.rows(inputs)
     found = _solved(inputs, linearisation, rows, reject, settings)
     minimum, status = found.minimum, found.status
     counted = found.used & rows.measured
-    rms = jnp.sqrt(jnp.sum(jnp.where(counted, minimum.residuals, 0) ** 2) / jnp.sum(counted))
+    rms = xp.sqrt(xp.sum(xp.where(counted, minimum.residuals, 0) ** 2) / xp.sum(counted))
     if max_rms is None:
         outliers = outliers_of(found, rows, settings.loss)
         is_poor = fits_poorly(found, rows, outliers)
@@ -191,7 +246,7 @@ def _fit(
     elif settings.loss == "squares":
         is_poor = rms > max_rms
     else:  # A robust loss keeps its outliers, so the fit is judged by the values that it trusts.
-        is_poor = 2 * jnp.sum(counted & (abs(minimum.residuals) > max_rms)) > jnp.sum(counted)
+        is_poor = 2 * xp.sum(counted & (abs(minimum.residuals) > max_rms)) > xp.sum(counted)
 
     x, size = if_ok(status, minimum.x), unknowns.reported
     fitted = unknowns.put(x, problem)
@@ -200,50 +255,56 @@ def _fit(
     covariance = if_ok(
         status, covariance + shares[:size] @ shares[:size].T if len(considered) else covariance
     )
-    variances = minimum.covariance.variances() + jnp.sum(shares**2, axis=1)
-    sigmas = if_ok(status, jnp.where(found.is_held, jnp.inf, jnp.sqrt(variances)))
+    variances = minimum.covariance.variances() + xp.sum(shares**2, axis=1)
+    sigmas = if_ok(status, xp.where(found.is_held, xp.inf, xp.sqrt(variances)))
     state_variances, squares = (
-        jnp.sum(own.reshape(-1, 3) ** 2, axis=1) for own in (unknowns.parts[0].of(sigmas), fitted.state)
+        xp.sum(own.reshape(-1, 3) ** 2, axis=1) for own in (unknowns.parts[0].of(sigmas), fitted.state)
     )
 
     # For each orbit, a root of the covariance of all that moves it.
     columns = linearisation.orbit_columns
-    roots = jnp.pad(minimum.covariance.roots_of(columns), ((0, 0), (0, len(considered)), (0, 0)))
-    of_considered = jnp.broadcast_to(considered, (len(columns), *considered.shape))
-    roots = jnp.concatenate([roots, jnp.concatenate([take(shares, columns), of_considered], axis=1)], axis=2)
+    roots = minimum.covariance.roots_of(columns)
+    if len(considered):
+        of_considered = xp.broadcast_to(considered, (len(columns), *considered.shape))
+        added = xp.concatenate([take(shares, columns), of_considered], axis=1)
+        roots = xp.concatenate([xp.pad(roots, ((0, 0), (0, len(considered)), (0, 0))), added], axis=2)
 
     residuals = tuple(
-        jnp.where(one.sigma == jnp.inf, jnp.nan, own * jnp.where(one.sigma == jnp.inf, 1, one.sigma))
+        xp.where(one.sigma == xp.inf, xp.nan, own * xp.where(one.sigma == xp.inf, 1, one.sigma))
         for own, one in zip(linearisation.by_set(minimum.residuals), problem.sets, strict=True)
     )
     result = Fit(
-        fitted.state,
-        fitted.model,
-        tuple(one.bias for one in fitted.sets),
-        x[:size],
-        covariance,
-        residuals,
-        linearisation.by_set(found.used),
-        rms,
-        jnp.where((status == Verdict.OK) & is_poor, jnp.int32(Verdict.POOR_FIT), status),
-        found.iterations,
+        state=fitted.state,
+        model=fitted.model,
+        biases=tuple(one.bias for one in fitted.sets),
+        estimate=x[:size],
+        covariance=covariance,
+        residuals=residuals,
+        used=linearisation.by_set(found.used),
+        rms=rms,
+        status=xp.where((status == Verdict.OK) & is_poor, xp.int32(Verdict.POOR_FIT), status),
+        iterations=found.iterations,
         rejected=linearisation.by_set(rows.present & ~found.used),
         times=tuple(one.times for one in problem.sets),
         burns=fitted.burns,
-        weak=jnp.any(state_variances > _WEAK**2 * squares),
+        weak=xp.any(state_variances > _WEAK**2 * squares),
         prediction=None,
         starts=problem.starts,
         grouped={
             part.name: GroupedEstimate(part.of(x), part.of(sigmas)) for part in unknowns.having("grouped")
         },
         _method=problem.method,
+        _noise=noise and noise._replace(values=fitted.model.forces[-1].values),  # type: ignore[union-attr]
         _unknowns=unknowns,
         _roots=roots,
-        _weakest=lax.stop_gradient(jnp.stack([found.weakest, found.weakest * found.scales])),
+        _weakest=constant(xp.stack([found.weakest, found.weakest * found.scales])),
     )
     if not inputs.ahead.size:
         return result
     states, partials = minimum.extra
-    states += jnp.einsum("ntid,nd->nti", partials[..., : columns.shape[1]], take(minimum.last_step, columns))
+    states += xp.einsum("ntid,nd->nti", partials[..., : columns.shape[1]], take(minimum.last_step, columns))
     shape = (*problem.state.shape[:-1], *settings.prediction_shape)
-    return pytrees.replaced(result, prediction=predicted(if_ok(status, states), partials, roots, shape))
+    return pytrees.replaced(result, prediction=mapped(if_ok(status, states), partials, roots, shape))
+
+
+_compiled_fit = eqx.filter_jit(_fit)

@@ -12,9 +12,10 @@ from jax.typing import ArrayLike
 
 from jaxfg._tracing import pytrees, standard_promotion, take
 from jaxfg.estimation._measurements import Measurements, weights_of
-from jaxfg.estimation._orbits import for_each_orbit, states_of
+from jaxfg.estimation._orbits import for_each_orbit
 from jaxfg.estimation._problem import EstimationProblem, checked_problem
 from jaxfg.estimation._sampling import Sampling
+from jaxfg.estimation._variational import states_of
 from jaxfg.propagation import EARTH, EXACT, Burns, Method, Model, checked_model
 
 

@@ -5,21 +5,20 @@ read the same orbits have the same columns, so they are gathered into dense matr
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxfg._backend import short_sums_written_out
-from jaxfg._tracing import Indices, take, value_and_jacobian_by_columns
-from jaxfg.estimation._grouped import Grouped, grouped_in, with_grouped_as
+from jaxfg._tracing import Indices, at_run_time, constant, is_on_host, take, xp
+from jaxfg.estimation._grouped import Grouped, grouped_in
 from jaxfg.estimation._measurements import Measurements, weights_of
-from jaxfg.estimation._orbits import states_and_partials
+from jaxfg.estimation._orbits import states_and_partials, steered_states
 from jaxfg.estimation._priors import Prior
 from jaxfg.estimation._problem import EstimationProblem, orbits_of
+from jaxfg.estimation._rows import row_partials
 from jaxfg.estimation._sampling import Sampling
+from jaxfg.estimation._steering import is_steered
 from jaxfg.estimation._unknowns import Unknowns
 from jaxfg.series import total
 from jaxfg.solvers import Block, Jacobian, LocalPart, Point, Rows
@@ -27,6 +26,7 @@ from jaxfg.solvers import Block, Jacobian, LocalPart, Point, Rows
 _MOST_PADDING = 1.3  # Rows with padding, over those without.
 _FEW_GROUPS = 16  # With more, a set is cut into short matrices that each meet only some of the groups.
 _SHORT_MATRIX = 256  # Rows.
+_NEAR = 1e-5  # Of the radius.
 
 
 class Inputs(NamedTuple):
@@ -87,14 +87,15 @@ class Linearisation:
         pairs = zip(problem.sets, sampling.samples, strict=True)
         self.arrangements = [Arrangement.of(one, samples.array, unknowns) for one, samples in pairs]
         self.widths = [one.values.shape[1] for one in problem.sets]
+        self.is_steered = is_steered(problem)
+        self._linearised_at: tuple[Array, Array] | None = None
         self.local_shape = 0, 0
         if unknowns.eliminated is not None:
             groups, *each = unknowns.parts[-1].shape
             self.local_shape = groups, math.prod(each)
         has_piecewise = any(part.force is not None for part in unknowns.parts)
-        has_many_grouped = (
-            unknowns.eliminated is not None or unknowns.size - unknowns.reported > 4 * _FEW_GROUPS
-        )
+        grouped = sum(part.size for part in unknowns.having("grouped"))
+        has_many_grouped = unknowns.eliminated is not None or grouped > 4 * _FEW_GROUPS
         self.is_dense = (
             problem.count == 1 and not has_many_grouped and not (has_piecewise and unknowns.size > 64)
         )
@@ -110,7 +111,7 @@ class Linearisation:
         ):
             width = one.values.shape[1]
             present.append(
-                jnp.ravel((take(one.sigma, arrangement.rows) != jnp.inf) & arrangement.is_real[..., None])
+                xp.ravel((take(one.sigma, arrangement.rows) != xp.inf) & arrangement.is_real[..., None])
             )
             kinds.append(np.tile(first_kind + np.arange(width), arrangement.rows.size))
             samples.append(np.repeat(own.array[arrangement.rows.ravel()][:, [0, -1]], width, axis=0))
@@ -118,15 +119,15 @@ class Linearisation:
         of_prior = inputs.prior.present()
         count = sum(map(len, of_prior))
         return Rows(
-            jnp.concatenate([*present, *of_prior]),
-            np.concatenate([*kinds, np.full(count, -1)]),
-            np.concatenate([*samples, np.zeros((count, 2), int)]),
+            xp.concatenate([*present, *of_prior]),
+            Indices(np.concatenate([*kinds, np.full(count, -1)])),
+            Indices(np.concatenate([*samples, np.zeros((count, 2), int)])),
         )
 
     def by_set(self, column: Array) -> tuple[Array, ...]:
         """A vector over all rows as an `(M, K)` array for each set."""
         shapes = [(*one.rows.shape, width) for one, width in zip(self.arrangements, self.widths, strict=True)]
-        parts = jnp.split(column, np.cumsum([math.prod(shape) for shape in shapes]))
+        parts = xp.split(column, np.cumsum([math.prod(shape) for shape in shapes]))
         return tuple(
             one.in_set_order(part.reshape(shape))
             for one, part, shape in zip(self.arrangements, parts, shapes, strict=False)
@@ -137,8 +138,8 @@ class Linearisation:
         problem, (count, solved) = self.unknowns.put(x, inputs.problem), self.orbit_columns.shape
         measured = self.sampling.times(problem)
         length = measured.shape[1]
-        times = jnp.hstack([measured, jnp.broadcast_to(inputs.ahead, (count, len(inputs.ahead)))])
-        states, partials = states_and_partials(problem, self.unknowns, times)
+        times = xp.hstack([measured, xp.broadcast_to(inputs.ahead, (count, len(inputs.ahead)))])
+        states, partials = self._orbits(x, problem, times)
         ahead = states[:, length:], partials[:, length:]
         states, partials = states[:, :length], partials[:, :length]
 
@@ -149,18 +150,30 @@ class Linearisation:
         of_prior = inputs.prior.blocks(self.unknowns)
         if of_prior:
             residuals += (self._jacobian(of_prior).times(x - self.unknowns.of(inputs.problem)),)
-            considered += (jnp.zeros((len(residuals[-1]), partials.shape[-1] - solved)),)
+            considered += (xp.zeros((len(residuals[-1]), partials.shape[-1] - solved)),)
 
-        inverse_radii = lax.stop_gradient(1 / jnp.sqrt(total(states[..., i] ** 2 for i in range(3))))
+        inverse_radii = constant(1 / xp.sqrt(total(states[..., i] ** 2 for i in range(3))))
         motion = (partials[:, :, :3, :solved] * inverse_radii[..., None, None]).reshape(count, -1, solved)
         return Point(
             x,
-            jnp.concatenate(residuals),
+            xp.concatenate(residuals),
             self._jacobian([*blocks, *of_prior]),
             self._jacobian([Block(motion, Indices(self.orbit_columns))]),
-            jnp.concatenate(considered),
+            xp.concatenate(considered),
             ahead,
         )
+
+    def _orbits(self, x: Array, problem: EstimationProblem, times: Array) -> tuple[Array, Array]:
+        """Steering partials cost more than the states, and serve for as long as the orbit stays near."""
+        if self._linearised_at is not None:
+            earlier, partials = self._linearised_at
+            moves = partials[0, :, :3] @ (x - earlier)[self.orbit_columns[0]]
+            if abs(moves).max() < _NEAR * np.linalg.norm(problem.state[:3]):
+                return steered_states(problem, times[0])[None], partials
+        states, partials = states_and_partials(problem, self.unknowns, times)
+        if self.is_steered:
+            self._linearised_at = x, partials
+        return states, partials
 
     def _of_set(
         self, number: int, one: Measurements, states: Array, partials: Array
@@ -168,29 +181,29 @@ class Linearisation:
         """A set's residuals, their block of the Jacobian, and their partials by the considered parameters."""
         rows, _, orbits = self.arrangements[number]
         samples, grouped = self.sampling.samples[number].array[rows], grouped_in(one.context)
-        expected, by_states, by_grouped = _row_partials(one, rows, take(states, samples))
+        expected, by_states, by_grouped = row_partials(one, rows, take(states, samples), self.is_steered)
 
         sigma = take(one.sigma, rows)
-        weights, is_missing = weights_of(sigma), sigma == jnp.inf
+        weights, is_missing = weights_of(sigma), sigma == xp.inf
         residuals = (
-            jnp.where(is_missing, 0, one._wrapped(take(one.values, rows) - expected - one.bias)) * weights
+            xp.where(is_missing, 0, one._wrapped(take(one.values, rows) - expected - one.bias)) * weights
         )
 
         def of_residuals(partials: Array) -> Array:
             """From the `(B, R, K, W)` partials of the expected values to `(B, R K, W)`."""
-            weighted = jnp.where(is_missing[..., None], 0, partials) * -weights[..., None]
+            weighted = xp.where(is_missing[..., None], 0, partials)
+            weighted *= -weights[..., None]
             return weighted.reshape(len(rows), rows.shape[1] * sigma.shape[2], partials.shape[3])
 
         solved, values, columns, considered = self.orbit_columns.shape[1], [], [], []
         for end in range(samples.shape[2]):
-            own = take(partials, samples[..., end])
-            chained = total(by_states[..., end, i, None] * own[:, :, None, i] for i in range(6))
+            chained = _chained(by_states[..., end, :], partials, samples[..., end])
             values.append(chained[..., :solved])
             columns.append(self.orbit_columns[orbits[:, end]])
             considered.append(chained[..., solved:])
         for part in self.unknowns.having("bias"):
             if part.index == number:
-                values.append(jnp.broadcast_to(np.eye(part.size), (*rows.shape, part.size, part.size)))
+                values.append(xp.broadcast_to(np.eye(part.size), (*rows.shape, part.size, part.size)))
                 columns.append(np.tile(part.columns, (len(rows), 1)))
         local = None
         for unknown, own in zip(grouped, by_grouped, strict=True):
@@ -203,8 +216,9 @@ class Linearisation:
                 values.append(own)
                 columns.append(own_columns)
 
-        block = Block(of_residuals(jnp.concatenate(values, axis=-1)), Indices(np.hstack(columns)), local)
-        by_considered = of_residuals(total(considered))
+        by_considered, joined = of_residuals(total(considered)), xp.concatenate(values, axis=-1)
+        del values, considered, chained  # On the host these are the largest arrays of a fit.
+        block = Block(of_residuals(joined), Indices(np.hstack(columns)), local)
         return residuals.ravel(), block, by_considered.reshape(residuals.size, by_considered.shape[2])
 
     def _by_groups_met(self, unknown: Grouped, rows: np.ndarray, partials: Array) -> tuple[Array, np.ndarray]:
@@ -213,36 +227,15 @@ class Linearisation:
         met = [np.unique(own) for own in groups]
         most = max(map(len, met))
         padded = np.array([np.pad(own, (0, most - len(own)), constant_values=-1) for own in met], int)
-        is_own = (
-            jnp.asarray(groups)[..., None]
-            == lax.optimization_barrier(jnp.asarray(padded, jnp.int32))[:, None]
-        )
-        values = jnp.where(is_own[:, :, None, :, None], partials[:, :, :, None], 0)
+        is_own = xp.asarray(groups)[..., None] == at_run_time(padded)[:, None]
+        values = xp.where(is_own[:, :, None, :, None], partials[:, :, :, None], 0)
         columns = self.unknowns.grouped(unknown.name).columns.reshape(-1, width)[padded.clip(0)]
         return values.reshape(*partials.shape[:3], most * width), columns.reshape(len(rows), most * width)
 
 
-def _row_partials(one: Measurements, rows: np.ndarray, states: Array) -> tuple[Array, Array, list[Array]]:
-    """The model's `(B, R, K)` values at `(B, R, A, 6)` states, and its partials by those and each grouped unknown."""
-    grouped = grouped_in(one.context)
-    estimates = [take(unknown.guesses, unknown.groups[rows]) for unknown in grouped]
-    known = jax.tree.map(
-        lambda column: take(column, rows), with_grouped_as(one.context, [None] * len(grouped))
-    )
-
-    def of_row(states: Array, estimates: list[Array], known: Any) -> Any:
-        def expected(unknowns: tuple[Array, list[Array]]) -> Array:
-            rest, others = iter(unknowns[1]), iter(jax.tree.leaves(known))
-            context = jax.tree.map(
-                lambda node: next(rest if isinstance(node, Grouped) else others),
-                one.context,
-                is_leaf=lambda node: isinstance(node, Grouped),
-            )
-            return short_sums_written_out(
-                lambda: one._expected(unknowns[0].reshape(one._state_shape), context)
-            )
-
-        return value_and_jacobian_by_columns(expected, (states, estimates))
-
-    expected, (by_states, by_grouped) = jax.vmap(jax.vmap(of_row))(states, estimates, known)
-    return expected, by_states, [own.reshape(*expected.shape, math.prod(own.shape[3:])) for own in by_grouped]
+def _chained(by_states: Array, partials: Array, samples: np.ndarray) -> Array:
+    """`(B, R, K, D)`: the rows' `(B, R, K, 6)` partials by their states, times those `samples` of the `(S, 6, D)`."""
+    if is_on_host():  # One matrix at a time, or the gathered partials would fill the memory.
+        return xp.stack([own @ partials[rows] for own, rows in zip(by_states, samples, strict=True)])
+    own = take(partials, samples)
+    return total(by_states[..., i, None] * own[:, :, None, i] for i in range(6))

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfg._interface import MOON_CENTRE, checks, is_about
-from jaxfg._tracing import Indices, Module, as_pytree, pytrees, replaced, standard_promotion
+from jaxfg._interface import MOON_CENTRE, checks, hints, is_about
+from jaxfg._tracing import Indices, Module, as_pytree, pytrees, replaced, standard_promotion, xp
 from jaxfg.estimation._grouped import grouped_in, with_grouped_as
 from jaxfg.functions import prepared, shaped
 
@@ -89,9 +89,9 @@ class Measurements(Module):
             raise ValueError(
                 f"periodic must hold indices of the {shape[1]} numbers of a measurement, not {periodic}."
             )
-        self.periodic, self.values = tuple(indices), values.reshape(shape)
-        self.sigma = jnp.broadcast_to(sigma, values.shape).reshape(shape)
-        self.bias = jnp.broadcast_to(checks.numbers_of("bias", bias), shape[1:])
+        self.periodic, self.values = tuple(indices), _spread(values, values.shape).reshape(shape)
+        self.sigma = _spread(sigma, values.shape).reshape(shape)
+        self.bias = _spread(checks.numbers_of("bias", bias), shape[1:])
 
     @pytrees.method
     @standard_promotion
@@ -127,7 +127,7 @@ class Measurements(Module):
         if not self.periodic:
             return differences
         wraps = np.isin(np.arange(self.values.shape[1]), self.periodic)
-        return differences - jnp.where(wraps, 2 * jnp.pi * jnp.round(differences / (2 * jnp.pi)), 0)
+        return differences - xp.where(wraps, 2 * np.pi * xp.round(differences / (2 * np.pi)), 0)
 
     def _weighted(self, states: ArrayLike) -> Array:
         """The residuals in units of sigma, with zero for a missing value and NaN for a bad sigma."""
@@ -147,9 +147,18 @@ class Measurements(Module):
         return replaced(self, model=prepared(self.model, [*shaped(self._state_shape), row], None, "A model"))
 
 
+def _spread(array: Any, shape: tuple[int, ...]) -> Any:
+    """`array` broadcast to `shape`, on the host if it is there. JAX would compile for each new shape."""
+    return (
+        jnp.broadcast_to(array, shape)
+        if (known := hints.known(array)) is None
+        else np.broadcast_to(known, shape)
+    )
+
+
 def weights_of(sigma: Array) -> Array:
     """1 / sigma, and NaN for a sigma that is not positive."""
-    return jnp.where(sigma > 0, 1 / sigma, jnp.nan)
+    return xp.where(sigma > 0, 1 / sigma, np.nan)
 
 
 def _checked_orbits(orbits: ArrayLike, count: int) -> Indices:

@@ -1,4 +1,4 @@
-"""Each orbit's states, and their partials by all that moves it, from one batched propagation.
+"""Each orbit's states, and their partials by all that moves it.
 
 The values of a `Piecewise` force need no columns of their own in the variational equations. With Phi the transition
 matrix and B the force's partial, that by one value is Phi(t) times the integral of Phi^-1 B over its interval. The
@@ -8,29 +8,16 @@ partial S by an offset common to all values gives that running integral, as Phi^
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.flatten_util import ravel_pytree
+from jax import Array
 
-from jaxfg._tracing import pytrees, value_and_jacobian
+from jaxfg._tracing import constant, is_on_host, replaced, xp
 from jaxfg.estimation._problem import EstimationProblem
-from jaxfg.estimation._unknowns import Part, Unknowns, value_in
-from jaxfg.functions import with_own_numbers
-from jaxfg.propagation import propagate, shifted, transition
-
-
-def states_of(orbit: EstimationProblem, times: Array) -> Array:
-    """The `(T, 6)` states of a problem's lone orbit, whose `starts` is one number or None."""
-    return _propagated(propagate, orbit, times).states
-
-
-def _propagated(propagator: Any, orbit: EstimationProblem, times: Array) -> Any:
-    state, start, model, _, burns, method = orbit
-    if start is not None:
-        times, model = times - start, shifted(model, start)
-        burns = burns and pytrees.replaced(burns, times=burns.times - start)
-    return propagator(state, times, model, method=method, burns=burns)
+from jaxfg.estimation._steering import is_steered, steered_partials
+from jaxfg.estimation._unknowns import NOISE, Part, Unknowns
+from jaxfg.estimation._variational import exact_partials, values_of
+from jaxfg.forces import propagate_alone
+from jaxfg.functions import own_numbers, with_own_numbers
 
 
 def for_each_orbit(function: Any, problem: EstimationProblem, own: list[Part], times: Array) -> Any:
@@ -38,15 +25,22 @@ def for_each_orbit(function: Any, problem: EstimationProblem, own: list[Part], t
     count, batch = problem.count, problem.state.ndim - 1
 
     def of_orbit(state: Array, start: Array | None, leaves: dict[int, Array], times: Array) -> Any:
-        return function(
-            problem._replace(state=state, starts=start, model=with_own_numbers(problem.model, leaves)), times
-        )
+        model: Any = with_own_numbers(problem.model, leaves) if leaves else problem.model
+        if (
+            start is not None and own and own[-1].name == NOISE
+        ):  # Each orbit gathers noise from its own start.
+            *others, noise = model.forces
+            model = model._with(forces=(*others, replaced(noise, edges=noise.edges + constant(start))))
+        return function(problem._replace(state=state, starts=start, model=model, sets=()), times)
 
-    leaves = {part.index: value_in(problem, part).reshape(count, *part.shape[batch:]) for part in own}
+    whole = {part.index: own_numbers(problem.model)[part.index] for part in own}
+    leaves = {index: leaf.reshape(count, *leaf.shape[batch:]) for index, leaf in whole.items()}
     inputs = problem.state.reshape(count, 6), problem.starts, leaves, times
-    if count > 1:
+    if count > 1 and not is_on_host():
         return jax.vmap(of_orbit)(*inputs)
-    return jax.tree.map(lambda x: x[None], of_orbit(*jax.tree.map(lambda x: x[0], inputs)))
+    # On the host one program then serves any number of orbits.
+    each = [of_orbit(*jax.tree.map(lambda x, i=i: x[i], inputs)) for i in range(count)]
+    return jax.tree.map(lambda *parts: xp.stack(parts) if count > 1 else parts[0][None], *each)
 
 
 def states_and_partials(problem: EstimationProblem, unknowns: Unknowns, times: Array) -> tuple[Array, Array]:
@@ -56,58 +50,48 @@ def states_and_partials(problem: EstimationProblem, unknowns: Unknowns, times: A
     """
     parts = [*unknowns.dynamic, *unknowns.considered]
     return for_each_orbit(
-        lambda orbit, times: _with_partials(orbit, parts, times), problem, unknowns.having("own"), times
+        lambda orbit, times: orbit_partials(orbit, parts, times), problem, unknowns.having("own"), times
     )
 
 
-def _with_values(orbit: EstimationProblem, parts: list[Part], values: list[Array]) -> EstimationProblem:
-    """For a `Piecewise`, the value is its common offset."""
-    pairs = list(zip(parts, values, strict=True))
-    leaves = {part.index: value for part, value in pairs if part.index >= 0 and part.force is None}
-    model: Any = with_own_numbers(orbit.model, leaves)
-    burns = orbit.burns
-    for part, value in pairs:
-        if part.role == "burns":
-            burns = pytrees.replaced(burns, delta_v=value)
-        elif part.force is not None:
-            forces = list(model.forces)
-            forces[part.force] = pytrees.replaced(forces[part.force], _offset=value)
-            model = model._with(forces=tuple(forces))
-    return orbit._replace(state=values[0], model=model, burns=burns)
+def steered_states(orbit: EstimationProblem, times: Any) -> Array:
+    return propagate_alone(orbit.state, times, orbit.model).states
 
 
-def _with_partials(orbit: EstimationProblem, parts: list[Part], times: Array) -> tuple[Array, Array]:
-    if len(parts) == 1:  # The state alone.
-        found = _propagated(transition, orbit, times)
-        return found.states, found.stm
-    start = 0.0 if orbit.starts is None else orbit.starts
-    values = [
-        value_in(orbit, part) if part.force is None else jnp.zeros(value_in(orbit, part).shape[1:])
-        for part in parts
-    ]
+def orbit_partials(
+    orbit: EstimationProblem, parts: list[Part], times: Array, count: int | None = None
+) -> tuple[Array, ...]:
+    """One orbit's states and partials. With a `count`, only so many times get partials, and all get an STM too."""
     model: Any = orbit.model
+    start = 0.0 if orbit.starts is None else orbit.starts
     edges = {part: model.forces[part.force].edges - model._zero for part in parts if part.force is not None}
     if edges:  # Those beyond the times of interest would only lengthen the propagation.
-        reach = lax.stop_gradient(jnp.append(times, start))
-        edges = {part: jnp.clip(own, reach.min(), reach.max()) for part, own in edges.items()}
+        reach = constant(xp.append(times, start))
+        edges = {part: xp.clip(own, reach.min(), reach.max()) for part, own in edges.items()}
 
-    flat, unravel = ravel_pytree(values)
-    all_times = jnp.concatenate([times, *edges.values()])
-    states, jacobian = value_and_jacobian(
-        lambda x: states_of(_with_values(orbit, parts, unravel(x)), all_times), flat
+    all_times: Any = xp.concatenate([times, *edges.values()])
+    if is_steered(orbit):
+        states, jacobian = steered_states(orbit, times), steered_partials(orbit, parts, all_times)
+    else:
+        states, jacobian = exact_partials(orbit, parts, all_times)
+    at_times, *at_edges = xp.split(jacobian, np.cumsum([len(times), *map(len, edges.values())])[:-1])
+    partials = wanted = at_times[:count]
+    if edges:
+        by_part, columns, first = dict(zip(edges, at_edges, strict=True)), [], 0
+        for part, value in zip(parts, values_of(orbit, parts), strict=True):
+            own = slice(first, first := first + value.size)
+            if part in edges:
+                columns.append(
+                    _by_each_value(times[:count] - start, edges[part] - start, wanted, by_part[part], own)
+                )
+            else:
+                columns.append(wanted[..., own])
+        partials = xp.concatenate(columns, axis=-1)
+    return (
+        (states[: len(times)], partials)
+        if count is None
+        else (states[: len(times)], partials, at_times[..., :6])
     )
-    if not edges:
-        return states, jacobian
-
-    at_times, *at_edges = jnp.split(jacobian, np.cumsum([len(times), *map(len, edges.values())])[:-1])
-    by_part, columns, first = dict(zip(edges, at_edges, strict=True)), [], 0
-    for part, value in zip(parts, values, strict=True):
-        own = slice(first, first := first + value.size)
-        if part in edges:
-            columns.append(_by_each_value(times - start, edges[part] - start, at_times, by_part[part], own))
-        else:
-            columns.append(at_times[..., own])
-    return states[: len(times)], jnp.concatenate(columns, axis=-1)
 
 
 def _by_each_value(times: Array, edges: Array, at_times: Array, at_edges: Array, offset: slice) -> Array:
@@ -115,20 +99,21 @@ def _by_each_value(times: Array, edges: Array, at_times: Array, at_edges: Array,
 
     The Jacobians `at_times` and `at_edges` start with the transition matrix, and have the offset's columns at `offset`.
     """
-    is_reached = jnp.any(at_edges[:, :, :6] != 0, axis=(1, 2)) & jnp.all(jnp.isfinite(at_edges), axis=(1, 2))
-    at_edges = jnp.where(is_reached[:, None, None], at_edges, jnp.eye(6, at_edges.shape[2]))
-    integrals = jnp.linalg.solve(at_edges[..., :6], at_edges[..., offset])
+    is_reached = xp.any(at_edges[:, :, :6] != 0, axis=(1, 2)) & xp.all(xp.isfinite(at_edges), axis=(1, 2))
+    at_edges = xp.where(is_reached[:, None, None], at_edges, xp.eye(6, at_edges.shape[2]))
+    integrals = xp.linalg.solve(at_edges[..., :6], at_edges[..., offset])
     # Each interval's integral counts from its point that is nearest to the state's time.
-    origins = jnp.where((edges[:-1] > 0)[:, None, None], integrals[:-1], 0)
-    origins = jnp.where((edges[1:] < 0)[:, None, None], integrals[1:], origins)
+    origins = xp.where((edges[:-1] > 0)[:, None, None], integrals[:-1], 0)
+    origins = xp.where((edges[1:] < 0)[:, None, None], integrals[1:], origins)
 
     def mapped(integrals: Array) -> Array:
-        return jnp.einsum("tij,kjv->tikv", at_times[..., :6], integrals)
+        products = at_times[..., :6].reshape(-1, 6) @ integrals.swapaxes(0, 1).reshape(6, -1)
+        return products.reshape(len(times), 6, len(integrals), -1)
 
     is_before, is_after = (
         flags[:, None, :, None] for flags in (times[:, None] <= edges[:-1], times[:, None] >= edges[1:])
     )
     within = at_times[:, :, None, offset] - mapped(origins)
-    partials = jnp.where(is_before, mapped(integrals[:-1] - origins), within)
-    partials = jnp.where(is_after, mapped(integrals[1:] - origins), partials)
+    partials = xp.where(is_before, mapped(integrals[:-1] - origins), within)
+    partials = xp.where(is_after, mapped(integrals[1:] - origins), partials)
     return partials.reshape(len(times), 6, -1)

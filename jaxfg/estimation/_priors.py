@@ -3,18 +3,22 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfg._interface import checks, hints
-from jaxfg._tracing import Indices
+from jaxfg._tracing import Indices, on_host, solve_triangular, xp
+from jaxfg.estimation._choosing import chosen_leaves
 from jaxfg.estimation._grouped import prior_sigmas
 from jaxfg.estimation._measurements import weights_of
 from jaxfg.estimation._problem import EstimationProblem
-from jaxfg.estimation._unknowns import Part, Unknowns, chosen_leaves
+from jaxfg.estimation._unknowns import NOISE, Part, Unknowns
 from jaxfg.solvers import Block, LocalPart
+
+
+class NoCovarianceError(ValueError):
+    """A matrix is not symmetric and positive definite."""
 
 
 class Prior(NamedTuple):
@@ -39,15 +43,15 @@ class Prior(NamedTuple):
                 groups, width = len(weights), weights[0].size
                 values = (weights.reshape(groups, width, 1) * np.eye(width)).reshape(1, -1, width)
                 local = LocalPart(values, Indices(np.repeat(np.arange(groups), width)[None]))
-                blocks.append(Block(jnp.zeros((1, part.size, 0)), Indices(np.zeros((1, 0))), local))
+                blocks.append(Block(xp.zeros((1, part.size, 0)), Indices(np.zeros((1, 0))), local))
             else:
                 blocks.append(Block(weights.reshape(-1, 1, 1), Indices(part.columns.reshape(-1, 1))))
         return blocks
 
     def present(self) -> list[Array]:
         """For each block, flags of the rows that count."""
-        whole = [] if self.whitening is None else [jnp.ones(len(self.whitening), bool)]
-        return whole + [jnp.ravel(sigmas != jnp.inf) for _, sigmas in sorted(self.sigmas.items())]
+        whole = [] if self.whitening is None else [xp.ones(len(self.whitening), bool)]
+        return whole + [xp.ravel(sigmas != np.inf) for _, sigmas in sorted(self.sigmas.items())]
 
 
 def checked_prior(prior: Any, problem: EstimationProblem, unknowns: Unknowns) -> Prior:
@@ -60,12 +64,12 @@ def checked_prior(prior: Any, problem: EstimationProblem, unknowns: Unknowns) ->
     elif prior is not None:
         prior = checks.numbers_of("prior", prior)
         if prior.shape == (size,):
-            reported = [(i, part) for i, part in enumerate(unknowns.parts) if part.role != "grouped"]
+            reported = [(i, part) for i, part in enumerate(unknowns.parts) if part.is_reported]
             sigmas |= {i: prior_sigmas(part.name, part.of(prior), part.shape) for i, part in reported}
         elif prior.shape == (size, size):
-            whitening = jax.scipy.linalg.solve_triangular(
-                covariance_root("prior", prior), np.eye(size), lower=True
-            )
+            root = covariance_root("prior", prior)
+            with on_host(isinstance(root, np.ndarray)):
+                whitening = solve_triangular(root, np.eye(size), lower=True)
         else:
             raise ValueError(
                 f"This fit estimates {size} numbers, so prior needs shape ({size},) or {size, size}, not "
@@ -81,14 +85,18 @@ def _named(
     if key in ("position", "velocity") and all(part.name != key for part in unknowns.parts):
         shape, is_position = unknowns.parts[0].shape, np.arange(6) < 3
         half = prior_sigmas(key, given, (*shape[:-1], 3))
-        xp: Any = jnp if checks.is_traced((half, so_far.get(0))) else np
-        return {0: xp.where(is_position == (key == "position"), xp.tile(half, 2), so_far.get(0, np.inf))}
+        with on_host(not checks.is_traced((half, so_far.get(0)))):
+            return {0: xp.where(is_position == (key == "position"), xp.tile(half, 2), so_far.get(0, np.inf))}
     parts = _matching(key, problem, unknowns)
     return {unknowns.parts.index(part): prior_sigmas(part.name, given, part.shape) for part in parts}
 
 
 def _matching(key: Any, problem: EstimationProblem, unknowns: Unknowns) -> list[Part]:
-    parameters, names = unknowns.having("shared", "own"), ", ".join(part.name for part in unknowns.parts)
+    named = [part for part in unknowns.parts if part.name != NOISE]
+    parameters, names = (
+        [part for part in named if part.role in ("shared", "own")],
+        ", ".join(part.name for part in named),
+    )
     if callable(key):
         indices = chosen_leaves(problem.model, key, "A key of prior")[1]
         found = [part for part in parameters if part.index in indices]
@@ -97,7 +105,7 @@ def _matching(key: Any, problem: EstimationProblem, unknowns: Unknowns) -> list[
                 f"A function in prior picks a leaf that is not estimated. The unknowns are {names}."
             )
         return found
-    found = [part for part in unknowns.parts if part.name == key]
+    found = [part for part in named if part.name == key]
     if key == "biases" and not found and (biases := unknowns.having("bias")):
         return biases
     found = found or [part for part in parameters if part.name.endswith(f".{key}")]
@@ -122,19 +130,21 @@ def considered_root(sigma: Any, size: int) -> Any:
 
 def covariance_root(name: str, covariance: Any, may_be_singular: bool = False) -> Array:
     """A lower triangular root. If it is no covariance that is an error, or NaN under a transformation."""
-    floor = 1e-13 * may_be_singular
+    floor = 1e-13 if may_be_singular else 0.0
     is_known = (known := hints.known(covariance)) is not None and bool(np.isfinite(known).all())
-    xp: Any = np if is_known else jnp
+    library: Any = np if is_known else jnp
     matrix: Any = known if is_known else jnp.asarray(covariance)
-    variances = xp.diag(matrix)
-    scale = xp.sqrt(xp.where(variances > 0, variances, 1))
+    variances = library.diag(matrix)
+    scale = library.sqrt(library.where(variances > 0, variances, 1))
     correlation = matrix / scale / scale[:, None]
-    is_valid = xp.all(abs(correlation - correlation.T) < 1e-6) & xp.all(
+    is_valid = library.all(abs(correlation - correlation.T) < 1e-6) & library.all(
         variances >= 0 if floor else variances > 0
     )
-    correlation = (correlation + correlation.T) / 2 + floor * xp.eye(len(matrix))
+    correlation = (correlation + correlation.T) / 2 + floor * library.eye(len(matrix))
     if is_known and not (is_valid and np.linalg.eigvalsh(correlation)[0] > 0):
-        raise ValueError(f"{name} is no covariance: it must be symmetric and positive definite.")
-    return xp.where(
-        is_valid, xp.where(variances > 0, scale, 0)[:, None] * xp.linalg.cholesky(correlation), np.nan
+        raise NoCovarianceError(f"{name} is no covariance: it must be symmetric and positive definite.")
+    return library.where(
+        is_valid,
+        library.where(variances > 0, scale, 0)[:, None] * library.linalg.cholesky(correlation),
+        np.nan,
     )

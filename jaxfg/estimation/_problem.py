@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -80,7 +79,7 @@ def checked_problem(
     if isinstance(model, ForceModel):
         for one in sets:
             model._check_guesses(one.times)
-    problem = EstimationProblem(jnp.asarray(state, dtype), starts, model, sets, burns, method)
+    problem = EstimationProblem(state.astype(dtype), starts, model, sets, burns, method)
     _check_orbits(problem)
     _check_grouped(problem)
     return problem

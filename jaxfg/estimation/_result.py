@@ -1,38 +1,25 @@
 """What a fit returns."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfg._interface import checks, summaries
-from jaxfg._tracing import Module, pytrees, standard_promotion
+from jaxfg._interface import hints, summaries
+from jaxfg._tracing import Module, as_numpy, on_host, pytrees, standard_promotion, xp
 from jaxfg.estimation._grouped import GroupedEstimate
 from jaxfg.estimation._orbits import states_and_partials
+from jaxfg.estimation._prediction import Prediction, predicted_from
 from jaxfg.estimation._problem import EstimationProblem
+from jaxfg.estimation._process_noise import ProcessNoise
 from jaxfg.estimation._unknowns import Unknowns, with_traced_model
-from jaxfg.propagation import Burns, Method, Perturbed
+from jaxfg.propagation import Burns, Method
 from jaxfg.solvers import Verdict
 
 _INVOLVED = 1e-3  # The share of a free combination from which an unknown is named.
-
-
-class Prediction(NamedTuple):
-    """`states` `(..., T, 6)` and their `covariances` `(..., T, 6, 6)`, with no `T` axis for a scalar time."""
-
-    states: Array
-    covariances: Array
-
-
-def predicted(states: Array, partials: Array, roots: Array, shape: tuple[int, ...]) -> Prediction:
-    """From `(N, T, 6)` states, their partials, and roots of the covariance of each orbit's unknowns."""
-    mapped = partials @ roots[:, None]
-    covariances = jnp.where(jnp.isnan(states)[..., None], jnp.nan, mapped @ mapped.mT)
-    return Prediction(states.reshape(*shape, 6), covariances.reshape(*shape, 6, 6))
 
 
 class Fit(Module):
@@ -43,7 +30,8 @@ class Fit(Module):
     Attributes:
         state: `(6,)` or `(N, 6)`, at time zero or at `starts`. Like the other estimates, NaN unless `status` is `OK`
             or `POOR_FIT`.
-        model: The model, with the fitted parameters in it. Those that are each orbit's own have a leading axis `N`.
+        model: The model, with the fitted parameters and no process noise. Those
+            that are each orbit's own have a leading axis `N`.
         biases: The `(K,)` bias of each set of measurements.
         estimate: `(n,)`. `names` says what its parts are.
         covariance: `(n, n)`, from the sigmas, the prior and the considered parameters as given.
@@ -80,6 +68,7 @@ class Fit(Module):
     starts: Array | None
     grouped: dict[str, GroupedEstimate]
     _method: Method
+    _noise: ProcessNoise | None
     _unknowns: Unknowns = eqx.field(static=True)
     _roots: Array  # For each orbit, a square root of the covariance of all that moves it.
     _weakest: Array  # The least determined combination, in the unknowns' units and scaled by their effects.
@@ -92,12 +81,13 @@ class Fit(Module):
     @property
     def sigma(self) -> Array:
         """`(n,)`, the standard deviations of `estimate`."""
-        return jnp.sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
+        with on_host(hints.known(self.covariance) is not None):
+            return jax.device_put(xp.sqrt(xp.diagonal(xp.asarray(self.covariance), axis1=-2, axis2=-1)))
 
     @property
     def names(self) -> dict[str, slice]:
         """Where each unknown is in `estimate`, `sigma` and `covariance`, by a name that `prior` takes too."""
-        parts = (part for part in self._unknowns.parts if part.role != "grouped")
+        parts = (part for part in self._unknowns.parts if part.is_reported)
         return {part.name: slice(part.start, part.start + part.size) for part in parts}
 
     def free_combination(self) -> dict[str, np.ndarray]:
@@ -113,17 +103,13 @@ class Fit(Module):
     @pytrees.method
     @standard_promotion
     def predict(self, times: ArrayLike) -> Prediction:
-        """The states at a time or `(T,)` times, and covariances that include the parameters' and the burns' shares.
+        """The states at a time or `(T,)` times, and covariances that include the shares of all unknowns and the noise.
 
         In a joint fit both have a leading axis `N`.
         """
-        times = checks.numbers_of("times", times)
         if np.ndim(self.status):
             return jax.vmap(lambda one: one.predict(times))(self)
-        if isinstance(self.model, Perturbed):
-            self.model._check_times(times)
-        model = with_traced_model(self._problem(), self._unknowns).model
-        return _predict(pytrees.replaced(self, model=model), times)
+        return predicted_from(self._problem(), self._unknowns, self._roots, self._noise, times)
 
     def columns(self) -> dict[str, np.ndarray]:
         """A row for each measured value of one fit, for `pandas.DataFrame`. Residuals are in the values' units."""
@@ -143,12 +129,24 @@ class Fit(Module):
         if np.ndim(self.status):
             raise ValueError("This holds a batch of fits. Take one with jax.tree.map(lambda x: x[i], fits).")
 
+    def _whole_model(self) -> Any:
+        """With the accelerations that the process noise is estimated to have had."""
+        return self.model if self._noise is None else self._noise.added_to(self.model)
+
     def _problem(self) -> EstimationProblem:
-        return EstimationProblem(self.state, self.starts, self.model, (), self.burns, self._method)
+        return EstimationProblem(self.state, self.starts, self._whole_model(), (), self.burns, self._method)
+
+    def _partials(self, times: np.ndarray) -> np.ndarray:
+        """`(T, 6, D)`, of a lone orbit's states by all that moves it."""
+        problem = as_numpy(with_traced_model(self._problem(), self._unknowns))
+        with on_host():
+            return np.asarray(states_and_partials(problem, self._unknowns, times[None])[1][0])  # type: ignore[arg-type]
 
     def _largest_sigmas(self) -> np.ndarray:
         """Those of any orbit's position and of any orbit's velocity."""
-        return np.linalg.norm(np.reshape(self.sigma[: self.state.size], (-1, 2, 3)), axis=2).max(axis=0)
+        return np.linalg.norm(np.reshape(np.asarray(self.sigma)[: self.state.size], (-1, 2, 3)), axis=2).max(
+            axis=0
+        )
 
     def __repr__(self) -> str:
         if not summaries.is_readable(self.state, self.status, self.covariance, self.rms) or not np.size(
@@ -187,11 +185,3 @@ class Fit(Module):
         if self.status == Verdict.DEGENERATE:
             lines["free"] = f"a combination of {', '.join(self.free_combination())}; see free_combination()"
         return lines
-
-
-@eqx.filter_jit
-def _predict(fit: Fit, times: Array) -> Prediction:
-    problem = fit._problem()
-    each = jnp.broadcast_to(times.reshape(-1), (problem.count, times.size))
-    states, partials = states_and_partials(problem, fit._unknowns, each)
-    return predicted(states, partials, fit._roots, (*fit.state.shape[:-1], *times.shape))

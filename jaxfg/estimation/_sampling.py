@@ -5,12 +5,11 @@ All of this follows from indices that are known before tracing, so it is NumPy.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfg._interface import hints
-from jaxfg._tracing import Indices, take
+from jaxfg._tracing import Indices, take, xp
 from jaxfg.estimation._problem import EstimationProblem, orbits_of
 
 _WORTHWHILE = 0.6  # Of a lone orbit's times. If more are distinct, sharing them does not repay a compilation.
@@ -62,4 +61,4 @@ class Sampling(NamedTuple):
 
     def times(self, problem: EstimationProblem) -> Array:
         """`(N, T)`."""
-        return take(jnp.concatenate([one.times for one in problem.sets]), self.sources.array)
+        return take(xp.concatenate([one.times for one in problem.sets]), self.sources.array)

@@ -14,11 +14,12 @@ from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
 from jaxfg._backend import PLAIN
+from jaxfg._tracing import choose
 from jaxfg.estimation._orbits import states_and_partials
 from jaxfg.estimation._problem import EstimationProblem
 from jaxfg.estimation._unknowns import Unknowns
 from jaxfg.frames import orbit_axes
-from jaxfg.propagation import body_of, choose
+from jaxfg.propagation import body_of
 
 _NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(6)) + np.array([[1], [0]])) / 2
 # A loop of fixed length can be differentiated in reverse. This many rounds of this many pieces are on offer.

@@ -5,14 +5,12 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfg._interface import checks, hints
-from jaxfg._tracing import pytrees
+from jaxfg._tracing import pytrees, xp
+from jaxfg.estimation._choosing import chosen_leaves
 from jaxfg.estimation._grouped import grouped_in, with_grouped_as
 from jaxfg.estimation._problem import EstimationProblem
 from jaxfg.forces import ForceModel, Piecewise
@@ -20,6 +18,7 @@ from jaxfg.functions import own_numbers, with_own_numbers
 from jaxfg.propagation import Model, checked_model
 
 _FEW_GROUPED = 48  # Up to this many, grouped unknowns are treated like any other.
+NOISE = "process noise"  # The name of the accelerations that stand for it.
 
 
 class Part(NamedTuple):
@@ -30,6 +29,7 @@ class Part(NamedTuple):
         index: For a parameter, that of its leaf among the model's `own_numbers`; for a bias, that of its set.
         start: Its first index in the vector.
         force: For the values of a `Piecewise`, that force's index in the model.
+        components: The flat indices of a parameter's chosen numbers, unless it is all of its leaf.
     """
 
     name: str
@@ -38,6 +38,12 @@ class Part(NamedTuple):
     index: int = -1  # type: ignore[assignment]
     start: int = 0
     force: int | None = None
+    components: tuple[int, ...] | None = None
+
+    @property
+    def is_reported(self) -> bool:
+        """Whether it is in `Fit.estimate`."""
+        return self.role != "grouped" and self.name != NOISE
 
     @property
     def size(self) -> int:
@@ -53,7 +59,7 @@ class Part(NamedTuple):
 
 
 class Unknowns(NamedTuple):
-    """The states, the shared parameters, each orbit's own, the biases, the burns, and last the grouped unknowns.
+    """The states, the shared parameters, each orbit's own, the biases, the burns, the noise and the grouped unknowns.
 
     Attributes:
         considered: Parameters that have partials and an uncertainty, but are not in the vector.
@@ -76,8 +82,8 @@ class Unknowns(NamedTuple):
 
     @property
     def reported(self) -> int:
-        """How many come before the grouped ones, and so are in `Fit.estimate`."""
-        return self.size - sum(part.size for part in self.having("grouped"))
+        """How many come before the noise and the grouped ones, and so are in `Fit.estimate`."""
+        return sum(part.size for part in self.parts if part.is_reported)
 
     @property
     def dynamic(self) -> list[Part]:
@@ -97,12 +103,11 @@ class Unknowns(NamedTuple):
 
     def of(self, problem: EstimationProblem) -> Array:
         """Their values in `problem`."""
-        return jnp.concatenate([jnp.ravel(value_in(problem, part)) for part in self.parts])
+        return xp.concatenate([xp.ravel(value_in(problem, part)) for part in self.parts])
 
     def put(self, x: Array, problem: EstimationProblem) -> EstimationProblem:
         """`problem` with these values."""
-        parameters = self.having("shared", "own")
-        model = with_own_numbers(problem.model, {part.index: part.of(x) for part in parameters})
+        model = with_parameters(problem, {part: part.of(x) for part in self.having("shared", "own")})
         biases = {part.index: part.of(x) for part in self.having("bias")}
         sets = []
         for number, one in enumerate(problem.sets):
@@ -126,12 +131,33 @@ def value_in(problem: EstimationProblem, part: Part) -> Any:
         return problem.burns and problem.burns.delta_v
     if part.role == "grouped":
         return problem.grouped()[part.name].guesses
-    return own_numbers(problem.model)[part.index]
+    leaf = own_numbers(problem.model)[part.index]
+    if part.components is None:
+        return leaf
+    return _as_rows(leaf, problem, part)[..., np.array(part.components)]
+
+
+def _as_rows(leaf: Array, problem: EstimationProblem, part: Part) -> Array:
+    """A leaf as one vector, or one for each orbit."""
+    return leaf.reshape(*(problem.state.shape[:-1] if part.role == "own" else ()), -1)
+
+
+def with_parameters(problem: EstimationProblem, values: dict[Part, Array]) -> Model:
+    """The problem's model, with these values."""
+    leaves, numbers = {}, own_numbers(problem.model)
+    for part, value in values.items():
+        if part.components is not None:
+            whole = numbers[part.index]
+            rows = _as_rows(whole, problem, part)
+            placement = np.eye(rows.shape[-1])[list(part.components)]
+            value = xp.where(placement.any(axis=0), value @ placement, rows).reshape(whole.shape)
+        leaves[part.index] = value
+    return with_own_numbers(problem.model, leaves) if leaves else problem.model
 
 
 def with_traced_model(problem: EstimationProblem, unknowns: Unknowns) -> EstimationProblem:
     """`problem`, ready to pass through `jit`. Functions are traced with the first orbit's own parameters."""
-    own = {part.index: value_in(problem, part) for part in unknowns.having("own")}
+    own = {part.index: own_numbers(problem.model)[part.index] for part in unknowns.having("own")}
     first = {index: value[(0,) * (problem.state.ndim - 1)] for index, value in own.items()}
     model = checked_model(with_own_numbers(problem.model, first) if own else problem.model)
     return problem._replace(model=with_own_numbers(model, own) if own else model)
@@ -157,16 +183,21 @@ def unknowns_of(
         raise ValueError("A parameter is either shared or each orbit's own, not both.")
     paths = [path for path, leaf in jax.tree.leaves_with_path(model) if pytrees.is_number(leaf)]
     leaves = own_numbers(model)
-    piecewise = _piecewise_values(model)
+    piecewise = piecewise_values(model)
 
-    def parameter(role: str, index: int) -> Part:
-        shape = (*problem.state.shape[:-1], *leaves[index].shape) if role == "own" else leaves[index].shape
-        return Part(
-            jax.tree_util.keystr(paths[index]).lstrip("."), role, shape, index, force=piecewise.get(index)
-        )
+    def parameter(role: str, index: int, components: tuple[int, ...] | None) -> Part:
+        name = jax.tree_util.keystr(paths[index]).lstrip(".")
+        if components is not None and index in piecewise:
+            raise ValueError(
+                f"The values of a Piecewise are estimated all together, so pick the whole of {name}."
+            )
+        shape = leaves[index].shape if components is None else (len(components),)
+        shape = (*problem.state.shape[:-1], *shape) if role == "own" else shape
+        return Part(name, role, shape, index, force=piecewise.get(index), components=components)
 
     parts = [Part("state", "state", problem.state.shape)]
-    parts += [parameter("shared", index) for index in shared] + [parameter("own", index) for index in own]
+    parts += [parameter("shared", *chosen) for chosen in shared.items()]
+    parts += [parameter("own", *chosen) for chosen in own.items()]
     parts += [
         Part(f"biases[{i}]", "bias", one.bias.shape, i) for i, one in enumerate(problem.sets) if one.fit_bias
     ]
@@ -176,19 +207,18 @@ def unknowns_of(
     for name, unknown in sorted(problem.grouped().items(), key=lambda item: item[0] == eliminated):
         parts.append(Part(name, "grouped", unknown.guesses.shape))
 
-    copies = {part.index: leaves[part.index] + np.zeros(part.shape) for part in parts if part.role == "own"}
-    unknowns = Unknowns(
-        _in_a_row(parts), _in_a_row([parameter("considered", i) for i in considered]), eliminated
-    )
+    copies = {i: leaves[i] + np.zeros(problem.state.shape[:-1] + leaves[i].shape) for i in own}
+    others = [parameter("considered", *chosen) for chosen in considered.items()]
+    unknowns = Unknowns(in_a_row(parts), in_a_row(others), eliminated)
     return problem._replace(model=with_own_numbers(model, copies)), unknowns
 
 
-def _in_a_row(parts: list[Part]) -> tuple[Part, ...]:
+def in_a_row(parts: list[Part]) -> tuple[Part, ...]:
     starts = np.cumsum([0, *(part.size for part in parts)]).tolist()
     return tuple(part._replace(start=start) for part, start in zip(parts, starts, strict=False))
 
 
-def _piecewise_values(model: Model) -> dict[int, int]:
+def piecewise_values(model: Model) -> dict[int, int]:
     """By the index of its leaf `values`, the index of each `Piecewise` among the model's forces."""
     if not isinstance(model, ForceModel):
         return {}
@@ -206,40 +236,3 @@ def _to_eliminate(problem: EstimationProblem) -> str | None:
             if uses > 1:
                 sizes.pop(name, None)
     return max((name for name in sizes if sizes[name] > _FEW_GROUPED), key=sizes.__getitem__, default=None)
-
-
-def chosen_leaves(
-    model: Model, choose: Callable[[Any], Any] | None, name: str = "parameters"
-) -> tuple[Model, tuple[int, ...]]:
-    """The model with the chosen numbers as float arrays, and the indices of those leaves, less those of tables.
-
-    Unlike a function, indices can key `jit`'s cache.
-    """
-    if choose is None:
-        return model, ()
-    leaves, tree = jax.tree.flatten(model)
-    marks = [object() for _ in leaves]
-    marked = jax.tree.unflatten(tree, marks)
-    try:
-        picked = choose(marked)
-        chosen = [marks.index(x) for x in jax.tree.leaves(picked)]
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"{name} must return whole leaves of the model, such as lambda m: m.zonals."
-        ) from None
-    tables = [node for node in jax.tree.leaves(marked, is_leaf=pytrees.is_fixed) if pytrees.is_fixed(node)]
-    fixed = jax.tree.leaves([tables, marked._bookkeeping() if isinstance(marked, ForceModel) else ()])
-    named = jax.tree.leaves(picked, is_leaf=lambda node: isinstance(node, eqx.Module))
-    indices = []
-    for i in (i for i in dict.fromkeys(chosen) if marks[i] not in fixed):
-        kind = jnp.result_type(leaves[i]).kind if eqx.is_array_like(leaves[i]) else "other"
-        is_named = any(marks[i] is node for node in named)
-        if kind == "f" or (kind in "iu" and is_named):
-            indices.append(i)
-            leaves[i] = leaves[i] if eqx.is_inexact_array(leaves[i]) else checks.numbers_of(name, leaves[i])
-        elif is_named:
-            raise ValueError(f"{name} picks {leaves[i]!r}, which is no number, and so cannot be estimated.")
-        elif type(leaves[i]) is int:  # Within a module, an integer may be a count or a size.
-            hints.warn(f"{name} picks {leaves[i]!r}, which is left as it is. Make it a float to estimate it.")
-    places = [i for i, leaf in enumerate(leaves) if pytrees.is_number(leaf)]
-    return jax.tree.unflatten(tree, leaves), tuple(map(places.index, indices))

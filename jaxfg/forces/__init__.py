@@ -40,7 +40,8 @@ __all__ = [
 from jaxfg.forces._force import Force
 from jaxfg.forces._model import ForceModel
 from jaxfg.forces._needs import AIR, apsides, degree_at, lowest_height
+from jaxfg.forces._piecewise import with_padded_pieces
 from jaxfg.forces._presets import full_earth, full_moon, precise_earth, with_areas
 from jaxfg.forces._radiation import shadow_edges, sunlight
-from jaxfg.forces._thrust import ChosenEmpirical
+from jaxfg.forces._shared import in_shared_form, propagate_alone, rtn_pieces
 from jaxfg.forces._variable import KINDS, Terms

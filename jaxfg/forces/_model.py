@@ -101,8 +101,6 @@ class ForceModel(Perturbed):
     _span: Array
     _zero: Array
     _is_shifted: Array
-    # The classes of forces that get no partials by the state. That suits a fit's iteration, and no other derivative.
-    _without_partials: tuple[type, ...] = eqx.field(static=True)
     _about: Centre = eqx.field(static=True)
     # Whether the body's zonals are turned to the pole of date. It is None until the model is traced.
     _tilts: bool | None = eqx.field(static=True)
@@ -138,7 +136,6 @@ class ForceModel(Perturbed):
         self._about, self._tilts = about, None
         self._span, self._zero = checks.numbers_of("span", ends), checks.scalar("zero", 0.0)
         self._is_shifted = np.array(False)  # type: ignore[assignment]
-        self._without_partials = ()
         self._check_centre(self.forces)
         self._span = self._shared_span(self.forces)
         if self._tables and self._rotates_with_centre():
@@ -319,8 +316,7 @@ class ForceModel(Perturbed):
         if self._has_tilted_zonals():
             field += jax.vmap(self._tilt)(environment, states[:, :3])
         for force, own in self._with_own_sides(sides):
-            seen = lax.stop_gradient(states) if isinstance(force, self._without_partials) else states
-            accelerations = force._accelerations(environment, self.body, seen, own).astype(states.dtype)
+            accelerations = force._accelerations(environment, self.body, states, own).astype(states.dtype)
             if force._is_a_field() and self._field() is not None:
                 field += accelerations
             else:

@@ -11,11 +11,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfg._interface import checks, hints
+from jaxfg._runtime import padded, room_for_times
 from jaxfg._tracing import pytrees
 from jaxfg.forces._force import Force
 from jaxfg.forces._functions import UserForce
 from jaxfg.forces._geopotential import Geopotential
 from jaxfg.functions import own_numbers, with_own_numbers
+
+NEVER = 1e12  # s
 
 
 class Piecewise(Force):
@@ -100,6 +103,20 @@ class Piecewise(Force):
 
     def _traced(self, dtype: Any) -> Self:
         return pytrees.replaced(self, force=traced(self.force, dtype))
+
+
+def with_padded_pieces(model: Any) -> Any:
+    """The same model, with each `Piecewise` of a usual length, so that like ones share a compiled program."""
+
+    def lengthened(force: Any) -> Any:
+        if not isinstance(force, Piecewise):
+            return force
+        room, outside = room_for_times(len(force.edges)), own_numbers(force.force)[force._index]
+        edges = np.append(force.edges, 3 * NEVER + np.arange(room - len(force.edges)))
+        values = padded(np.concatenate([force.values, np.asarray(outside)[None]]), room)[:-1]
+        return pytrees.replaced(force, edges=edges, values=values)
+
+    return model._with(forces=tuple(map(lengthened, model.forces))) if hasattr(model, "forces") else model
 
 
 def _are_in_order(edges: Any, xp: Any) -> Any:

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxfg._backend import polynomial, upper_angle
 from jaxfg._interface import EARTH_CENTRE, MOON_CENTRE, Centre, checks, hints
+from jaxfg._tracing import xp
 from jaxfg.bodies import Body
 from jaxfg.forces._force import Force
 from jaxfg.frames import AU, Environment
@@ -29,11 +30,11 @@ class _Discs(NamedTuple):
     @classmethod
     def seen_from(cls, r: Array, sun: Array, radius: Array) -> "_Discs":
         to_sun = sun - r
-        per_sun, per_earth = jnp.sqrt(1 / jnp.sum(to_sun**2)), jnp.sqrt(1 / jnp.sum(r**2))
-        a, b = _SUN_RADIUS * per_sun, jnp.minimum(radius * per_earth, 1 - 1e-7)
-        across = jnp.sqrt(jnp.maximum(jnp.sum(jnp.cross(r, to_sun) ** 2), 1e-6))
-        apart = across * per_sun * per_earth, -jnp.sum(r * to_sun) * per_sun * per_earth
-        return cls((a, jnp.sqrt(1 - a * a)), (b, jnp.sqrt(1 - b * b)), apart)
+        per_sun, per_earth = xp.sqrt(1 / xp.sum(to_sun**2, axis=-1)), xp.sqrt(1 / xp.sum(r**2, axis=-1))
+        a, b = _SUN_RADIUS * per_sun, xp.minimum(radius * per_earth, 1 - 1e-7)
+        across = xp.sqrt(xp.maximum(xp.sum(xp.cross(r, to_sun) ** 2, axis=-1), 1e-6))
+        apart = across * per_sun * per_earth, -xp.sum(r * to_sun, axis=-1) * per_sun * per_earth
+        return cls((a, xp.sqrt(1 - a * a)), (b, xp.sqrt(1 - b * b)), apart)
 
 
 def shadow_edges(sun: Array, radius: Array, r: Array) -> list[Array]:

@@ -102,18 +102,3 @@ class Empirical(Force):
 
     def _feels_shadow(self) -> bool:
         return self.axes == "DYB"
-
-
-class ChosenEmpirical(Force):
-    """An `Empirical` with only some of its nine numbers, at `indices`, so that a fit pays for no others."""
-
-    values: Array
-    indices: tuple[int, ...] = eqx.field(static=True)
-    axes: str = eqx.field(static=True)
-
-    def _prepared(self) -> Empirical:
-        terms = jnp.sum(np.eye(9, dtype=self.values.dtype)[list(self.indices)] * self.values[:, None], axis=0)
-        return Empirical(*terms.reshape(3, 3), axes=self.axes)  # type: ignore[misc, arg-type]
-
-    def _centres(self) -> tuple[Centre, ...]:
-        return EARTH_CENTRE, MOON_CENTRE

@@ -73,6 +73,19 @@ def _ahead_of_tai(scale: str, day: float) -> float:
     return float(date[1] * DAY)
 
 
+def _as_text(moment: Any) -> Any:
+    """Another library's instant in ISO form. No library of times is imported."""
+    if isinstance(moment, datetime.date):
+        return moment.isoformat()
+    if isinstance(moment, np.datetime64):
+        return np.datetime_as_string(moment.astype(np.promote_types(moment.dtype, "M8[s]")))
+    if hasattr(moment, "jd2") and not moment.shape:  # Astropy.
+        exact = moment.replicate("isot")
+        exact.precision, exact.out_subfmt = 9, "*"
+        return f"{exact.value} {moment.scale}"
+    return moment
+
+
 def _in_any_layout(text: str) -> datetime.datetime:
     """It is read twice, with other guesses for all that it may leave open."""
     is_year_first, is_dotted = text[:4].isdigit(), bool(re.match(r"\d\d?\.\d\d?\.", text))
@@ -120,15 +133,20 @@ class Epoch:
     __array_ufunc__ = None  # So that NumPy leaves `timedelta64 + epoch` to `__radd__`.
 
     @classmethod
-    def parse(cls, text: str, scale: str = PRESUMED_UTC) -> Self:
+    def parse(cls, text: Any, scale: str = PRESUMED_UTC) -> Self:
         """Read `2024-02-16T12:00:00.5`, `2024-047T12:00:00Z`, `16 Feb 2024 12:00` and the like.
 
         `scale` is "UTC", "TAI", "TT", "GPS", "UT1", "TDB", "TCG" or "TCB". The text may name it instead, as
         in `2024-02-16T12:00:00 TAI`. If both do, they must agree.
+
+        It also takes a `datetime` or a `date`, NumPy's `datetime64`, and Astropy's `Time` with its own scale.
         """
+        text = _as_text(text)
         is_given, scale = not isinstance(scale, _Presumed), _checked_scale(scale)
         if not isinstance(text, str):
-            raise TypeError(f"Epoch.parse needs text such as '2024-02-16T12:00:00', not {text!r}.")
+            raise TypeError(
+                f"Epoch.parse needs text such as '2024-02-16T12:00:00', or one date, not {text!r}."
+            )
         tidy = " ".join(text.split())
         match = next(filter(None, (pattern.fullmatch(tidy) for pattern in _PATTERNS)), None)
         try:
@@ -226,6 +244,8 @@ def checked_epoch(epoch: object) -> Epoch:
 def iso_times(epoch: Epoch, times: np.ndarray) -> np.ndarray:
     """ISO times in UTC to the millisecond, with None for NaN."""
     known, stamps = np.isfinite(times), np.full(len(times), None, object)
+    earliest = math.floor(times[known].min(initial=0))
+    epoch, times = epoch + earliest, times - earliest
     span = round(float(times[known].max(initial=0)))
     start, end = ((epoch + t).isoformat() for t in (0, span))
     if (
@@ -238,3 +258,12 @@ def iso_times(epoch: Epoch, times: np.ndarray) -> np.ndarray:
     else:  # NumPy knows no leap second.
         stamps[known] = [(epoch + t).isoformat(digits=3) for t in times[known]]
     return stamps
+
+
+def time_columns(times: np.ndarray, epoch: Epoch | None) -> dict[str, np.ndarray]:
+    """For a table: the seconds, and with an epoch their dates in UTC."""
+    return (
+        {"time_s": times}
+        if epoch is None
+        else {"time_s": times, "utc": iso_times(checked_epoch(epoch), times)}
+    )

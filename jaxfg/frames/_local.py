@@ -1,5 +1,7 @@
 """Axes that move with an orbit."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -7,20 +9,26 @@ from jax.typing import ArrayLike
 
 from jaxfg._interface import checks
 from jaxfg._runtime import working_dtype
-from jaxfg._tracing import standard_promotion
+from jaxfg._tracing import is_on_host, standard_promotion, xp
 
 
 def unit(vector: Array) -> Array:
     """`vector` over its length, and zero for a zero vector."""
-    square = jnp.sum(vector * vector, axis=-1, keepdims=True)
-    return vector / jnp.sqrt(jnp.where(square > 0, square, 1))
+    square = xp.sum(vector * vector, axis=-1, keepdims=True)
+    return vector / xp.sqrt(xp.where(square > 0, square, 1))
 
 
-@jax.jit
-def orbit_axes(state: Array) -> Array:
+def _orbit_axes(state: Array) -> Array:
+    radial, normal = unit(state[..., :3]), unit(xp.cross(state[..., :3], state[..., 3:]))
+    return xp.stack([radial, xp.cross(normal, radial), normal], axis=-2)
+
+
+_compiled_axes = jax.jit(_orbit_axes)
+
+
+def orbit_axes(state: Any) -> Any:
     """`(..., 3, 3)` with the radial, along-track and cross-track unit vectors as rows."""
-    radial, normal = unit(state[..., :3]), unit(jnp.cross(state[..., :3], state[..., 3:]))
-    return jnp.stack([radial, jnp.cross(normal, radial), normal], axis=-2)
+    return _orbit_axes(state) if is_on_host() else _compiled_axes(state)
 
 
 def _states(name: str, value: ArrayLike) -> Array:

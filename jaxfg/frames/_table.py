@@ -36,6 +36,14 @@ def checked_span(span: Any) -> tuple[float, float]:
     return float(ends[0]), float(ends[1])
 
 
+def usual_span(span: Any, least_days: int = 4) -> tuple[float, float]:
+    """At least `span` and time zero, with tables of one of a few sizes, so that like jobs share their programs."""
+    first, last = checked_span(span)
+    first, last = min(first, 0.0), max(last, 0.0)
+    lengths = least_days * DAY * np.array([1, 4, 16])
+    return first, first + float(min(lengths[lengths >= last - first], default=last - first))
+
+
 def julian(epoch: Epoch, seconds: np.ndarray) -> JulianDate:
     """Two-part Julian dates on a clock that is `seconds` ahead of the TAI of `epoch`."""
     return np.full(seconds.shape, erfa.DJM0 + epoch._day), (epoch._seconds + seconds) / DAY

@@ -22,8 +22,9 @@ def _places(pytree: Any) -> list[int]:
 
 
 def own_numbers(pytree: Any) -> list[Any]:
-    arrays = pytrees.split(pytree)[0]
-    return [arrays[place] for place in _places(pytree)]
+    nodes = jax.tree.leaves(pytree, is_leaf=lambda node: type(node) is Traced)
+    leaves = (leaf for node in nodes for leaf in (node.arrays if type(node) is Traced else [node]))
+    return [leaf for leaf in leaves if pytrees.is_number(leaf)]
 
 
 def with_own_numbers(pytree: T, values: dict[int, Any]) -> T:

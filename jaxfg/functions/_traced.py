@@ -149,3 +149,10 @@ def captures_tracers(pytree: Any) -> bool:
     """Whether a function in it closed over a traced value, and so is of no use outside that trace."""
     nodes = jax.tree.leaves(pytree, is_leaf=lambda node: type(node) is Traced)
     return any(type(node) is Traced and checks.is_traced(node.captured) for node in nodes)
+
+
+def is_all_built_in(pytree: Any) -> bool:
+    """Whether it has no `prepared` function of a user's."""
+    return not any(
+        type(node) is Traced for node in jax.tree.leaves(pytree, lambda node: type(node) is Traced)
+    )

@@ -44,6 +44,7 @@ from jaxfg.io.records import (
     international_designator,
     joined,
     latest_epoch,
+    local_axes,
     satellite_of,
 )
 from jaxfg.io.text import Path, check_replaceable, discard_unfinished, guarded, name_key, one_line, whole_file

@@ -157,11 +157,22 @@ def states_near(orbits: Orbits, epoch: Epoch | None) -> States:
         raise ValueError(
             "some of these orbits are about the Earth and some about the Moon. Give them in two files"
         )
+    covariances = np.full((len(orbits), 6, 6), np.nan)
     rows, frame = [], centres.pop().inertial_frame
-    for one in orbits.values():
+    for one, covariance in zip(orbits.values(), covariances, strict=True):
+        if (is_now := abs(one.covariance_times - (epoch - one.epoch)) < 1e-6).any():
+            covariance[:] = one._covariances_in(frame)[is_now][-1]
         (exact,) = np.nonzero(abs(one.times - (epoch - one.epoch)) < 1e-9)
         rows.append(one.states()[exact[-1]] if len(exact) else one.at(epoch - one.epoch))
     problems = {
         i: "its ephemeris does not cover the epoch" for i, row in enumerate(rows) if np.isnan(row).any()
     }
-    return States(list(orbits), [one.name for one in orbits.values()], np.array(rows), epoch, frame, problems)
+    return States(
+        list(orbits),
+        [one.name for one in orbits.values()],
+        np.array(rows),
+        epoch,
+        frame,
+        problems,
+        covariances=covariances,
+    )

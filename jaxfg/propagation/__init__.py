@@ -27,7 +27,6 @@ from jaxfg.propagation.stepping import (
     Switching,
     body_of,
     centre_of,
-    choose,
     perturbation,
     shifted,
 )

@@ -8,8 +8,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfg._interface import checks
-from jaxfg._tracing import Module
-from jaxfg.propagation.stepping import Outcome, Problem, Status, choose, merge, shifted
+from jaxfg._tracing import Module, choose
+from jaxfg.propagation.stepping import Outcome, Problem, Status, merge, shifted
 
 
 class Burns(Module):

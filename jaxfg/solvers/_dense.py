@@ -4,11 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxfg._tracing import take
+from jaxfg._tracing import constant, solve_triangular, take, xp
 from jaxfg.solvers._jacobian import Jacobian
 from jaxfg.solvers._problem import Anchor
 
@@ -26,7 +25,7 @@ class RootCovariance(NamedTuple):
         return self.root[:size] @ self.root[:size].T
 
     def variances(self) -> Array:
-        return jnp.sum(self.root**2, axis=1)
+        return xp.sum(self.root**2, axis=1)
 
     def times(self, y: Array) -> Array:
         return self.root @ (y @ self.root)
@@ -37,31 +36,32 @@ class RootCovariance(NamedTuple):
 
     def row_variances(self, jacobian: Jacobian) -> Array:
         """The diagonal of J C J'."""
-        return jnp.sum((jacobian.matrix() @ self.root) ** 2, axis=1)
+        return xp.sum((jacobian.matrix() @ self.root) ** 2, axis=1)
 
     def unit(self) -> "RootCovariance":
-        return RootCovariance(jnp.eye(len(self.root)))
+        return RootCovariance(xp.eye(len(self.root)))
 
     def solve_hessian(self, hessian: Callable[[Array], Array], y: Array) -> Array:
         """In the basis of the root, the cost's Hessian is near the identity, however weak the geometry."""
-        return self.root @ jnp.linalg.solve(jax.vmap(hessian)(self.root.T) @ self.root, y @ self.root)
+        return self.root @ xp.linalg.solve(jax.vmap(hessian)(self.root.T) @ self.root, y @ self.root)
 
     def differentiable(self, jacobian: Jacobian, anchor: Anchor) -> "RootCovariance":
         """The same covariance, with its derivative by the Jacobian that it came from."""
         # These columns are orthonormal. Making them so again changes only the derivative.
-        columns = jnp.vstack([jacobian.matrix(), jnp.diag(anchor.weights)]) @ lax.stop_gradient(self.root)
-        return RootCovariance(self.root @ jnp.linalg.inv(jnp.linalg.cholesky(columns.T @ columns)).T)
+        columns = xp.vstack([jacobian.matrix(), xp.diag(anchor.weights)]) @ constant(self.root)
+        return RootCovariance(self.root @ xp.linalg.inv(xp.linalg.cholesky(columns.T @ columns)).T)
 
 
 def _triangle(jacobian: Jacobian, residuals: Array, anchor: Anchor | None) -> Array:
     """`(n, n + 1)`: the Jacobian's triangular factor, and the residuals in its basis."""
-    system = jnp.column_stack([jacobian.matrix(), residuals])
-    system = jnp.where(jnp.isfinite(system), system, 0)
+    system = xp.column_stack([jacobian.matrix(), residuals])
+    system = xp.where(xp.isfinite(system), system, 0)
     if anchor is not None:
-        anchored = jnp.column_stack([jnp.diag(anchor.weights), anchor.weights * anchor.offsets])
-        system = jnp.vstack([system, anchored])
-    system = jnp.pad(system, ((0, max(0, jacobian.size - len(system))), (0, 0)))
-    return jnp.linalg.qr(system, mode="r")[: jacobian.size]
+        anchored = xp.column_stack([xp.diag(anchor.weights), anchor.weights * anchor.offsets])
+        system = xp.vstack([system, xp.nan_to_num(anchored)])
+    if len(system) < jacobian.size:
+        system = xp.pad(system, ((0, jacobian.size - len(system)), (0, 0)))
+    return xp.linalg.qr(system, mode="r")[: jacobian.size]
 
 
 class Svd(NamedTuple):
@@ -75,23 +75,23 @@ class Svd(NamedTuple):
     @classmethod
     def of(cls, jacobian: Jacobian, residuals: Array, anchor: Anchor | None) -> "Svd":
         triangle = _triangle(jacobian, residuals, anchor)
-        scales = jnp.linalg.norm(triangle[:, :-1], axis=0)
-        scales = jnp.where(scales > 0, scales, 1)
-        left, values, right = jnp.linalg.svd(triangle[:, :-1] / scales)
-        misfit = jnp.where(values > values[0] / _LARGEST_CONDITION, triangle[:, -1] @ left, 0)
+        scales = xp.linalg.norm(triangle[:, :-1], axis=0)
+        scales = xp.where(scales > 0, scales, 1)
+        left, values, right = xp.linalg.svd(triangle[:, :-1] / scales)
+        misfit = xp.where(values > values[0] / _LARGEST_CONDITION, triangle[:, -1] @ left, 0)
         return cls(scales, right.T / scales[:, None], values, misfit)
 
     @staticmethod
     def anchored(jacobian: Jacobian, residuals: Array, anchor: Anchor) -> tuple[Array, RootCovariance]:
         """The step and the covariance of a problem that its anchor keeps regular."""
         triangle = _triangle(jacobian, residuals, anchor)
-        root = jax.scipy.linalg.solve_triangular(triangle[:, :-1], jnp.eye(jacobian.size))
+        root = solve_triangular(triangle[:, :-1], xp.eye(jacobian.size))
         return -root @ triangle[:, -1], RootCovariance(root)
 
     @property
     def decrement(self) -> Array:
         """Newton's: the squared length of the full step, in standard deviations."""
-        return jnp.sum(self.misfit**2)
+        return xp.sum(self.misfit**2)
 
     @property
     def least_damping(self) -> Array:
@@ -101,19 +101,18 @@ class Svd(NamedTuple):
     @property
     def is_hopeless(self) -> Array:
         """Whether further steps are of no use. These leave a free direction alone, so they always are."""
-        return jnp.array(False)
+        return xp.array(False)
 
     def step(self, damping: Array | float = 0.0) -> Array:
         """Levenberg and Marquardt's."""
-        shares = self.singular_values / jnp.where(self.misfit == 0, 1, self.singular_values**2 + damping)
+        shares = self.singular_values / xp.where(self.misfit == 0, 1, self.singular_values**2 + damping)
         return -self.directions @ (self.misfit * shares)
 
     def covariance(self) -> RootCovariance:
         floor = self.singular_values[0] / _LARGEST_CONDITION + 1e-30
-        return RootCovariance(self.directions / jnp.maximum(self.singular_values, floor))
+        return RootCovariance(self.directions / xp.maximum(self.singular_values, floor))
 
     def weakest(self, covariance: RootCovariance) -> tuple[Array, Array]:
         """The least determined combination of the unknowns, and whether it is free."""
-        return self.directions[:, -1], self.singular_values[-1] <= self.singular_values[
-            0
-        ] / _LARGEST_CONDITION
+        is_free = self.singular_values[-1] <= self.singular_values[0] / _LARGEST_CONDITION
+        return self.directions[:, -1], is_free

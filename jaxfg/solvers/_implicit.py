@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfg._tracing import implicit_root, pytrees, standard_promotion
-from jaxfg.propagation import choose
+from jaxfg._tracing import choose, implicit_root, is_on_host, pytrees, standard_promotion, xp
 from jaxfg.solvers._linear import Covariance
 from jaxfg.solvers._problem import Anchor, Point
 
@@ -32,10 +31,18 @@ class Minimum(NamedTuple):
 def sensitivity_at(point: Point, used: Array, covariance: Covariance) -> Array:
     """`Minimum.sensitivity`, for a point under the loss."""
     if not point.considered.size:
-        return jnp.zeros((len(point.x), 0))
+        return xp.zeros((len(point.x), 0))
     jacobian = point.jacobian.weighted(used)
-    considered = jnp.where(used[:, None], point.considered, 0)
-    return -jax.vmap(lambda column: covariance.times(jacobian.transposed_times(column)), 1, 1)(considered)
+    considered = xp.where(used[:, None], point.considered, 0)
+
+    def of_column(column: Array) -> Array:
+        return -covariance.times(jacobian.transposed_times(column))
+
+    return (
+        xp.column_stack([*map(of_column, considered.T)])
+        if is_on_host()
+        else jax.vmap(of_column, 1, 1)(considered)
+    )
 
 
 def differentiable(

@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfg._tracing import value_and_jacobian
+from jaxfg._tracing import Indices, value_and_jacobian, xp
 from jaxfg.solvers._jacobian import Jacobian
 
 NORMAL_MEDIAN = 0.6745  # The median size of a standard normal variable.
@@ -25,13 +24,13 @@ class Rows(NamedTuple):
         samples: `(rows, 2)`, the indices of the samples of the orbits on which it depends. One may come twice.
     """
 
-    present: Array
-    kind: np.ndarray
-    samples: np.ndarray
+    present: Any
+    kind: Indices
+    samples: Indices
 
     @property
     def measured(self) -> np.ndarray:
-        return self.kind >= 0
+        return self.kind.array >= 0
 
 
 class Anchor(NamedTuple):
@@ -62,8 +61,8 @@ class Point(NamedTuple):
     def by_autodiff(cls, function: Callable[[Array], Array], x: Array) -> "Point":
         """For a small problem that follows no orbit."""
         residuals, matrix = value_and_jacobian(function, x)
-        still = Jacobian.of_matrix(jnp.zeros((3, len(x))))
-        return cls(x, residuals, Jacobian.of_matrix(matrix), still, jnp.zeros((len(residuals), 0)))
+        still = Jacobian.of_matrix(xp.zeros((3, len(x))))
+        return cls(x, residuals, Jacobian.of_matrix(matrix), still, xp.zeros((len(residuals), 0)))
 
     def residuals_after(self, step: Array) -> Array:
         """To first order."""
@@ -72,8 +71,8 @@ class Point(NamedTuple):
     def displacements(self, step: Array) -> Array:
         """`(orbits, T)`: how far a step moves each sampled position, over its radius. NaN where there is no orbit."""
         orbits = len(self.motion.blocks[0].values)
-        x, y, z = jnp.unstack(self.motion.times(step).reshape(orbits, -1, 3), axis=-1)
-        return jnp.sqrt(x * x + y * y + z * z)
+        x, y, z = xp.moveaxis(self.motion.times(step).reshape(orbits, -1, 3), -1, 0)
+        return xp.sqrt(x * x + y * y + z * z)
 
     def under(self, loss: str, rows: Rows) -> "Point":
         """The point with residuals whose squares are the `loss` of its own."""
@@ -81,16 +80,16 @@ class Point(NamedTuple):
             return self
         r = self.residuals
         is_bent = rows.measured & (abs(r) > (HUBER if loss == "huber" else 1e-6))
-        size = jnp.where(is_bent, abs(r), 2.0)
+        size = xp.where(is_bent, abs(r), 2.0)
         if loss == "huber":
-            root = jnp.sqrt(HUBER * (2 * size - HUBER))
+            root = xp.sqrt(HUBER * (2 * size - HUBER))
             derivative = HUBER / root
         else:
-            root = CAUCHY * jnp.sqrt(jnp.log1p((size / CAUCHY) ** 2))
+            root = CAUCHY * xp.sqrt(xp.log1p((size / CAUCHY) ** 2))
             derivative = size / (1 + (size / CAUCHY) ** 2) / root
-        weights = jnp.where(is_bent, derivative, 1)
+        weights = xp.where(is_bent, derivative, 1)
         return self._replace(
-            residuals=jnp.where(is_bent, jnp.sign(r) * root, r),
+            residuals=xp.where(is_bent, xp.sign(r) * root, r),
             jacobian=self.jacobian.weighted(weights),
             considered=weights[:, None] * self.considered,
         )

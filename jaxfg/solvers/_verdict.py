@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxfg._tracing import xp
 from jaxfg.propagation import Code
 
 _UNLIKELY = 5.0  # Standard deviations of a normal variable. One right fit in a million is beyond them.
@@ -32,18 +32,18 @@ class Verdict(Code):
 
 def first_of(*failures: tuple[Any, Verdict]) -> Array:
     """The verdict of the first condition that holds, or `OK`."""
-    status = jnp.int32(Verdict.OK)
+    status = xp.int32(Verdict.OK)
     for failed, verdict in reversed(failures):
-        status = jnp.where(failed, jnp.int32(verdict), status)
+        status = xp.where(failed, xp.int32(verdict), status)
     return status
 
 
 def if_ok(status: Array, value: Array) -> Array:
-    return jnp.where(status == Verdict.OK, value, jnp.nan)
+    return xp.where(status == Verdict.OK, value, xp.nan)
 
 
 def not_finite(*arrays: Array) -> Array:
-    return ~jnp.all(jnp.array([jnp.all(jnp.isfinite(a)) for a in arrays]))
+    return ~xp.all(xp.array([xp.all(xp.isfinite(a)) for a in arrays]))
 
 
 def are_too_large(squares: Any, freedom: Any) -> Any:

@@ -11,10 +11,10 @@ from jax.typing import ArrayLike
 
 from jaxfg._interface import checks
 from jaxfg._runtime import working_dtype
-from jaxfg._tracing import standard_promotion
+from jaxfg._tracing import Indices, standard_promotion
 from jaxfg.frames import unit
 from jaxfg.propagation import EARTH, EXACT, Burns, Method, Model, body_of, checked_model, propagate
-from jaxfg.solvers import Point, Rows, Solver, Verdict, first_of, if_ok, not_finite
+from jaxfg.solvers import Point, Rows, Rules, Verdict, first_of, if_ok, not_finite, solve
 from jaxfg.transfers._lambert import Transfer, lambert
 
 _CLOSE = 1e-6  # km: a transfer that misses by more has not converged.
@@ -96,9 +96,11 @@ def _correct(
     spare = unit(jnp.cross(lax.stop_gradient(start), jnp.eye(3)[jnp.argmin(abs(start))]))
     across = jnp.where(jnp.any(across != 0), across, spare)
     first = jnp.array([guess @ unit(start), jnp.linalg.norm(jnp.cross(unit(start), guess)), 0])
-    rows = Rows(jnp.ones(4, bool), np.full(4, -1), np.zeros((4, 2), int))
-    solver = Solver(lambda x, data: Point.by_autodiff(functools.partial(miss, data), x), rows, 60)
-    found = solver.solve(first, (start, across, aim, time, model, method))
+    rows = Rows(jnp.ones(4, bool), Indices(np.full(4, -1)), Indices(np.zeros((4, 2))))
+    data = start, across, aim, time, model, method
+    found = solve(
+        lambda x, data: Point.by_autodiff(functools.partial(miss, data), x), Rules(rows, 60), first, data
+    )
     velocity = velocity_of(found.minimum.x, start, across)
     end = propagate(jnp.concatenate([start, velocity]), time, model, method=method).states
     flown = first_of(

@@ -3,6 +3,7 @@
 from jaxfg.workflows._plots import (
     plot_approaches,
     plot_assessments,
+    plot_backtest,
     plot_encounter,
     plot_ground_tracks,
     plot_residuals,
@@ -11,7 +12,7 @@ from jaxfg.workflows._plots import (
 from jaxfg.workflows._propagate import Propagated, propagate_states
 from jaxfg.workflows._risk import Assessment, assess_messages
 from jaxfg.workflows.element_sets import FittedSet, fit_element_set
-from jaxfg.workflows.fitting import Fitted, fit_files
+from jaxfg.workflows.fitting import Fitted, backtest_table, fit_files
 from jaxfg.workflows.gnss import fit_gnss
 from jaxfg.workflows.orbits import ModelChoice
 from jaxfg.workflows.passes import Passes, find_passes
@@ -19,8 +20,8 @@ from jaxfg.workflows.screening import Approaches, screen
 
 __all__ = [
     "Approaches", "Assessment", "Fitted", "FittedSet", "ModelChoice", "Passes", "Propagated", "assess_messages",
-    "find_passes", "fit_element_set", "fit_files", "fit_gnss",
-    "plot_approaches", "plot_assessments", "plot_encounter",
+    "backtest_table", "find_passes", "fit_element_set", "fit_files", "fit_gnss",
+    "plot_approaches", "plot_assessments", "plot_backtest", "plot_encounter",
     "plot_ground_tracks", "plot_residuals", "plot_sky", "propagate_states", "screen",
 ]  # fmt: skip
 

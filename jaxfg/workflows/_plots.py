@@ -131,6 +131,27 @@ def _curves_of(result: Fit | Fitted) -> list[tuple[str, ResidualSeries]]:
     ]
 
 
+def plot_backtest(results: Sequence[Fitted], *, ax: Any = None) -> Any:
+    """Each window's largest prediction error as a dot, and its largest sigma as a line. Returns the matplotlib figure."""
+    axis, origin = ax or _figure(1, 4.8)[1][0], min(result.epoch for result in results)
+    ids = list(dict.fromkeys(result.id for result in results))
+    for i, id_ in enumerate(ids):
+        rows = [
+            ((r.epoch - origin) / 3600, r.predict_max_m, r.predict_sigma_m) for r in results if r.id == id_
+        ]
+        hours, errors, sigmas = np.array(rows, float).T
+        axis.plot(hours, errors, "o", markersize=4, color=f"C{i % 10}", label=_label(id_))
+        axis.plot(hours, sigmas, "_-", linewidth=0.8, color=f"C{i % 10}")
+    axis.set(
+        xlabel=f"Start of the arc, in hours from {origin.isoformat(digits=0)} UTC", ylabel="m", yscale="log"
+    )
+    axis.set_title("The largest error of each prediction (dots), and its sigma (lines)")
+    axis.grid(alpha=0.3)
+    if len(ids) <= 12:
+        axis.legend()
+    return axis.figure
+
+
 def plot_residuals(
     results: Fit | Fitted | Sequence[Fitted],
     arc: float = np.inf,

@@ -24,7 +24,7 @@ class Propagated(NamedTuple):
 
     Attributes:
         heading: The objects' `ids` and `names`, the `times`, the `epoch`, the `frame` and the `model`.
-        ends: Each object's last `states` `(N, 6)`, its `status`, its `t_stop` and its `geodetic` place.
+        ends: Each object's last `states` `(N, 6)`, its `status`, `t_stop`, `geodetic` place and `covariances`.
         tracks: The first few objects' `(T, 6)` states in ITRF.
     """
 
@@ -74,15 +74,32 @@ def propagate_states(
     # A zonal model keeps TEME's axes as they are at the epoch, since they are nearest to the true pole.
     is_held = isinstance(propagator, Propagator) and propagator.frame == target == "TEME" and not frame
     is_held &= not (kind == ".csv" and given.epoch)  # A CSV has no place to say so.
+    has_covariances = not np.isnan(given.covariances).all()
     heading = Heading(
-        given.ids, given.names, times, given.epoch, target, is_held, propagator.description, geodetic
+        given.ids,
+        given.names,
+        times,
+        given.epoch,
+        target,
+        is_held,
+        propagator.description,
+        geodetic,
+        has_covariances,
     )
     endings: list[Chunk] = []
     kept: list[np.ndarray] = []
 
-    def chunk_of(count: int, solution: Solution) -> Chunk:
-        """The first `count` members, which are no padding."""
-        states = np.asarray(solution.states)
+    def covariances_of(rows: np.ndarray) -> np.ndarray:
+        if not has_covariances:
+            return np.zeros((len(rows), len(times), 0, 0))
+        assert isinstance(propagator, Propagator)
+        return np.array(
+            [propagator.covariances(row, times, None if is_held else target) for row in rows.tolist()]
+        )
+
+    def chunk_of(rows: np.ndarray, solution: Solution) -> Chunk:
+        """The first members, which are no padding."""
+        states, count = np.asarray(solution.states), len(rows)
         if len(kept) < tracks:
             kept.extend(propagator.in_frame(states[: min(count, tracks - len(kept))], times, "ITRF"))
         coordinates = states[..., :0]
@@ -92,18 +109,18 @@ def propagate_states(
             )
         if not is_held:
             states = propagator.in_frame(states, times, target)
-        return Chunk(
-            *(np.asarray(x)[:count] for x in (states, solution.status, solution.t_stop, coordinates))
-        )
+        columns = states, solution.status, solution.t_stop, coordinates, covariances_of(rows)
+        return Chunk(*(np.asarray(column)[:count] for column in columns))
 
     def chunks() -> Iterator[Chunk]:
         total = len(given.ids)
         with progress(total, total <= propagator.batch_size(total, len(times))) as bar:
             for rows, solution in propagator.solutions(times, np.arange(total)):
-                chunk = chunk_of(len(rows), solution)
-                endings.append(
-                    chunk._replace(states=chunk.states[:, -1].copy(), geodetic=chunk.geodetic[:, -1].copy())
-                )
+                chunk = chunk_of(rows, solution)
+                last = {
+                    name: getattr(chunk, name)[:, -1].copy() for name in ("states", "geodetic", "covariances")
+                }
+                endings.append(chunk._replace(**last))
                 yield chunk
                 bar.update(len(rows))
 

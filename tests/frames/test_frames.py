@@ -52,8 +52,8 @@ def test_spellings(text):
 @pytest.mark.parametrize(
     ("text", "words"),
     [("2023-12-31T23:59:60", "leap"), ("2023-02-29", "day"), ("2023-366", "no day"), ("01/02/2024", "either"),
-     ("2024-01-01T25:00", "hour"), ("soon", "format"), ("7000", "missing"), ("Feb 2024", "missing"), ("16 Feb 24", "YYYY"),
-     ("16 Feb 2024 12:00 EST", "YYYY"), ("16 Feb 2024 13:00 PM", "valid"), ("1950-01-01", "1960")],
+     ("2024-01-01T25:00", "hour"), ("soon", "format"), ("7000", "missing"), ("Feb 2024", "missing"),
+     ("16 Feb 24", "YYYY"), ("16 Feb 2024 12:00 EST", "YYYY"), ("16 Feb 2024 13:00 PM", "valid"), ("1950-01-01", "1960")],
 )  # fmt: skip
 def test_bad_dates(text, words):
     with pytest.raises(ValueError, match=words):

@@ -32,7 +32,7 @@ def test_counts_that_have_no_troposphere():
 
 
 def test_ranges_of_the_whole_path():
-    assert "--whole-path" in fitted("range-whole-round-trip-km.tdm").notes[-1]
+    assert "`whole_path`" in fitted("range-whole-round-trip-km.tdm").notes[-1]
     found = fitted("range-whole-round-trip-km.tdm", whole_path=True)
     assert miss(found.state, truth([found.epoch - START])) < 2e-3
 

@@ -1,6 +1,7 @@
 """CCSDS orbit ephemeris messages."""
 
 import collections
+import dataclasses
 import datetime
 import re
 import warnings
@@ -11,7 +12,7 @@ import numpy as np
 from scipy.interpolate import KroghInterpolator
 
 from jaxfg.frames import Epoch
-from jaxfg.io.ccsds import _syntax
+from jaxfg.io.ccsds import _covariances, _syntax
 from jaxfg.io.ccsds._syntax import Fields, Record
 from jaxfg.io.records import Ephemeris, check_kilometres, joined
 from jaxfg.io.text import (
@@ -27,8 +28,8 @@ from jaxfg.io.text import (
 )
 
 _KEYWORDS = Keywords(
-    honoured=f"{_syntax.METADATA} (USEABLE_)?(START|STOP)_TIME EPOCH [XYZ](_DOT)?",
-    harmless=f"{_syntax.HEADER} {_syntax.COVARIANCE} INTERPOLATION(_DEGREE)? [XYZ]_DDOT",
+    honoured=f"{_syntax.METADATA} {_syntax.COVARIANCE} (USEABLE_)?(START|STOP)_TIME EPOCH [XYZ](_DOT)?",
+    harmless=f"{_syntax.HEADER} INTERPOLATION(_DEGREE)? [XYZ]_DDOT",
     refused={"USABLE_.*": "the standard spells it USEABLE"},
 )
 _NO_NAME = re.compile(r"|UNKNOWN|UNK|N/?A|NONE|NULL|TB[DA]|[-0?]+A?", re.IGNORECASE)
@@ -88,7 +89,7 @@ def _is_same_object(has_id: bool, one: Ephemeris, other: Ephemeris) -> bool:
 
 
 def _rows(records: list[Record], text: str) -> list[tuple[int, str, list[float]]]:
-    """Each state's line, time and numbers. Accelerations and covariances are passed over."""
+    """Each state's line, time and numbers. Accelerations are passed over."""
     rows, written, covariance = [], [], None
     for i, (key, value, line) in enumerate(records):
         if key.startswith("COVARIANCE_"):
@@ -143,16 +144,37 @@ def _segment(meta: Fields, records: list[Record], text: str, is_last: bool) -> E
             f"The OEM's states from line {rows[0][0]} do not fill its START_TIME to STOP_TIME.", stacklevel=2
         )
     check_kilometres(states[0], rows[0][0])
-    times, states = _useable(meta, epochs[0], times, states)
-    states, frame = meta.converted(states, epochs[0], times)
-    return Ephemeris(
-        epochs[0] + times[0],
-        times - times[0],
-        states[:, :3],
-        states[:, 3:],
+    useable, samples = _useable(meta, epochs[0], times, states)
+    samples, frame = meta.converted(samples, epochs[0], useable)
+    orbit = Ephemeris(
+        epochs[0] + useable[0],
+        useable - useable[0],
+        samples[:, :3],
+        samples[:, 3:],
         frame,
         meta.text("OBJECT_NAME", ""),
     )
+    own_times, matrices = [], []
+    for fields, matrix in _covariances.blocks_of(records):
+        when = fields.epoch("EPOCH", scale)
+        state = meta.converted(_state_at(when - epochs[0], times, states)[None], when, np.zeros(1))[0][0]
+        own_times.append(when - orbit.epoch)
+        matrices.append(_covariances.in_frame_of_state(matrix, fields, meta, when, state, frame))
+    return dataclasses.replace(
+        orbit, covariance_times=np.array(own_times), covariances=np.reshape(matrices, (-1, 6, 6))
+    )
+
+
+def _state_at(t: float, times: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """By Hermite's polynomial through the nearest samples, and NaN outside them all."""
+    after = int(np.searchsorted(times, t - 1e-6))
+    if after < len(times) and times[after] < t + 1e-6:
+        return states[after]
+    if after in (0, len(times)):
+        return np.full(6, np.nan)
+    nearest = np.sort(np.argsort(abs(times - t))[:4])
+    curve = KroghInterpolator(np.repeat(times[nearest] - t, 2), states[nearest].reshape(-1, 3))
+    return curve.derivatives(0.0, 2).ravel()
 
 
 def _useable(
@@ -167,10 +189,8 @@ def _useable(
     inside = (times > first - 1e-6) & (times < last + 1e-6)
     samples = dict(zip(times[inside], states[inside], strict=True))
     for end in first, last:
-        nearest = np.sort(np.argsort(abs(times - end))[:4])
-        if abs(times[nearest] - end).min() >= 1e-6:
-            curve = KroghInterpolator(np.repeat(times[nearest] - end, 2), states[nearest].reshape(-1, 3))
-            samples[end] = curve.derivatives(0.0, 2).ravel()
+        if abs(times - end).min() >= 1e-6:
+            samples[end] = _state_at(end, times, states)
     return np.array(sorted(samples)), np.array([samples[t] for t in sorted(samples)])
 
 
@@ -205,19 +225,33 @@ def write(file: IO[str], ephemerides: Iterable[tuple[str, Ephemeris | None, str]
 
 def _write_segments(file: IO[str], id_: str, ephemeris: Ephemeris, comments: list[str]) -> None:
     states = ephemeris.states(ephemeris.frame)
-    for segment in ephemeris.segments:
+    for segment, own in zip(ephemeris.segments, ephemeris._covariances_by_segment(), strict=True):
         times, rows = ephemeris.times[segment], states[segment]
         if not len(times) or not np.all(np.isfinite(rows)) or not np.all(np.diff(times) > 0):
             raise ValueError(
                 f"An OEM needs finite states at increasing times, and {id_!r} does not have them."
             )
-        stamps = [(ephemeris.epoch + t).isoformat(digits=9) for t in times]
+        span = np.append(times, ephemeris.covariance_times[own])
+        start, stop, *stamps = (
+            (ephemeris.epoch + t).isoformat(digits=9) for t in (span.min(), span.max(), *span)
+        )
         file.write(
             f"\nMETA_START\n{''.join(comments)}OBJECT_NAME = {in_ascii(ephemeris.name) or id_}\n"
             f"OBJECT_ID = {id_}\nCENTER_NAME = {ephemeris.centre.upper()}\n"
             f"REF_FRAME = {ephemeris.frame.replace('MOON_ICRF', 'ICRF')}\n"
-            f"TIME_SYSTEM = UTC\nSTART_TIME = {stamps[0]}\nSTOP_TIME = {stamps[-1]}\nMETA_STOP\n\n"
+            f"TIME_SYSTEM = UTC\nSTART_TIME = {start}\nSTOP_TIME = {stop}\nMETA_STOP\n\n"
         )
-        for stamp, row in zip(stamps, rows.tolist(), strict=True):
+        for stamp, row in zip(stamps, rows.tolist(), strict=False):
             file.write("{} {:.9f} {:.9f} {:.9f} {:.12f} {:.12f} {:.12f}\n".format(stamp, *row))
+        if len(own):
+            _write_covariances(file, stamps[len(times) :], ephemeris.covariances[own])
         comments = []
+
+
+def _write_covariances(file: IO[str], stamps: list[str], matrices: np.ndarray) -> None:
+    """With no COV_REF_FRAME, they are in the frame of the states."""
+    file.write("\nCOVARIANCE_START\n")
+    for stamp, matrix in zip(stamps, matrices.tolist(), strict=True):
+        file.write(f"EPOCH = {stamp}\n")
+        file.writelines(" ".join(f"{x:.15e}" for x in row[: i + 1]) + "\n" for i, row in enumerate(matrix))
+    file.write("COVARIANCE_STOP\n")

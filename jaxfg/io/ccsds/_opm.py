@@ -3,22 +3,20 @@
 import numpy as np
 
 from jaxfg.frames import BIAS, Epoch
-from jaxfg.io.ccsds import _syntax
+from jaxfg.io.ccsds import _covariances, _syntax
 from jaxfg.io.ccsds._syntax import Fields, Record
-from jaxfg.io.records import Manoeuvre, States, check_kilometres, check_shared, from_gcrf
+from jaxfg.io.records import LOCAL_AXES, Manoeuvre, States, check_kilometres, check_shared, from_gcrf
 from jaxfg.io.text import Keywords, LineError
 
 _KEYWORDS = Keywords(
-    honoured=f"{_syntax.METADATA} {_syntax.SPACECRAFT} EPOCH [XYZ](_DOT)? "
+    honoured=f"{_syntax.METADATA} {_syntax.SPACECRAFT} {_syntax.COVARIANCE} EPOCH [XYZ](_DOT)? "
     "MAN_(EPOCH_IGNITION|DURATION|REF_FRAME|DV_[123])",
-    harmless=f"{_syntax.HEADER} {_syntax.COVARIANCE} MAN_DELTA_MASS SEMI_MAJOR_AXIS ECCENTRICITY "
+    harmless=f"{_syntax.HEADER} MAN_DELTA_MASS SEMI_MAJOR_AXIS ECCENTRICITY "
     "INCLINATION RA_OF_ASC_NODE ARG_OF_PERICENTER (TRUE|MEAN)_ANOMALY GM",
     refused={"MAN_.*": "it is no keyword of an OPM's manoeuvre"},
 )
 _COEFFICIENTS = {"drag": ("DRAG", 2.2), "radiation": ("SOLAR_RAD", 1.3)}  # The keywords, and a usual value.
 _LONGEST_BURN = 1e8  # s
-_LOCAL_AXES = {name: "RTN" for name in ("RTN", "RSW", "QSW", "RIC", "UVW")}
-_LOCAL_AXES |= {"TNW": "TNW", "NTW": "NTW", "VNC": "VNC", "VNB": "VNC", "LVLH": "LVLH"}
 
 
 def read(text: str) -> States:
@@ -47,7 +45,16 @@ def read(text: str) -> States:
         frames[0],
         manoeuvres={i: some for i, some in enumerate(burns) if some},
         areas={i: own for i, fields in enumerate(objects) if (own := _areas(fields))},
+        covariances=np.array(
+            [_covariance(one, epochs[0], y, frames[0]) for one, y in zip(objects, states, strict=True)]
+        ),
     )
+
+
+def _covariance(fields: Fields, epoch: Epoch, state: np.ndarray, frame: str) -> np.ndarray:
+    if not any(map(fields.has_value, _covariances.KEYS)):
+        return np.full((6, 6), np.nan)
+    return _covariances.in_frame_of_state(_covariances.matrix_of(fields), fields, fields, epoch, state, frame)
 
 
 def _areas(fields: Fields) -> dict[str, float]:
@@ -101,8 +108,8 @@ def _manoeuvre(fields: Fields, scale: str, epoch: Epoch) -> Manoeuvre:
         )
     name = fields.text("MAN_REF_FRAME").upper().removesuffix("_ROTATING")
     name = name if duration else name.removesuffix("_INERTIAL")
-    if name in _LOCAL_AXES:
-        return Manoeuvre(start, duration, delta_v, _LOCAL_AXES[name])
+    if name in LOCAL_AXES:
+        return Manoeuvre(start, duration, delta_v, LOCAL_AXES[name])
     frame = fields.frame("MAN_REF_FRAME")
     if frame in ("ITRF", "MOON_PA", "MOON_ME") and duration:
         raise LineError(

@@ -196,12 +196,14 @@ class Fields:
 
     def converted(self, states: np.ndarray, epoch: Epoch, times: np.ndarray) -> tuple[np.ndarray, str]:
         """States in this metadata's centre and frame, as states in one of the usual frames, and its name."""
-        centre, held = self.choice("CENTER_NAME", CENTRE_NAMES), None
         with at_line(self.line_of("REF_FRAME")):
-            states, frame = about_centre(states, self.frame(), centre)
-        if "REF_FRAME_EPOCH" in self and frame in ("TEME", "TOD", "MOD"):
-            held = self.epoch("REF_FRAME_EPOCH", self.scale())
-        return in_usual_frame(states, frame, epoch, times, held)
+            states, frame = about_centre(states, self.frame(), self.choice("CENTER_NAME", CENTRE_NAMES))
+        return in_usual_frame(states, frame, epoch, times, self.held_epoch())
+
+    def held_epoch(self) -> Epoch | None:
+        """The instant at which the axes of a frame of date are held, if they are."""
+        is_held = "REF_FRAME_EPOCH" in self and self.frame() in ("TEME", "TOD", "MOD")
+        return self.epoch("REF_FRAME_EPOCH", self.scale()) if is_held else None
 
     def state(self) -> list[float]:
         return [self.number(key, "km/s" if "DOT" in key else "km") for key in STATE_KEYS]

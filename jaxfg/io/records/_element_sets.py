@@ -245,6 +245,7 @@ def with_sets(given: States, sets: list[ElementSet]) -> States:
         given,
         ids=given.ids + more.ids,
         names=given.names + more.names,
+        covariances=np.concatenate([given.covariances, more.covariances]),
         states=np.vstack([given.states, transform(more.states, given.epoch, 0.0, "TEME", given.frame)]),
         problems=given.problems | {count + i: reason for i, reason in more.problems.items()},
     )

@@ -7,9 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxfg._interface import centre_of_frame, checks, summaries
+from jaxfg._interface import EARTH_CENTRE, centre_of_frame, checks, summaries
 from jaxfg.forces import ForceModel, Geopotential, Moon, Sun, full_moon
-from jaxfg.frames import Epoch, checked_frame, lagrange_slopes, transform
+from jaxfg.frames import Epoch, checked_frame, lagrange_slopes, transform, usual_span
+from jaxfg.io.records._frames import state_matrices
 from jaxfg.io.records._gaps import bridged, is_long
 from jaxfg.propagation import Model, fill_gaps
 
@@ -29,6 +30,8 @@ class Ephemeris:
         name: The object's name, if it has one.
         segments: Slices of the samples. A manoeuvre may lie between two, so they are never joined.
         lines: `(T,)`, each sample's line in its file, if that is a table.
+        covariance_times: `(C,)` seconds, which need not be those of samples.
+        covariances: `(C, 6, 6)` of the states at those times, in `frame`.
     """
 
     epoch: Epoch
@@ -39,10 +42,12 @@ class Ephemeris:
     name: str = ""
     segments: tuple[slice, ...] = (slice(None),)
     lines: np.ndarray | None = None
+    covariance_times: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
+    covariances: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 6, 6)))
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "frame", checked_frame(self.frame))
-        for name in "times", "positions", "velocities":
+        for name in "times", "positions", "velocities", "covariance_times", "covariances":
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, np.asarray(getattr(self, name), float))
         shapes = {np.shape(a) for a in (self.positions, self.velocities) if a is not None}
@@ -50,6 +55,54 @@ class Ephemeris:
             raise ValueError(
                 f"An ephemeris needs (T,) times and (T, 3) vectors, not {self.times.shape} and {shapes}."
             )
+        if self.covariances.shape != (*self.covariance_times.shape, 6, 6) or self.covariance_times.ndim != 1:
+            raise ValueError(
+                f"An ephemeris needs (C,) covariance_times and (C, 6, 6) covariances, not "
+                f"{self.covariance_times.shape} and {self.covariances.shape}."
+            )
+
+    def between(self, start: Epoch | float | None = None, end: Epoch | float | None = None) -> "Ephemeris":
+        """The samples and covariances from `start` to `end`, with both ends: instants, or seconds from `epoch`.
+
+        The part keeps the same `epoch`, and its share of each segment.
+        """
+        first, last = (
+            limit
+            if t is None
+            else t - self.epoch
+            if isinstance(t, Epoch)
+            else float(checks.scalar("A time", t))
+            for t, limit in ((start, -np.inf), (end, np.inf))
+        )
+        rows, others = ((first - 1e-6 <= t) & (t <= last + 1e-6) for t in (self.times, self.covariance_times))
+        if not rows.any():
+            raise ValueError(
+                f"This ephemeris has no sample from {first:g} to {last:g} s. Its times are {summaries.extent(self.times)} s."
+            )
+        ends = np.cumsum([count for s in self.segments if (count := rows[s].sum())]).tolist()
+        columns = {name: getattr(self, name) for name in ("times", "positions", "velocities", "lines")}
+        return dataclasses.replace(
+            self,
+            **{name: column[rows] for name, column in columns.items() if column is not None},
+            segments=tuple(map(slice, [0, *ends], ends)),
+            covariance_times=self.covariance_times[others],
+            covariances=self.covariances[others],
+        )
+
+    def _covariances_in(self, frame: str) -> np.ndarray:
+        if frame == self.frame or not len(self.covariances):
+            return self.covariances
+        matrices = state_matrices(self.frame, frame, self.epoch, self.covariance_times)
+        return matrices @ self.covariances @ matrices.mT
+
+    def _covariances_by_segment(self) -> list[np.ndarray]:
+        """The indices of each segment's known covariances. Of two at a time where segments meet, each gets one."""
+        (known,) = np.nonzero(np.isfinite(self.covariances).all(axis=(1, 2)))
+        known = known[np.argsort(self.covariance_times[known], kind="stable")]
+        times = self.covariance_times[known]
+        ends = np.maximum.accumulate([self.times[s].max(initial=-np.inf) for s in self.segments])
+        owners = np.searchsorted(ends, times - 1e-6) + (np.diff(times, prepend=np.nan) == 0)
+        return [known[owners.clip(max=len(ends) - 1) == i] for i in range(len(ends))]
 
     @property
     def centre(self) -> str:
@@ -70,6 +123,7 @@ class Ephemeris:
             + (f", at {summaries.extent(self.times)} s" if len(self.times) else ""),
             "vectors": f"km{'' if self.velocities is None else ' and km/s'} in {self.frame}",
             "segments": len(self.segments),
+            "covariances": len(self.covariances),
         }
         return summaries.summary(f"Ephemeris {self.name}".strip(), lines)
 
@@ -87,6 +141,9 @@ class Ephemeris:
         states = np.hstack([self.positions, velocities])
         if checked_frame(frame) == self.frame:
             return states
+        if centre_of_frame(frame) == centre_of_frame(self.frame) == EARTH_CENTRE:
+            matrices = state_matrices(self.frame, checked_frame(frame), self.epoch, self.times, subdaily)
+            return (matrices @ states[..., None])[..., 0]
         return np.asarray(transform(states, self.epoch, self.times, self.frame, frame, subdaily=subdaily))
 
     def at(self, times: ArrayLike, model: Model | None = None) -> np.ndarray:
@@ -117,7 +174,7 @@ class Ephemeris:
 
     @functools.cached_property
     def _usual_model(self) -> ForceModel:
-        span = self.times.min(), self.times.max()
+        span = usual_span((self.times.min(), self.times.max()), least_days=16)
         if self.centre == "Moon":
             return full_moon(self.epoch, span=span)
         return ForceModel(self.epoch, [Geopotential(20), Sun(), Moon()], span=span)
@@ -142,7 +199,17 @@ def joined(parts: Sequence[Ephemeris]) -> Ephemeris:
     ends = np.cumsum([len(part.times[s]) for part in parts for s in part.segments]).tolist()
     segments = tuple(map(slice, [0, *ends], ends))
     return Ephemeris(
-        first.epoch, times, states[:, :3], None if plain else states[:, 3:], first.frame, first.name, segments
+        first.epoch,
+        times,
+        states[:, :3],
+        None if plain else states[:, 3:],
+        first.frame,
+        first.name,
+        segments,
+        covariance_times=np.concatenate(
+            [part.covariance_times + (part.epoch - first.epoch) for part in parts]
+        ),
+        covariances=np.concatenate([part._covariances_in(first.frame) for part in parts]),
     )
 
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from jaxfg._interface import CENTRES, EARTH_CENTRE, centre_of_frame
-from jaxfg.frames import BIAS, Epoch, host_rotation, transform, true_or_mean_of_date
+from jaxfg.frames import BIAS, Epoch, host_rotation, lagrange_slopes, transform, true_or_mean_of_date
 from jaxfg.io.text import name_key
 
 _NAMES = {
@@ -20,6 +20,9 @@ _NAMES = {
     "MOON_ME": "MOON[ _]ME(_DE421|421)?",
 }
 FRAMES = tuple(_NAMES)
+LOCAL_AXES = dict.fromkeys(["RTN", "RSW", "QSW", "RIC", "UVW"], "RTN")
+LOCAL_AXES |= {"TNW": "TNW", "NTW": "NTW", "VNC": "VNC", "VNB": "VNC", "LVLH": "LVLH"}
+_OFFSETS = np.array([[0.0, -20.0, -10.0, 10.0, 20.0]])  # s, for the rate at which a frame turns.
 
 
 def frame_named(name: str) -> str | None:
@@ -40,28 +43,61 @@ def about_centre(states: np.ndarray, frame: str, centre: str) -> tuple[np.ndarra
     return (states if frame == "GCRF" else (states.reshape(-1, 3) @ BIAS).reshape(states.shape)), "MOON_ICRF"
 
 
-def from_gcrf(frame: str, epoch: Epoch, times: np.ndarray) -> np.ndarray:
-    """`(T, 3, 3)` matrices to a frame that turns: any but GCRF and EME2000."""
+def from_gcrf(frame: str, epoch: Epoch, times: np.ndarray, subdaily: bool = False) -> np.ndarray:
+    """`(T, 3, 3)` matrices to a frame. About the Earth they need no compilation."""
     if centre_of_frame(frame) != EARTH_CENTRE:
         axes = np.broadcast_to(np.eye(3, 6)[:, None], (3, len(times), 6))
         return np.asarray(transform(axes, epoch, times, "MOON_ICRF", frame))[..., :3].transpose(1, 2, 0)
-    return (
-        true_or_mean_of_date(frame, epoch, times)
-        if frame in ("TOD", "MOD")
-        else host_rotation(epoch, times, frame)
-    )
+    if frame in ("GCRF", "EME2000"):
+        return np.broadcast_to(np.eye(3) if frame == "GCRF" else BIAS, (len(times), 3, 3))
+    if frame in ("TOD", "MOD"):
+        return true_or_mean_of_date(frame, epoch, times)
+    return host_rotation(epoch, times, frame, subdaily)
+
+
+def state_matrices(
+    source: str, target: str, epoch: Epoch, times: np.ndarray, subdaily: bool = False
+) -> np.ndarray:
+    """`(T, 6, 6)` matrices that take states from one frame to another with the same centre."""
+    stencil = np.ravel(times + _OFFSETS.T)
+    to_source, to_target = (from_gcrf(frame, epoch, stencil, subdaily) for frame in (source, target))
+    rotations = (to_target @ to_source.mT).reshape(_OFFSETS.size, len(times), 3, 3)
+    rates = np.tensordot(lagrange_slopes(_OFFSETS, np.zeros(1))[0], rotations - rotations[0], 1)
+    return np.block([[rotations[0], 0 * rates], [rates, rotations[0]]])
+
+
+def to_usual_frame(
+    frame: str, epoch: Epoch, times: np.ndarray, held: Epoch | None = None
+) -> tuple[np.ndarray, str]:
+    """`(T, 6, 6)` matrices, and the frame that they lead to. TOD, MOD and axes `held` at one instant become GCRF."""
+    if held is not None:
+        return np.tile(
+            np.kron(np.eye(2), from_gcrf(frame, held, np.zeros(1))[0].T), (len(times), 1, 1)
+        ), "GCRF"
+    if frame in ("TOD", "MOD"):
+        return state_matrices(frame, "GCRF", epoch, times), "GCRF"
+    return np.broadcast_to(np.eye(6), (len(times), 6, 6)), frame
 
 
 def in_usual_frame(
     states: np.ndarray, frame: str, epoch: Epoch, times: np.ndarray, held: Epoch | None = None
 ) -> tuple[np.ndarray, str]:
-    """`(T, 6)` states and their frame. TOD, MOD and axes that are `held` at one instant become GCRF."""
-    if held is None and frame not in ("TOD", "MOD"):
-        return states, frame
-    if held is None:
-        before, rotation, after = (from_gcrf(frame, epoch, times + offset) for offset in (-60, 0, 60))
-        rate = (after - before) / 120
-    else:
-        rotation, rate = from_gcrf(frame, held, np.zeros(1)), np.zeros((1, 3, 3))
-    r, v = states[:, None, :3], states[:, None, 3:]
-    return np.concatenate([r @ rotation, v @ rotation + r @ rate], axis=-1)[:, 0], "GCRF"
+    """`(T, 6)` states and their frame, by `to_usual_frame`."""
+    matrices, usual = to_usual_frame(frame, epoch, times, held)
+    return states if usual == frame else (matrices @ states[..., None])[..., 0], usual
+
+
+def local_axes(name: str, state: np.ndarray) -> np.ndarray:
+    """The three unit vectors of a frame that turns with the orbit, as rows."""
+    radial, ahead, normal = (
+        x / np.linalg.norm(x) for x in (state[:3], state[3:], np.cross(state[:3], state[3:]))
+    )
+    level, outward = np.cross(normal, radial), np.cross(ahead, normal)
+    rows = {
+        "RTN": (radial, level, normal),
+        "TNW": (ahead, -outward, normal),
+        "NTW": (outward, ahead, normal),
+        "VNC": (ahead, normal, outward),
+        "LVLH": (level, -normal, -radial),
+    }
+    return np.array(rows[name])

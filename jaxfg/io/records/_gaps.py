@@ -3,10 +3,17 @@
 import numpy as np
 
 from jaxfg._interface import EARTH_CENTRE, Centre, hints
-from jaxfg._runtime import padded, room_for_times
-from jaxfg.forces import AIR, ForceModel, degree_at, full_moon, lowest_height, precise_earth, with_areas
-from jaxfg.frames import Epoch
-from jaxfg.propagation import propagate
+from jaxfg.forces import (
+    AIR,
+    ForceModel,
+    degree_at,
+    full_moon,
+    lowest_height,
+    precise_earth,
+    propagate_alone,
+    with_areas,
+)
+from jaxfg.frames import Epoch, usual_span
 
 _LONGEST_TURN = 1.5  # Radians of a circular orbit. Over more, a cubic no longer follows the miss.
 _DRAG, _MOST_DRAG = 0.02, 2.0  # m^2/kg
@@ -38,16 +45,15 @@ def bridged(start: Epoch, length: float, ends: np.ndarray, wanted: np.ndarray, c
 
 
 def _flown(state: np.ndarray, times: np.ndarray, model: ForceModel) -> np.ndarray:
-    solution = propagate(state[None], padded(times, room_for_times(len(times))), model)
-    return np.asarray(solution.states)[0, : len(times)]
+    return np.asarray(propagate_alone(state, times, model).states)
 
 
 def _model(start: Epoch, length: float, ends: np.ndarray, centre: Centre) -> ForceModel:
     """The precise one, with the drag that best carries the first end to the second."""
     degree = degree_at(height := lowest_height(ends, centre), centre)
     if centre != EARTH_CENTRE:
-        return full_moon(start, degree, span=length)
-    model = precise_earth(start, degree, drag=_DRAG if height < AIR else None, span=length)
+        return full_moon(start, degree, span=usual_span(length))
+    model = precise_earth(start, degree, drag=_DRAG if height < AIR else None, span=usual_span(length))
     if height >= AIR:
         return model
     usual, without = (

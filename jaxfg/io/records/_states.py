@@ -64,6 +64,7 @@ class States:
         manoeuvres: An OPM's, by the row's index. `workflows.propagate_states` flies them.
         unnamed: The indices of the rows whose id is only their row number.
         areas: By the row's index, an OPM's "drag" (Cd A / m) and "radiation" (Cr A / m) in m^2/kg, if it has them.
+        covariances: `(N, 6, 6)` in the states' frame, and NaN for an object without one.
     """
 
     ids: list[str]
@@ -75,7 +76,15 @@ class States:
     manoeuvres: dict[int, list[Manoeuvre]] = dataclasses.field(default_factory=dict)
     unnamed: frozenset[int] = frozenset()
     areas: dict[int, dict[str, float]] = dataclasses.field(default_factory=dict)
+    covariances: Any = None
     _element_sets: dict[tuple, Any] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        shape = len(self.ids), 6, 6
+        if self.covariances is None or np.isnan(self.covariances).all():
+            object.__setattr__(self, "covariances", np.broadcast_to(np.nan, shape))
+        elif np.shape(self.covariances) != shape:
+            raise ValueError(f"covariances needs shape {shape}, not {np.shape(self.covariances)}.")
 
     def _key(self, row: int) -> tuple:
         """A state follows its element set only for as long as nobody changes it."""

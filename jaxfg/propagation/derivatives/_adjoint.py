@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfg import _backend
-from jaxfg.propagation.stepping import Node, Piece, Problem, Schedule, Stepper, choose
+from jaxfg._tracing import choose
+from jaxfg.propagation.stepping import Node, Piece, Problem, Schedule, Stepper
 
 RING = 256
 _BASE = 16

@@ -20,15 +20,6 @@ from jaxfg.propagation.stepping._model import (
 )
 from jaxfg.propagation.stepping._sampling import Problem, Schedule, run_legs, sample
 from jaxfg.propagation.stepping._status import Code, Outcome, Status
-from jaxfg.propagation.stepping._stepper import (
-    Leg,
-    Method,
-    Node,
-    Piece,
-    Polynomial,
-    Stepper,
-    choose,
-    states_at,
-)
+from jaxfg.propagation.stepping._stepper import Leg, Method, Node, Piece, Polynomial, Stepper, states_at
 from jaxfg.propagation.stepping._waves import Spectrum
 from jaxfg.propagation.stepping._zeros import NOISE_RATE, Until, is_wrap, level, noise_of

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfg._backend import rough_exp2, rough_log2
+from jaxfg._tracing import choose
 from jaxfg.propagation.stepping._collocation import Collocation
-from jaxfg.propagation.stepping._stepper import choose
 from jaxfg.propagation.stepping._waves import Waves
 
 ACCEPTED, REFINE, REJECTED = 0.0, 1.0, 2.0

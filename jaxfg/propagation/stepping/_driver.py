@@ -13,9 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfg import _backend
+from jaxfg._tracing import choose
 from jaxfg.propagation.stepping._impact import Surfaces, first_meeting
 from jaxfg.propagation.stepping._status import Outcome, Status
-from jaxfg.propagation.stepping._stepper import Leg, Node, Piece, Stepper, choose
+from jaxfg.propagation.stepping._stepper import Leg, Node, Piece, Stepper
 from jaxfg.propagation.stepping._zeros import Until
 from jaxfg.series import dot
 

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfg._backend import polynomial, rough_exp2, rough_log2
+from jaxfg._tracing import choose
 from jaxfg.bodies import Body
 from jaxfg.propagation.stepping._exact import LONGEST, ExactSteps
-from jaxfg.propagation.stepping._stepper import Node, Piece, choose
+from jaxfg.propagation.stepping._stepper import Node, Piece
 from jaxfg.series import Expression, Forcing, Formula, dot, products_in, total, zonal
 
 # The orbit's order, and the terms of the force. That is mostly far weaker than gravity, so its series stops sooner, and

@@ -14,10 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfg import _backend
-from jaxfg._tracing import pytrees, standard_promotion
+from jaxfg._tracing import choose, pytrees, standard_promotion
 from jaxfg.propagation.stepping._collocation import Collocation, apply, collocation
 from jaxfg.propagation.stepping._model import Perturbed, Sides
-from jaxfg.propagation.stepping._stepper import choose
 from jaxfg.series import Vector, total
 
 # Picard's sweeps over the gradient by position: first alone, and then after each use of that by velocity.

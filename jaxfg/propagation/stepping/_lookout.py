@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfg._tracing import frozen
+from jaxfg._tracing import choose, frozen
 from jaxfg.propagation.stepping._margins import Search, search
 from jaxfg.propagation.stepping._model import Model, Perturbed, Sides, Switching
 from jaxfg.propagation.stepping._status import Status
-from jaxfg.propagation.stepping._stepper import Node, choose, exact_step
+from jaxfg.propagation.stepping._stepper import Node, exact_step
 
 # In seconds: how far past a zero a landing ends, and from how far before it may start.
 _OVERSHOOT, _REACH = 1e-11, 1e-4

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfg._tracing import frozen
+from jaxfg._tracing import choose, frozen
 from jaxfg.propagation.stepping import _control
 from jaxfg.propagation.stepping._collocation import apply, collocation
 from jaxfg.propagation.stepping._control import Control, Evidence
@@ -20,7 +20,7 @@ from jaxfg.propagation.stepping._exact import LONGEST
 from jaxfg.propagation.stepping._linearised import Interval, with_implicit_derivative
 from jaxfg.propagation.stepping._lookout import Landing, Lookout
 from jaxfg.propagation.stepping._model import Perturbed, Sides, cut_at_jump, initial_sides
-from jaxfg.propagation.stepping._stepper import Leg, Node, Piece, Polynomial, Stepper, choose, exact_step
+from jaxfg.propagation.stepping._stepper import Leg, Node, Piece, Polynomial, Stepper, exact_step
 from jaxfg.propagation.stepping._waves import Waves
 from jaxfg.series import Looped, dot, horner, lagrange_start, zonal
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfg import _backend
+from jaxfg._tracing import choose
 from jaxfg.propagation.stepping._collocation import collocation
 from jaxfg.propagation.stepping._lookout import Lookout
 from jaxfg.propagation.stepping._model import (
@@ -24,7 +25,6 @@ from jaxfg.propagation.stepping._stepper import (
     Piece,
     Polynomial,
     Stepper,
-    choose,
     exact_step,
     finish,
     states_at,

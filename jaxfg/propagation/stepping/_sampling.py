@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfg import _backend
+from jaxfg._tracing import choose
 from jaxfg.propagation.stepping._driver import Integration, Outputs, Recorder, initial_status, merge
 from jaxfg.propagation.stepping._model import Model, surfaces_of, usable
 from jaxfg.propagation.stepping._status import Outcome, Status
-from jaxfg.propagation.stepping._stepper import Leg, Method, Piece, Stepper, choose
+from jaxfg.propagation.stepping._stepper import Leg, Method, Piece, Stepper
 from jaxfg.propagation.stepping._zeros import Until
 
 

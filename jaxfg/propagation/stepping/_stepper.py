@@ -3,7 +3,6 @@
 import abc
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -154,8 +153,3 @@ def states_at(curve: Polynomial, elapsed: Array) -> Array:
         coefficients if isinstance(coefficients, list) else coefficients[:, :, None], elapsed * rate
     )
     return jnp.stack([*r, *(derivative * rate)], axis=-1)
-
-
-def choose(flag: Array, then: Any, otherwise: Any) -> Any:
-    """`jnp.where` over pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), then, otherwise)

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfg import _backend
+from jaxfg._tracing import choose
 from jaxfg.propagation.stepping._impact import first_meeting, on_curve, sampled
-from jaxfg.propagation.stepping._stepper import Polynomial, choose
+from jaxfg.propagation.stepping._stepper import Polynomial
 
 _STATE_NOISE = 5e-11  # The relative error of a state between the ends of a step.
 NOISE_RATE = 1e3  # How many times its own size such noise can change in a radian.

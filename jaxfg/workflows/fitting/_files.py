@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from jaxfg.frames import DAY, Station
+from jaxfg.frames import DAY, Epoch, Station, checked_epoch
 from jaxfg.io import REFRACTIONS, Ephemeris, Path, Track, name_key, read_observations, read_stations
 from jaxfg.workflows.fitting._ephemerides import fit_ephemerides
 from jaxfg.workflows.fitting._fitted import Fitted
@@ -62,6 +62,8 @@ def fit_files(
     biases: bool = False,
     whole_path: bool = False,
     refraction: str | None = None,
+    start: Epoch | None = None,
+    backtest: float | None = None,
 ) -> list[Fitted]:
     """Fit each satellite of SP3, OEM, TDM or tracking table `files`, and predict it, as `jaxfg fit` does.
 
@@ -69,18 +71,22 @@ def fit_files(
 
     Args:
         satellites: Ids or names, with * as a wildcard. The default is all.
-        arc: The seconds to fit, from the first sample; `predict` is those to predict after that.
+        arc: The seconds to fit, from the first sample at or after `start`; `predict` is those to predict after that.
         stations: For tracking data: a table of stations, or the stations by name.
         initial: For tracking data: a file with an initial orbit. The default is Gauss's, from the angles.
         sigmas: For tracking data: of "range" (km), "range_rate" (km/s), "azel" or "radec" (radians).
         biases: For tracking data: whether to fit a bias for each station and kind.
         whole_path: For tracking data: as in `io.read_tracking`.
         refraction: For tracking data: "radio", "optical" or "none", in place of each `Track`'s own.
+        backtest: For ephemerides: the seconds between the starts of sliding windows. There is then a result for each
+            window whose arc and prediction the files cover, and `backtest_table` sums them up.
     """
     if not (0 < arc < math.inf and 0 <= predict < math.inf):
         raise ValueError(f"arc must be positive and predict must not be negative, not {arc} and {predict}.")
     if predict > _LONGEST_PREDICTION:
         raise ValueError(f"a prediction of {predict / DAY:g} days is too long. The limit is a year")
+    if backtest is not None and not (0 < backtest < math.inf and predict):
+        raise ValueError("`backtest` must be a positive time, and needs a `predict` above zero")
     if refraction not in (None, *REFRACTIONS):
         raise ValueError(f"refraction must be one of {', '.join(REFRACTIONS)}, not {refraction!r}.")
     for kind, sigma in (sigmas or {}).items():
@@ -100,12 +106,15 @@ def fit_files(
             tracks[track.object or "unnamed"].append(track)
     if tracks and ephemerides:
         raise ValueError("give ephemerides or tracking data, not both. A rough orbit goes in `initial`")
+    if tracks and backtest:
+        raise ValueError("`backtest` needs an ephemeris, with which the predictions are compared")
     if not tracks and (stations or initial or sigmas or biases or whole_path or refraction):
         raise ValueError("`stations`, `initial`, `sigmas`, `biases` and the like are only for tracking data")
 
     known = stations if isinstance(stations, Mapping) else read_stations(stations) if stations else {}
+    start = start and checked_epoch(start)
     options = Options(
-        model, arc, predict, known, initial, SIGMAS | dict(sigmas or {}), biases, whole_path, refraction
+        model, arc, predict, known, initial, sigmas or {}, biases, whole_path, refraction, start
     )
     wanted = [satellites] if isinstance(satellites, str) else satellites
     if tracks:
@@ -119,4 +128,4 @@ def fit_files(
         names,
         wanted,
     )
-    return sorted(fit_ephemerides(chosen, options), key=lambda result: list(chosen).index(result.id))
+    return list(fit_ephemerides(chosen, options, backtest))

@@ -6,30 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxfg._interface import hints, summaries
-from jaxfg._runtime import cached_jit, padded, room_for_times
-from jaxfg._tracing import replaced
+from jaxfg._interface import summaries
 from jaxfg.estimation import Fit
-from jaxfg.forces import Force, ForceModel
+from jaxfg.forces import propagate_alone
 from jaxfg.frames import Epoch
 from jaxfg.io import Ephemeris
-from jaxfg.propagation import propagate
 from jaxfg.solvers import Verdict
-from jaxfg.workflows.fitting._setup import Setup, with_all_partials
+from jaxfg.workflows.fitting._setup import Setup
 
-_propagated = cached_jit(lambda state, times, model: propagate(state, times, model).states, "a fitted orbit")
-
-
-def states_of(state: np.ndarray, times: np.ndarray, model: Any) -> np.ndarray:
-    """The `(T, 6)` states, by a program that all like jobs share."""
-    if (
-        not isinstance(model, ForceModel)
-        or not times.size
-        or not all(isinstance(f, Force) for f in model.forces)
-    ):
-        return np.asarray(propagate(state, times, model).states)
-    model._check_times(times)
-    return np.asarray(_propagated(state, padded(times, room_for_times(len(times))), model))[: len(times)]
+_COVARIANCES_A_CALL = 8192  # That bounds the memory.
 
 
 class ResidualSeries(NamedTuple):
@@ -48,10 +33,12 @@ class Fitted:
     Attributes:
         status: A `Verdict`.
         state: `(6,)` in `frame`, "GCRF" or "MOON_ICRF", at `epoch`; `covariance` is its `(6, 6)`.
-        model: With the fitted `parameters`, which are given by name, each with its sigma.
-        fit_rms_m: For an ephemeris, the 3-D RMS over the arc; `predict_max_m` is the largest error after it.
+        model: With the fitted `parameters`, which are given by name, each with its sigma. Within the arc it also has
+            the process noise as estimated, as a `Piecewise` force.
+        fit_rms_m: For an ephemeris, the 3-D RMS that the forces leave in the arc with no process noise.
+        predict_max_m: For an ephemeris, the largest error after the arc.
         residual_rms: For tracking data and GNSS, by kind.
-        predict_sigma_m: The largest formal 3-D sigma of the predicted position. It knows of no error in the model.
+        predict_sigma_m: The largest 3-D sigma of the predicted position, with the process noise.
         weak: As in `Fit`.
         fit: The `Fit` itself, whose `predict` gives covariances.
         times: For GNSS, the receiver's epochs in seconds from `epoch`.
@@ -85,12 +72,12 @@ class Fitted:
     times: np.ndarray | None = None
     acceleration_rms: dict[str, float] = dataclasses.field(default_factory=dict)
 
-    def _take(self, result: Fit, chosen: Setup, predicted: np.ndarray) -> None:
-        """Fill in a fit that converged, and the `(T, 6, 6)` covariances of its prediction."""
-        result = replaced(result, model=with_all_partials(result.model))
-        self.fit, self.model, self.description = result, result.model, chosen.description
-        self.state, self.covariance = np.asarray(result.state), np.asarray(result.covariance[:6, :6])
+    def _take(self, result: Fit, chosen: Setup, ahead: np.ndarray) -> None:
+        """Fill in a fit that converged, and the largest sigma of its prediction at some times."""
+        self.fit, self.model, self.description = result, result._whole_model(), chosen.description
+        self.state, self.covariance = np.asarray(result.state), np.asarray(result.covariance)[:6, :6]
         self.parameters, self.weak = chosen.estimates(result), bool(result.weak)
+        predicted = np.asarray(result.predict(ahead).covariances) if len(ahead) else np.zeros((0, 6, 6))
         sigmas = 1000 * np.sqrt(np.trace(predicted[:, :3, :3], axis1=1, axis2=2))
         if np.isfinite(sigmas).any():
             self.predict_sigma_m = float(np.nanmax(sigmas))
@@ -101,7 +88,6 @@ class Fitted:
                 else ""
             )
             self.notes.append(f"the data hardly determine this orbit{reach}")
-            hints.warn(f"For {self.id} {self.notes[-1]}. Add data over a longer time.")
 
     def columns(self) -> dict[str, np.ndarray]:
         """A row for each residual, for `pandas.DataFrame`."""
@@ -133,11 +119,16 @@ class Fitted:
             f"Fitted {self.id}", lines | ({"notes": "; ".join(self.notes)} if self.notes else {})
         )
 
-    def ephemeris(self, times: ArrayLike) -> Ephemeris:
+    def ephemeris(self, times: ArrayLike, *, covariances: bool = False) -> Ephemeris:
         """The fitted orbit in `frame` at `(T,)` seconds from `epoch`, as far as it stays above the ground."""
-        if self.state is None:
+        if self.state is None or self.fit is None:
             raise ValueError(f"The fit of {self.id} has no orbit: its status is {self.status.name}.")
         times = np.asarray(times, float)
-        states = states_of(self.state, times, self.model)
+        states = np.asarray(propagate_alone(self.state, times, self.model).states)
         valid = np.isfinite(states[:, 0])
-        return Ephemeris(self.epoch, times[valid], states[valid, :3], states[valid, 3:], self.frame)
+        orbit = Ephemeris(self.epoch, times[valid], states[valid, :3], states[valid, 3:], self.frame)
+        if not covariances:
+            return orbit
+        parts = np.array_split(orbit.times, len(orbit.times) // _COVARIANCES_A_CALL + 1)
+        matrices = np.concatenate([self.fit.predict(some).covariances for some in parts])
+        return dataclasses.replace(orbit, covariance_times=orbit.times, covariances=matrices)

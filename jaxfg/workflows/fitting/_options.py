@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Mapping
 
-from jaxfg.frames import Station
+from jaxfg.frames import Epoch, Station
 from jaxfg.io import Path
 from jaxfg.workflows.orbits import ModelChoice
 
@@ -13,7 +13,7 @@ SIGMAS = {"range": 0.02, "range_rate": 1e-5, "azel": math.radians(0.02), "radec"
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """The arguments of `fit_files`, with the stations read."""
+    """The arguments of `fit_files`, with the stations read. `sigmas` are only those that the user gave."""
 
     model: ModelChoice
     arc: float
@@ -24,6 +24,7 @@ class Options:
     biases: bool
     whole_path: bool
     refraction: str | None
+    start: Epoch | None
 
     @property
     def span(self) -> float:

@@ -1,121 +1,143 @@
-"""What a fit to a file models and estimates, chosen from the orbit alone."""
+"""What a fit to a file models and estimates, chosen from the orbit alone, and the one way in which it is run."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
 
 from jaxfg import forces
 from jaxfg._interface import EARTH_CENTRE, Centre
 from jaxfg._tracing import replaced
-from jaxfg.estimation import Fit
+from jaxfg.estimation import Fit, Measurements, Steered, fit
 from jaxfg.frames import Epoch
 from jaxfg.propagation import Model
+from jaxfg.solvers import Verdict
 from jaxfg.workflows.orbits import ModelChoice
 
 _AREA = 0.02  # m^2/kg, the first guess.
+_NO_AREA = 1e-6  # An area that would be negative is held here, with a thousandth of this as its prior.
 _NANO = 1e-12  # A nanometre per second squared, in km/s^2.
 _AREAS: dict[type, str] = {
     forces.Drag: "drag_m2_kg",
     forces.RadiationPressure: "radiation_m2_kg",
     forces.EarthRadiation: "earth_radiation_m2_kg",
 }
-# Their partials by the state change a day's transition matrix by under 1e-4, and take a third of a fit's time.
-_WEAK = (
-    forces.Tides,
-    forces.SolidTides,
-    forces.RadiationPressure,
-    forces.EarthRadiation,
-    forces.Relativity,
-    forces.Empirical,
+_HIGH = (
+    10000.0  # km. Above it, sunlight on panels is the largest unknown, and it is steady in the Sun's axes.
 )
-_WEAK_DRAG = 700.0  # km. Above it, so do drag's.
+# The priors in nm/s^2 of the constant, cosine and sine terms, by axis. A term without one is not fitted.
+_EMPIRICAL = {"RTN": ((0, 1, 0), (0, 1, 3), (0, 1, 3)), "DYB": ((0, 1, 1), (0, 0, 1), (0, 0, 1))}
 
 
-class Regime(NamedTuple):
-    """Satellites in one regime can be fitted as one batch."""
+class Parameter(NamedTuple):
+    """A `field` of the one force of a `kind`, or its `components`, with their labels and their priors."""
 
-    degree: int
-    drag: bool
-    high: bool
-    has_strong_drag: bool
-    centre: Centre
+    kind: type
+    field: str
+    labels: list[str]
+    sigma: Any
+    components: list[int] | None = None
 
-    @classmethod
-    def of(cls, state: np.ndarray, centre: Centre = EARTH_CENTRE) -> "Regime":
-        height = float(forces.apsides(np.asarray(state), centre)[0])
-        degree = forces.degree_at(height, centre)
-        if centre != EARTH_CENTRE:
-            return cls(degree, False, False, False, centre)
-        return cls(degree, height < forces.AIR, height > 10000, height < _WEAK_DRAG, centre)
+    def of(self, model: Any) -> Any:
+        leaf = getattr(model[self.kind], self.field)
+        return leaf if self.components is None else leaf[np.array(self.components)]
+
+    def name_in(self, model: Any) -> str:
+        """Its key in `Fit.names`."""
+        return f"forces[{[*map(type, model.forces)].index(self.kind)}].{self.field}"
 
 
 class Setup(NamedTuple):
+    """A model with its first guesses, for an orbit whose periapsis is `height` km above the `centre`."""
+
     model: Model
     description: str
-    priors: dict[str, float]  # By the parameter's name.
+    parameters: list[Parameter]
+    height: float
+    centre: Centre
 
-    def parameters(self, model: Any) -> Any:
-        """The areas, and the empirical terms, which come last."""
-        if not self.priors:
-            return ()
-        areas = [force.area_to_mass for force in model.forces if type(force) in _AREAS]
-        return areas, model.forces[-1].values
+    def fit(self, guess: np.ndarray, sets: Sequence[Measurements], prior: Any = None, **options: Any) -> Fit:
+        """`estimation.fit` of the state and the parameters. `prior` replaces some of theirs, by name."""
+        return fit(
+            guess,
+            sets,
+            self.model,
+            parameters=lambda model: [one.of(model) for one in self.parameters],
+            prior={one.name_in(self.model): one.sigma for one in self.parameters} | (prior or {}),
+            **{"method": Steered()} | options,
+        )
 
-    def check_span(self, span: float) -> None:
-        """Give the warnings that a compiled fit cannot."""
-        if isinstance(self.model, forces.ForceModel):
-            self.model._check_times(np.array([0.0, span]))
-
-    def prior(self, biases: int = 0) -> np.ndarray:
-        return np.array([np.inf] * 6 + list(self.priors.values()) + [np.inf] * biases)
+    def final_fit(self, guess: np.ndarray, sets: Sequence[Measurements], **options: Any) -> Fit:
+        """The same with no negative area. One that the data would make so is held at nothing."""
+        result, held = self.fit(guess, sets, **options), list[Parameter]()
+        areas = [one for one in self.parameters if one.kind in _AREAS]
+        while result.status == Verdict.OK and (
+            negative := [one for one in areas if one.of(result.model) < 0]
+        ):
+            held += negative
+            model = eqx.tree_at(
+                lambda m, held=held: [one.of(m) for one in held],
+                self.model,
+                replace_fn=lambda _: np.array(_NO_AREA),
+            )
+            prior = {one.name_in(model): _NO_AREA / 1000 for one in held}
+            result = self._replace(model=model).fit(np.asarray(result.state), sets, prior, **options)
+        return result
 
     def estimates(self, result: Fit) -> dict[str, tuple[float, float]]:
-        sigmas = np.sqrt(np.diag(result.covariance)[6:]).tolist()
-        return dict(
-            zip(self.priors, zip(np.asarray(result.estimate)[6:].tolist(), sigmas, strict=True), strict=False)
-        )
+        """The parameters by their labels, each with its sigma."""
+        pairs = np.column_stack([result.estimate, result.sigma]).tolist()
+        return {
+            label: (value, sigma)
+            for one in self.parameters
+            for label, (value, sigma) in zip(
+                one.labels, pairs[result.names[one.name_in(self.model)]], strict=True
+            )
+        }
 
 
-def _empirical(axes: str, *sigmas: tuple[float, float, float]) -> tuple[Any, dict[str, float]]:
-    """The terms that have a sigma, which is in nm/s^2, and their priors."""
-    names = [f"{axis}_{term}_km_s2" for term in ("constant", "cosine", "sine") for axis in axes]
-    (indices,) = np.nonzero(np.ravel(sigmas))
-    priors = {names[i]: float(np.ravel(sigmas)[i]) * _NANO for i in indices}
-    zeros: Any = np.zeros(len(indices))
-    return forces.ChosenEmpirical(zeros, tuple(indices.tolist()), axes), priors
+def _empirical_parameters(axes: str) -> list[Parameter]:
+    found = []
+    for term, sigmas in zip(("constant", "cosine", "sine"), _EMPIRICAL[axes], strict=True):
+        chosen = np.flatnonzero(sigmas).tolist()
+        labels = [f"{axes[i]}_{term}_km_s2" for i in chosen]
+        found.append(Parameter(forces.Empirical, term, labels, _NANO * np.take(sigmas, chosen), chosen))
+    return found
 
 
-def setup(choice: ModelChoice, regime: Regime, epoch: Epoch, span: tuple[float, float]) -> Setup:
-    """The model, and loose priors that only matter where the data say little."""
-    is_lunar, is_full = regime.centre != EARTH_CENTRE, choice.kind == "full"
+def setup(
+    choice: ModelChoice,
+    state: np.ndarray,
+    epoch: Epoch,
+    span: tuple[float, float],
+    centre: Centre = EARTH_CENTRE,
+) -> Setup:
+    """The model for the orbit of `state`, and loose priors that only matter where the data say little."""
+    height, is_lunar = float(forces.apsides(np.asarray(state), centre)[0]), centre != EARTH_CENTRE
     if choice._body() is not None:
-        return Setup(choice._built(epoch, span, regime.centre)[0], f"{choice.kind}, state only", {})
+        return Setup(choice._built(epoch, span, centre)[0], f"{choice.kind}, state only", [], height, centre)
+    is_full, has_drag = choice.kind == "full", not is_lunar and height < forces.AIR
+    degree = choice._degree(forces.degree_at(height, centre), centre)
     if is_lunar:
-        degree = choice._degree(regime.degree, regime.centre)
         model = choice._moon(epoch, degree, span)
     else:
-        degree = choice._degree(min(regime.degree, 70) if is_full else regime.degree)
-        drag = (choice.drag or _AREA) if regime.drag or is_full else None
+        drag = (choice.drag or _AREA) if has_drag or is_full else None
         model = choice._earth(epoch, degree, span, drag=drag, radiation=choice.radiation or _AREA)
         model = replaced(
-            model, forces=tuple(f for f in model.forces if regime.drag or type(f) is not forces.Drag)
+            model, forces=tuple(f for f in model.forces if has_drag or type(f) is not forces.Drag)
         )
-    priors = {_AREAS[type(force)]: 5 * _AREA for force in model.forces if type(force) in _AREAS}
-    if regime.high:  # Sunlight on panels is the largest unknown, and it is steady in the Sun's axes.
-        empirical, more = _empirical("DYB", (0, 1, 1), (0, 0, 1), (0, 0, 1))
-    else:
-        empirical, more = _empirical("RTN", (0, 1, 0), (0, 1, 3), (0, 1, 3))
-    tides, light = (
-        ("solid tides", "solar radiation pressure")
-        if is_full or is_lunar
-        else ("all tides, relativity", "solar radiation pressure, albedo and infrared")
-    )
-    gravity = f"{degree}x{degree} gravity, Sun, {regime.centre.partner}, {tides}"
-    parts = f"{gravity}, {'drag, ' if regime.drag else ''}{light}, empirical accelerations"
-    weak = _WEAK if regime.has_strong_drag else (*_WEAK, forces.Drag)
-    return Setup(replaced(model.plus(empirical), _without_partials=weak), parts, priors | more)
+    model._check_times(np.array(span))
 
-
-def with_all_partials(model: Any) -> Any:
-    """A setup's model, as users should get it."""
-    return replaced(model, _without_partials=()) if isinstance(model, forces.ForceModel) else model
+    axes = "DYB" if height > _HIGH and not is_lunar else "RTN"
+    kinds = [type(force) for force in model.forces if type(force) in _AREAS]
+    areas = [Parameter(kind, "area_to_mass", [_AREAS[kind]], 5 * _AREA) for kind in kinds]
+    is_light = is_full or is_lunar
+    description = [
+        f"{degree}x{degree} gravity, Sun, {centre.partner}",
+        "solid tides" if is_light else "all tides, relativity",
+        "drag, solar radiation pressure" if has_drag else "solar radiation pressure",
+        "empirical accelerations" if is_light else "albedo and infrared, empirical accelerations",
+    ]
+    model = model.plus(forces.Empirical(axes=axes))
+    return Setup(model, ", ".join(description), areas + _empirical_parameters(axes), height, centre)

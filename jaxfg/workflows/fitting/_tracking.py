@@ -1,26 +1,31 @@
 """Fitting an orbit to stations' measurements."""
 
+import collections
 import dataclasses
 import math
 from collections.abc import Mapping
 
 import erfa
-import jax
 import numpy as np
 
-from jaxfg._runtime import cached_jit
-from jaxfg.estimation import Fit, Measurements, Station, fit, gauss
+from jaxfg._tracing import replaced
+from jaxfg.estimation import Fit, Measurements, Station, gauss
 from jaxfg.frames import Epoch, transform
 from jaxfg.io import Path, Track, name_key, read_orbits, states_near
-from jaxfg.propagation import Model, propagate
-from jaxfg.solvers import Verdict
+from jaxfg.propagation import propagate
+from jaxfg.solvers import NORMAL_MEDIAN, Verdict
 from jaxfg.workflows.fitting._fitted import Fitted, ResidualSeries
-from jaxfg.workflows.fitting._options import Options
-from jaxfg.workflows.fitting._padding import padded_set, unpadded
-from jaxfg.workflows.fitting._setup import Regime, setup
+from jaxfg.workflows.fitting._noise import noise_for
+from jaxfg.workflows.fitting._options import SIGMAS, Options
+from jaxfg.workflows.fitting._setup import setup
 from jaxfg.workflows.orbits import check_about_earth, labels_of, matching
 
-_CHECKED_TIMES = 481  # At which the sigma of the prediction is found.
+_CHECKED_TIMES = 241  # At which the sigma of the prediction is found.
+_REJECT, _ITERATIONS = 6.0, 60
+_NEIGHBOURS, _FEWEST_NEIGHBOURS = (
+    600.0,
+    10,
+)  # Seconds within which an error of the orbit cancels, and how many pairs.
 # The name of each number of a kind, and the factor to its unit.
 _PANELS = {
     "range": (["Range (m)"], 1e3),
@@ -94,7 +99,7 @@ def _from_angles(tracks: list[Track], sets: list[Measurements]) -> np.ndarray:
 def fit_tracking(name: str, tracks: list[Track], options: Options) -> Fitted:
     """Producers often take the troposphere out of Doppler data, and no file says so. The residuals decide."""
     report, panel = _fitted(name, tracks, options), _PANELS["range_rate"][0][0]
-    if report.residual_rms.get(panel, 0) < 2000 * options.sigmas["range_rate"]:
+    if report.residual_rms.get(panel, 0) < 1000 * options.sigmas.get("range_rate", SIGMAS["range_rate"]):
         return report
     uncorrected = [dataclasses.replace(track, troposphere=track.kind != "range_rate") for track in tracks]
     other = _fitted(name, uncorrected, options)
@@ -106,23 +111,29 @@ def fit_tracking(name: str, tracks: list[Track], options: Options) -> Fitted:
     return other
 
 
-def _fitted(name: str, tracks: list[Track], options: Options) -> Fitted:
-    epoch, sigmas = min(track.epoch for track in tracks), options.sigmas
-    total, end = sum(track.values.size for track in tracks), options.arc
-    tracks = [track for track in tracks if track.epoch - epoch < end]
-    sets = []
-    for track, station in zip(tracks, _stations(tracks, options.stations), strict=True):
-        inside = track.times + (track.epoch - epoch) < end
-        part = dataclasses.replace(
-            track,
-            times=track.times[inside],
-            values=track.values[inside],
-            refraction=options.refraction or track.refraction,
-        )
-        subdaily = bool(options.model.subdaily)
-        sets.append(
-            part.measurements(station, sigmas[track.kind], epoch, subdaily=subdaily, fit_bias=options.biases)
-        )
+def _in_arc(tracks: list[Track], options: Options) -> tuple[Epoch, list[Track]]:
+    """The time of the first measurement that is fitted, and the tracks' values from then to the end of the arc."""
+    origin = options.start or min(track.epoch for track in tracks)
+    elapsed = [track.times + (track.epoch - origin) for track in tracks]
+    if not len(later := np.concatenate([own[own > -1e-6] for own in elapsed])):
+        raise ValueError(f"there is no measurement after `start`, {origin.isoformat(digits=0)} UTC")
+    parts = []
+    for track, own in zip(tracks, elapsed, strict=True):
+        if (inside := (later.min() <= own) & (own < later.min() + options.arc)).any():
+            changes = {"times": track.times[inside], "values": track.values[inside]}
+            parts.append(
+                dataclasses.replace(track, **changes, refraction=options.refraction or track.refraction)
+            )  # type: ignore[arg-type]
+    return origin + later.min(), parts
+
+
+def _fitted(name: str, whole: list[Track], options: Options) -> Fitted:
+    (epoch, tracks), sigmas = _in_arc(whole, options), SIGMAS | dict(options.sigmas)
+    subdaily = bool(options.model.subdaily)
+    sets = [
+        track.measurements(station, sigmas[track.kind], epoch, subdaily=subdaily, fit_bias=options.biases)
+        for track, station in zip(tracks, _stations(tracks, options.stations), strict=True)
+    ]
     guess = (
         _given_orbit(options.initial, name, epoch, options.span)
         if options.initial
@@ -130,64 +141,84 @@ def _fitted(name: str, tracks: list[Track], options: Options) -> Fitted:
     )
     if not np.isfinite(guess).all():
         raise ValueError(f"{options.initial}: this orbit does not reach {epoch.isoformat()} UTC")
+    chosen, notes = setup(options.model, guess, epoch, (0.0, options.span)), []
+    if left := sum(track.values.size for track in whole) - sum(one.values.size for one in sets):
+        notes.append(f"{left:,} values outside `arc` were not used")
 
-    chosen = setup(options.model, Regime.of(guess), epoch, (0.0, options.span))
-    prior = chosen.prior(options.biases * sum(one.values.shape[1] for one in sets))
-    times = np.linspace(0, options.span, _CHECKED_TIMES)
+    # A fit with no process noise tells the data's own noise and the size of drag, which the final one needs.
+    result = chosen.fit(guess, sets, reject=_REJECT, max_iterations=_ITERATIONS)
+    if result.status in (Verdict.OK, Verdict.POOR_FIT):
+        noisier = {kind: noise for kind, noise in _own_noise(tracks, result).items() if noise > sigmas[kind]}
+        noisier = {kind: noise for kind, noise in noisier.items() if kind not in options.sigmas}
+        notes += [
+            f"the {kind} data scatter {noisier[kind] / sigmas[kind]:.1f} times the usual sigma, and are weighted so"
+            for kind in noisier
+        ]
+        for i, track in enumerate(tracks):
+            sets[i] = replaced(sets[i], sigma=np.full(track.values.shape, (sigmas | noisier)[track.kind]))
+        length = max(float(np.max(one.times)) for one in sets) + 1
+        noise = noise_for(chosen, result, length) if chosen.parameters else 0.0
+        if noise or noisier:
+            result = chosen.final_fit(
+                np.asarray(result.state),
+                sets,
+                process_noise=noise,
+                reject=_REJECT,
+                max_iterations=_ITERATIONS,
+            )
 
-    def fitted(guess: jax.Array, sets: list[Measurements], model: Model, times: jax.Array) -> Fit:
-        return fit(
-            guess,
-            sets,
-            model,
-            parameters=chosen.parameters,
-            prior=prior,
-            reject=6.0,
-            max_iterations=60,
-            predict=times,
-        )
-
-    chosen.check_span(options.span)
-    result = cached_jit(fitted, f"tracking {chosen.priors}")(
-        guess, [*map(padded_set, sets)], chosen.model, times
-    )
-    result = unpadded(jax.device_get(result), [len(one.times) for one in sets])
-    report = Fitted(name, epoch, Verdict(int(result.status)), iterations=int(result.iterations))
-    if left := total - sum(one.values.size for one in sets):
-        report.notes.append(f"{left:,} values after `arc` were not used")
-    if report.status != Verdict.OK:
-        report.notes.append(
-            f"the residuals were {float(result.rms):.3g} sigmas RMS. See `initial`, `biases` and `sigmas`"
-        )
-        if not options.whole_path and any(track.kind == "range" and track.two_way for track in tracks):
-            report.notes.append("if the two-way ranges are the whole path, up and down, set `whole_path`")
+    report = Fitted(name, epoch, Verdict(int(result.status)), iterations=int(result.iterations), notes=notes)
+    if report.status in (Verdict.OK, Verdict.POOR_FIT):
+        _add_residuals(report, tracks, result)
+    if report.status == Verdict.OK:
+        report._take(result, chosen, np.linspace(options.arc, options.span, _CHECKED_TIMES))
+        report.parameters |= _biases(tracks, result) if options.biases else {}
         return report
+    notes.append(
+        f"the residuals were {float(result.rms):.3g} sigmas RMS. "
+        "Look for a manoeuvre, and see `initial`, `biases` and `sigmas`"
+    )
+    if not options.whole_path and any(track.kind == "range" and track.two_way for track in tracks):
+        notes.append("if the two-way ranges are the whole path, up and down, set `whole_path`")
+    return report
 
-    report._take(result, chosen, result.prediction.covariances[times >= min(options.arc, options.span)])
-    report.used = int(sum(np.sum(used) for used in result.used))
-    report.rejected = total - left - report.used
-    bias_sigmas = iter(np.sqrt(np.diag(result.covariance))[6 + len(chosen.priors) :].tolist())
-    for track, one, residuals, used, bias in zip(
-        tracks, sets, result.residuals, result.used, result.biases, strict=True
-    ):
-        panels, factor = _PANELS[track.kind]
-        for k, panel in enumerate(panels):
-            rows = np.asarray(used[:, k])
+
+def _own_noise(tracks: list[Track], result: Fit) -> dict[str, float]:
+    """By kind, the scatter from one measurement to the next, which a manoeuvre or a wrong model hardly raises."""
+    steps = collections.defaultdict(list)
+    for track, residuals in zip(tracks, result.residuals, strict=True):
+        order = np.argsort(track.times)
+        is_near = np.diff(track.times[order]) < _NEIGHBOURS
+        # Second differences hold little of an error that changes steadily through a pass.
+        steps[track.kind].append(np.diff(np.asarray(residuals)[order], 2, axis=0)[is_near[1:] & is_near[:-1]])
+    joined = {kind: np.concatenate(parts) for kind, parts in steps.items()}
+    return {
+        kind: float(np.median(abs(own), axis=0).max()) / NORMAL_MEDIAN / 6**0.5
+        for kind, own in joined.items()
+        if len(own) >= _FEWEST_NEIGHBOURS
+    }
+
+
+def _add_residuals(report: Fitted, tracks: list[Track], result: Fit) -> None:
+    report.used, report.rejected = (
+        int(sum(map(np.count_nonzero, map(np.asarray, flags)))) for flags in (result.used, result.rejected)
+    )
+    for track, *columns in zip(tracks, result.times, result.residuals, result.used, strict=True):
+        (times, residuals, used), (panels, factor) = map(np.asarray, columns), _PANELS[track.kind]
+        for panel, values, rows in zip(panels, factor * residuals.T, used.T, strict=True):
             if rows.any():
-                report.curves.append(
-                    ResidualSeries(
-                        panel,
-                        track.station,
-                        np.asarray(one.times)[rows],
-                        factor * np.asarray(residuals)[rows, k],
-                    )
-                )
-            if options.biases:
-                report.parameters[f"{track.station} bias, {panel}"] = (
-                    factor * float(bias[k]),
-                    factor * next(bias_sigmas),
-                )
+                report.curves.append(ResidualSeries(panel, track.station, times[rows], values[rows]))
     for panel in dict.fromkeys(curve.panel for curve in report.curves):
         values = np.concatenate([curve.values for curve in report.curves if curve.panel == panel])
         report.residual_rms[panel] = float(np.sqrt(np.mean(values**2)))
-    return report
+
+
+def _biases(tracks: list[Track], result: Fit) -> dict[str, tuple[float, float]]:
+    found, pairs = {}, np.column_stack([result.estimate, result.sigma])
+    for number, track in enumerate(tracks):
+        panels, factor = _PANELS[track.kind]
+        for panel, (value, sigma) in zip(
+            panels, (factor * pairs[result.names[f"biases[{number}]"]]).tolist(), strict=True
+        ):
+            found[f"{track.station} bias, {panel}"] = value, sigma
+    return found

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxfg._interface import checks, hints
-from jaxfg.frames import DAY
+from jaxfg.frames import DAY, Epoch, checked_epoch
 from jaxfg.io import Ephemeris, GnssObservations, GnssProducts, Path, joined, read_rinex
 from jaxfg.solvers import Verdict
 from jaxfg.workflows._progress import progress
@@ -35,6 +35,7 @@ def fit_gnss(
     interval: float = 30.0,
     predict: float = 0.0,
     sigmas: Mapping[str, float] | None = None,
+    start: Epoch | None = None,
 ) -> list[Fitted]:
     """Determine a satellite's orbit from its own GNSS receiver, as `jaxfg fit --gnss` does.
 
@@ -47,7 +48,7 @@ def fit_gnss(
         antenna_offset: `(3,)` km from the centre of mass to the phase centre: radial, along-track and cross-track.
             It is needed too.
         code_only: Whether to ignore the carrier phase; `single_frequency` ignores all but the first frequency.
-        arc: The seconds that are fitted together.
+        arc: The seconds that are fitted together, from the first epoch at or after `start`.
         interval: The least seconds between the epochs that are fitted. All are searched for cycle slips.
         predict: The seconds after each arc that its model must cover too.
         sigmas: Of "code" and "phase" in km, and the prior of each "acceleration" in km/s^2, in place of those that
@@ -82,7 +83,10 @@ def fit_gnss(
     for warning in warnings:
         hints.warn(f"{warning[0].upper()}{warning[1:]}.")
     options = GnssOptions(products, model, offset, interval, predict, sigmas or {})
-    arcs, name, results = _arcs(np.unique(observations.times), arc), observations.name or "unnamed", []
+    every = np.unique(observations.times)
+    if start and not len(every := every[every > checked_epoch(start) - observations.epoch - 0.1]):
+        raise ValueError(f"there is no observation after `start`, {start.isoformat(digits=0)} UTC")
+    arcs, name, results = _arcs(every, arc), observations.name or "unnamed", []
     with progress(STAGES * len(arcs), is_brief=False, unit="stage") as bar:
         for tags in arcs:
             own = signals.rows((tags[0] <= signals.times) & (signals.times <= tags[-1]))
@@ -108,7 +112,7 @@ def _on_thinning(tags: np.ndarray, interval: float) -> list[str]:
 
 
 def _arcs(tags: np.ndarray, length: float) -> list[np.ndarray]:
-    numbers = (tags + 0.1) // length  # A tag may be a little early.
+    numbers = (tags - tags[0] + 0.1) // length  # A tag may be a little early.
     arcs = np.split(tags, np.flatnonzero(np.diff(numbers)) + 1)
     if len(arcs) > 1 and arcs[-1][-1] - arcs[-2][0] < (1 + _SHORTEST_LAST_ARC) * length:
         arcs[-2:] = [np.concatenate(arcs[-2:])]
@@ -160,4 +164,6 @@ def _covered(
 
 def joined_orbit(results: Sequence[Fitted]) -> Ephemeris:
     """The orbit at the receiver's epochs, with a segment for each arc."""
-    return joined([result.ephemeris(result.times) for result in results if result.times is not None])
+    return joined(
+        [result.ephemeris(result.times, covariances=True) for result in results if result.times is not None]
+    )

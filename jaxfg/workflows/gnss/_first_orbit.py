@@ -2,14 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
 
-from jaxfg._runtime import cached_jit, padded
-from jaxfg.estimation import Measurements, Transmitter, fit, herrick_gibbs, position
+from jaxfg._runtime import HostProgram
+from jaxfg.estimation import Measurements, Transmitter, herrick_gibbs, position
+from jaxfg.forces import propagate_alone
 from jaxfg.frames import EQUATORIAL_RADIUS, LIGHT
-from jaxfg.propagation import Model, propagate
+from jaxfg.propagation import shifted
 from jaxfg.solvers import Verdict
 from jaxfg.workflows.fitting import Setup
 from jaxfg.workflows.gnss._signals import Signals
@@ -20,6 +19,7 @@ _MOST_FIXES, _CLOSEST_FIXES = 1024, 30.0  # How many are fitted, and the seconds
 _FEWEST_FIXES = 6
 _FIX_SIGMA = 0.003  # km
 _LOWEST = 80.0  # km above the equator.
+_herrick_gibbs = HostProgram(herrick_gibbs)
 
 
 class Fixes(NamedTuple):
@@ -73,15 +73,15 @@ def point_solutions(signals: Signals, transmitters: Transmitter) -> Fixes:
     return Fixes(fixes.times[kept], fixes.positions[kept])
 
 
-def first_guess(fixes: Fixes) -> np.ndarray:
-    """A state at time zero, from the first three fixes that are close together."""
+def first_guess(fixes: Fixes) -> tuple[float, np.ndarray]:
+    """A time and a state, from the first three fixes that are close together."""
     spans = fixes.times[2:] - fixes.times[:-2]
     first = int(np.argmax(spans <= 1.5 * np.median(spans)))
     three = slice(first, first + 3)
-    found = herrick_gibbs(fixes.positions[three], fixes.times[three])
+    found = _herrick_gibbs(fixes.positions[three], fixes.times[three], is_kept=True)
     if found.status != Verdict.OK:
         raise ValueError("the point solutions are too far apart in time to give a first orbit")
-    return np.asarray(propagate(found.state, -fixes.times[first + 1], min_radius=0.0).states)
+    return fixes.times[first + 1], found.state
 
 
 class InitialOrbit(NamedTuple):
@@ -93,24 +93,17 @@ class InitialOrbit(NamedTuple):
     misfit: float
 
 
-def fitted_to(fixes: Fixes, guess: np.ndarray, chosen: Setup) -> InitialOrbit:
-    def run(model: Model, guess: Array, times: Array, positions: Array, sigma: Array) -> Any:
-        data = Measurements(position, times, positions, sigma)
-        found = fit(
-            guess, data, model, parameters=chosen.parameters, prior=chosen.prior(), reject=5.0, max_rms=np.inf
-        )
-        return found.status, found.state, found.model, found.residuals[0], found.used[0]
-
-    count = len(fixes.times)
-    sigma = padded(np.full((count, 3), _FIX_SIGMA), _MOST_FIXES, np.inf)
-    columns = padded(fixes.times, _MOST_FIXES), padded(fixes.positions, _MOST_FIXES), sigma
-    program = cached_jit(run, f"point solutions {chosen.priors}")
-    status, state, model, residuals, used = jax.device_get(program(chosen.model, guess, *columns))
-    if status != Verdict.OK:
+def fitted_to(fixes: Fixes, when: float, guess: np.ndarray, chosen: Setup) -> InitialOrbit:
+    """From a `guess` of the state at the time `when`."""
+    start = propagate_alone(guess, np.array([-when]), shifted(chosen.model, when)).states[0]
+    data = Measurements(position, fixes.times, fixes.positions, _FIX_SIGMA)
+    found = chosen.fit(np.asarray(start), [data], reject=5.0, max_rms=np.inf)
+    if found.status != Verdict.OK:
         raise ValueError(
-            f"no orbit fits the point solutions ({Verdict(int(status)).name}). A manoeuvre needs arcs on either side"
+            f"no orbit fits the point solutions ({Verdict(int(found.status)).name}). "
+            "A manoeuvre needs arcs on either side"
         )
-    residuals = residuals[:count][used[:count].all(axis=1)]
+    residuals = np.asarray(found.residuals[0])[np.asarray(found.used[0]).all(axis=1)]
     noise = np.mean(np.sum(np.diff(residuals, axis=0) ** 2, axis=1)) / 2
     misfit = max(np.mean(np.sum(residuals**2, axis=1)) - noise, 0)
-    return InitialOrbit(state, model, float(np.sqrt(noise)), float(np.sqrt(misfit)))
+    return InitialOrbit(np.asarray(found.state), found.model, float(np.sqrt(noise)), float(np.sqrt(misfit)))

@@ -1,6 +1,5 @@
 """The reduced-dynamic fit of one arc."""
 
-import hashlib
 from collections.abc import Callable
 from typing import Any
 
@@ -8,12 +7,11 @@ import jax
 import numpy as np
 
 from jaxfg import forces
-from jaxfg._runtime import cached_jit
 from jaxfg._tracing import replaced
-from jaxfg.estimation import Fit, Measurements, fit
+from jaxfg.estimation import EvenPieces, Fit, Steered
 from jaxfg.frames import DAY, Epoch
 from jaxfg.solvers import Verdict
-from jaxfg.workflows.fitting import Fitted, Regime, ResidualSeries, Setup, setup, states_of, with_all_partials
+from jaxfg.workflows.fitting import Fitted, ResidualSeries, Setup, setup
 from jaxfg.workflows.gnss._first_orbit import InitialOrbit, first_guess, fitted_to, point_solutions
 from jaxfg.workflows.gnss._measurements import Data, data_of, is_thinned_to
 from jaxfg.workflows.gnss._options import GnssOptions
@@ -38,29 +36,6 @@ def _acceleration_sigma(first: InitialOrbit, length: float, is_dual: bool) -> fl
     )
 
 
-def _with_accelerations(model: Any, length: float) -> forces.ForceModel:
-    if not isinstance(model, forces.ForceModel):
-        model = forces.ForceModel(None, body=model)  # With no date it keeps the first orbit's pole.
-    edges = np.linspace(0, length, max(1, round(length / _PIECE)) + 1)
-    return model.plus(forces.Piecewise(forces.Empirical(), edges, lambda force: force.constant))
-
-
-def _fitted(guess: np.ndarray, sets: list[Measurements], model: Any, chosen: Setup, sigma: float) -> Fit:
-    """The times are part of the program, so that the rows of one epoch share a sample of the orbit."""
-    times = [np.asarray(one.times) for one in sets]
-
-    def parameters(model: forces.ForceModel) -> Any:
-        return chosen.parameters(replaced(model, forces=model.forces[:-1])), model.forces[-1].values
-
-    def run(guess: jax.Array, sets: list[Measurements], model: Any, prior: jax.Array) -> Fit:
-        sets = [replaced(one, times=own) for one, own in zip(sets, times, strict=True)]
-        return fit(guess, sets, model, parameters=parameters, prior=prior, reject=_REJECT)
-
-    prior = np.append(chosen.prior(), np.full(model.forces[-1].values.size, sigma))
-    digest = hashlib.sha256(np.concatenate(times).tobytes()).hexdigest()
-    return jax.device_get(cached_jit(run, f"GNSS {chosen.priors} {digest}")(guess, sets, model, prior))
-
-
 def fit_arc(
     name: str,
     signals: Signals,
@@ -79,17 +54,15 @@ def fit_arc(
         some.satellites, epoch, some.times, bands=some.bands, subdaily=subdaily
     )
     fixes = point_solutions(some, rough)
-    guess, span = first_guess(fixes), (-1.0, length + options.predict + 1.0)
+    (when, guess), span = first_guess(fixes), (-1.0, length + options.predict + 1.0)
     choice = replaced(options.model, subdaily=subdaily)
-    chosen = setup(choice, Regime.of(guess), epoch, span)
-    chosen.check_span(length)
-    first = fitted_to(fixes, guess, chosen)
+    chosen = setup(choice, guess, epoch, span)
+    first = fitted_to(fixes, when, guess, chosen)
     advance()
 
-    model = _with_accelerations(first.model, length)
-    path = states_of(first.state, tags, with_all_partials(model))
+    path = np.asarray(forces.propagate_alone(first.state, tags, first.model).states)
     data = data_of(signals, epoch, path[np.searchsorted(tags, signals.times)], options, subdaily)
-    size = sum(len(one.times) for one in data.sets.values()) * model.forces[-1].values.size
+    size = sum(len(one.times) for one in data.sets.values()) * 3 * length / _PIECE
     if size > _MOST_PARTIALS:
         raise ValueError(
             f"the fit would need about {size * 8e-8:.0f} GB of memory. Use a longer interval, or a shorter arc"
@@ -97,11 +70,17 @@ def fit_arc(
     advance()
 
     sigma = options.sigmas.get("acceleration") or _acceleration_sigma(first, length, signals.is_dual)
-    result = _fitted(first.state, [*data.sets.values()], model, chosen, sigma)
+    noise, sets = EvenPieces(sigma**2 * _PIECE, _PIECE), [*data.sets.values()]
+    result = chosen._replace(model=first.model).final_fit(
+        first.state, sets, process_noise=noise, reject=_REJECT, method=Steered(is_near=True)
+    )
     report = Fitted(name, epoch, Verdict(int(result.status)), iterations=int(result.iterations), times=tags)
     report.notes += data.notes
     if report.status == Verdict.OK:
-        _describe(report, result, chosen, data, sigma)
+        report._take(
+            result, chosen, np.linspace(length, length + options.predict, 64 if options.predict else 0)
+        )
+        _describe(report, jax.device_get(result), chosen, data, sigma)
     elif report.status == Verdict.POOR_FIT:
         report.notes.append(
             f"the residuals are {float(result.rms):.3g} sigmas in RMS. Look for a manoeuvre, a wrong antenna offset, "
@@ -112,8 +91,7 @@ def fit_arc(
 
 
 def _describe(report: Fitted, result: Fit, chosen: Setup, data: Data, acceleration_sigma: float) -> None:
-    report._take(result, chosen, np.zeros((0, 6, 6)))
-    pieces = result.model.forces[-1]
+    pieces = result._whole_model()[forces.Piecewise]
     report.description = (
         f"{chosen.description.removesuffix(', state only')}, {len(pieces.values)} piecewise accelerations "
         f"with a prior of {1e12 * acceleration_sigma:.3g} nm/s^2"

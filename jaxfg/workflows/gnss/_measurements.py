@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
+from jaxfg._runtime import HostProgram
 from jaxfg.estimation import CarrierPhase, Grouped, Measurements, Pseudorange, Transmitter
 from jaxfg.frames import LIGHT, Epoch
 from jaxfg.workflows.gnss._options import GnssOptions
@@ -37,9 +37,15 @@ class Data(NamedTuple):
     notes: list[str]
 
 
-@eqx.filter_jit
-def _expected(model: Pseudorange, states: Any, transmitters: Transmitter, clocks: Any) -> Array:
-    return jax.vmap(model)(states, (transmitters, clocks))[:, 0]
+def _pseudoranges(rows: tuple[Array, Transmitter, Array], model: Pseudorange) -> Array:
+    return jax.vmap(model)(rows[0], rows[1:])[:, 0]
+
+
+_program = HostProgram(_pseudoranges)
+
+
+def _expected(model: Pseudorange, *rows: Any) -> np.ndarray:
+    return _program.by_rows(rows, 4096, model, is_kept=True)
 
 
 def _ranges_and_clocks(
@@ -49,7 +55,7 @@ def _ranges_and_clocks(
     tags, epochs = np.unique(signals.times, return_inverse=True)
     clocks, bias, is_galileo = np.zeros(len(epochs)), 0.0, signals.is_galileo
     for _ in range(3):  # The clock moves the time of the measurement too.
-        misses = signals.code - np.asarray(_expected(model, states, transmitters, clocks)) - bias * is_galileo
+        misses = signals.code - _expected(model, states, transmitters, clocks) - bias * is_galileo
         if is_galileo.any():
             of_gps = medians(np.where(is_galileo, np.nan, misses), epochs, len(tags))[epochs]
             change = np.nan_to_num(medians(misses - of_gps, is_galileo.astype(int), 2)[1])
@@ -59,7 +65,7 @@ def _ranges_and_clocks(
         raise ValueError(
             f"the receiver's clock is over {_LONGEST_OFFSET} s off. Check the file's time system"
         )
-    return np.asarray(_expected(model, states, transmitters, clocks)) + bias * is_galileo, clocks, bias
+    return _expected(model, states, transmitters, clocks) + bias * is_galileo, clocks, bias
 
 
 def _is_in_view(states: np.ndarray, transmitters: Transmitter) -> np.ndarray:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from jaxfg.solvers import NORMAL_MEDIAN
 from jaxfg.workflows.gnss._signals import Signals
 
-NORMAL_MEDIAN = 0.6745
 _LONGEST_GAP = 65.0  # s. After a longer one, or one of over two epochs if that is longer, a new pass begins.
 _SLIP_SIGMAS = 6.0
 # The least jump in km that counts as a slip. A cycle on both frequencies is 10.7 cm. One frequency has the ionosphere.

@@ -4,28 +4,12 @@ import math
 
 import numpy as np
 
-from jaxfg.io import Manoeuvre
+from jaxfg.io import Manoeuvre, local_axes
 from jaxfg.propagation import Burns, Model, propagate, shifted
 
 _SLICE = 5.0  # s. A longer burn is flown as an impulse in the middle of each slice.
 # A burn of more slices than this is weak, and gets longer ones up to these seconds. They place it within a metre.
 _USUAL_SLICES, _LONGEST_SLICE = 2000, 300.0
-
-
-def _axes(name: str, state: np.ndarray) -> np.ndarray:
-    """The three unit vectors of a frame that turns with the orbit, as rows."""
-    radial, ahead, normal = (
-        x / np.linalg.norm(x) for x in (state[:3], state[3:], np.cross(state[:3], state[3:]))
-    )
-    level, outward = np.cross(normal, radial), np.cross(ahead, normal)
-    rows = {
-        "RTN": (radial, level, normal),
-        "TNW": (ahead, -outward, normal),
-        "NTW": (outward, ahead, normal),
-        "VNC": (ahead, normal, outward),
-        "LVLH": (level, -normal, -radial),
-    }
-    return np.array(rows[name])
 
 
 def impulses(manoeuvres: list[Manoeuvre]) -> list[Manoeuvre]:
@@ -59,7 +43,7 @@ def as_burns(
             # The axes are those before an impulse, and those in the middle of a slice.
             share = (0.5 if duration else 0.0) - (direction < 0)
             for _ in range(0 if axes == "GCRF" else 20):
-                impulse = delta_v @ _axes(axes, current + share * np.pad(impulse, (3, 0)))
+                impulse = delta_v @ local_axes(axes, current + share * np.pad(impulse, (3, 0)))
             current = current + direction * np.pad(impulse, (3, 0))
             burns.append((when, impulse))
     return Burns(*map(np.array, zip(*burns, strict=True))) if burns else None

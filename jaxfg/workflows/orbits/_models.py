@@ -17,7 +17,7 @@ from jaxfg.forces import (
     lunar_field,
     precise_earth,
 )
-from jaxfg.frames import Epoch, Source
+from jaxfg.frames import Epoch, Source, usual_span
 from jaxfg.propagation import Model
 
 _ZONAL_DEGREES = {"two-body": 0, "j2": 2, "zonal": 6}
@@ -94,7 +94,9 @@ class ModelChoice:
                     f"`{name}` is only for orbits about the Earth, and this one is about the Moon"
                 )
         area = {} if self.radiation is None else {"radiation": self.radiation}
-        return full_moon(epoch, degree, field=self.field, ephemeris=self.ephemeris, span=span, **area)
+        return full_moon(
+            epoch, degree, field=self.field, ephemeris=self.ephemeris, span=usual_span(span), **area
+        )
 
     def _built_for_moon(self, epoch: Epoch, span: Any, height: float) -> tuple[Model, str]:
         if self.kind not in _ZONAL_DEGREES:
@@ -109,9 +111,9 @@ class ModelChoice:
     def _earth(self, epoch: Epoch, degree: int, span: Any, **areas: Any) -> ForceModel:
         self._check_field(EARTH_CENTRE)
         if self.kind == "full":
-            return full_earth(epoch, degree, field=self.field, span=span, **areas)
+            return full_earth(epoch, degree, field=self.field, span=usual_span(span), **areas)
         extras: Any = {"weather": self.weather, "ephemeris": self.ephemeris, "subdaily": bool(self.subdaily)}
-        return precise_earth(epoch, degree, field=self.field, span=span, **extras, **areas)
+        return precise_earth(epoch, degree, field=self.field, span=usual_span(span), **extras, **areas)
 
     def _built(
         self, epoch: Epoch | None, span: Any, centre: Centre, height: float = 0.0

@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxfg._interface import MOON_CENTRE, centre_of_frame
+from jaxfg._interface import MOON_CENTRE, centre_of_frame, hints
 from jaxfg._runtime import padded, room_for_members, room_for_times
 from jaxfg._tracing import replaced
-from jaxfg.forces import ForceModel, lowest_height, with_areas
+from jaxfg.estimation import NoCovarianceError, Steered, predict
+from jaxfg.forces import ForceModel, lowest_height, propagate_alone, with_areas
 from jaxfg.frames import DAY, transform
 from jaxfg.io import Catalogue, States
 from jaxfg.propagation import MAX_STEPS, Burns, Model, Solution, Status, propagate, shifted
@@ -136,9 +138,46 @@ class Propagator:
             )
         )
 
+    def covariances(self, row: int, times: np.ndarray, frame: str | None) -> np.ndarray:
+        """`(T, 6, 6)`: an object's own, carried to `times` with no process noise, in `frame` or the propagation's."""
+        given, initial = self.given, self.given.covariances[row]
+        if np.isnan(initial).any():
+            return np.full((len(times), 6, 6), np.nan)
+        if given.epoch and given.frame:
+            matrix = _linear_part(
+                np.asarray(transform(np.eye(7, 6), given.epoch, 0.0, given.frame, self.frame))
+            )
+            initial = matrix @ initial @ matrix.T
+        try:
+            found = predict(
+                self.starts[row],
+                initial,
+                times,
+                self._model_of(row),
+                method=Steered(),
+                burns=self.burns.get(row),
+            )
+        except NoCovarianceError:
+            hints.warn(
+                f"The covariance of {given.ids[row]} is not positive definite, so it is NaN at other times."
+            )
+            return np.full((len(times), 6, 6), np.nan)
+        if frame is None:
+            return np.asarray(found.covariances)
+        matrices = _linear_part(
+            self.in_frame(np.repeat(np.eye(7, 6)[:, None], len(times), axis=1), times, frame)
+        )
+        return matrices @ np.asarray(found.covariances) @ matrices.mT
+
     def batch_size(self, objects: int, times: int) -> int:
         """Batches of a usual size need one compilation, and short ones keep a progress bar moving."""
-        if self.burns or self.areas or self.sgp4 or (self.is_full and objects <= _FEW):
+        if (
+            self.burns
+            or self.areas
+            or self.sgp4
+            or not np.isnan(self.given.covariances).all()
+            or (self.is_full and objects <= _FEW)
+        ):
             return 1
         return min(128 if self.is_full else 4096, _most_in_memory(times), room_for_members(objects))
 
@@ -162,12 +201,20 @@ class Propagator:
             model = shifted(model, np.array(self.now)) if self.now else model
             if burns is not None:
                 burns = replaced(burns, times=burns.times - self.now)
-            # A state that is NaN stops at once, and so costs nothing.
-            solution = propagate(
-                padded(self.starts[some], size, np.nan), later, model, max_steps=max_steps, burns=burns
-            )
+            if size == 1 and self.is_full and burns is None and max_steps == MAX_STEPS:
+                alone = propagate_alone(self.starts[some[0]], times - self.now, model)
+                solution = jax.tree.map(lambda x: np.asarray(x)[None], alone)
+            else:  # A state that is NaN stops at once, and so costs nothing.
+                solution = propagate(
+                    padded(self.starts[some], size, np.nan), later, model, max_steps=max_steps, burns=burns
+                )
             states = np.asarray(solution.states)[:, : len(times)]
             yield some, replaced(solution, states=states, t_stop=np.asarray(solution.t_stop) + self.now)
+
+
+def _linear_part(images: np.ndarray) -> np.ndarray:
+    """`(..., 6, 6)` matrices of a change of frame, from its `(7, ..., 6)` images of the unit states and of zero."""
+    return np.moveaxis(images[:6] - images[6], 0, -1)
 
 
 def check_reach(times: np.ndarray, is_dated: bool) -> None:

@@ -220,5 +220,6 @@ def one_object(orbits: Orbits, index: int) -> Orbits:
         {0: orbits.manoeuvres[index]} if index in orbits.manoeuvres else {},
         frozenset([0] if index in orbits.unnamed else []),
         {0: orbits.areas[index]} if index in orbits.areas else {},
+        orbits.covariances[rows],
         orbits._element_sets,
     )

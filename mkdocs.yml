@@ -48,8 +48,10 @@ nav:
   - pitfalls.md
   - Guide:
       - propagation.md
+      - frames.md
       - forces.md
       - estimation.md
+      - prediction.md
       - navigation.md
       - gnss.md
       - moon.md

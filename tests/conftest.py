@@ -44,6 +44,20 @@ def textbook(data):
     return of_kind
 
 
+@pytest.fixture
+def compilations():
+    """The names of the programs that XLA has been asked for since this list was last cleared."""
+    names = []
+
+    def note(event, _, fun_name=None, **__):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(note)
+
+
 @pytest.fixture(scope="module", autouse=True)
 def _release_compiled_programs():
     # Each holds thousands of memory maps, and Linux allows a process 65,530.

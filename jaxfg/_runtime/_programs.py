@@ -46,6 +46,6 @@ class HostProgram:
         leaves, tree = jax.tree.flatten(rows)
         count, parts = len(leaves[0]), []
         for first in range(0, count, room):
-            some = tree.unflatten(padded(leaf[first : first + room], room) for leaf in leaves)
+            some = jax.tree.unflatten(tree, [padded(leaf[first : first + room], room) for leaf in leaves])
             parts.append(self(some, *args, is_kept=is_kept))
         return jax.tree.map(lambda *own: np.concatenate(own)[:count], *parts)

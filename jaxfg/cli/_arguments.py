@@ -264,7 +264,7 @@ def _fit(command: argparse.ArgumentParser) -> None:
         nargs="?",
         const=3 * 3600.0,
         metavar="STEP",
-        help="for ephemerides: fit and predict windows that start this far apart, and sum up their errors (default: 3h)",
+        help="for ephemerides: fit and predict windows that start this far apart, and sum up the errors (default: 3h)",
     )
     add("--json", action="store_true", help="print JSON in place of the report")
     add("--output", "-o", metavar="FILE", help="write the orbit as .oem, or its prediction as .tle or .omm")

@@ -18,7 +18,7 @@ from jaxfg._backend import qr
 from jaxfg._interface import checks, hints
 from jaxfg._tracing import Module, pytrees, standard_promotion, value_and_jacobian
 from jaxfg.estimation._judging import MOST_REJECTIONS, are_too_many
-from jaxfg.estimation._measurements import Measurements, weights_of
+from jaxfg.estimation._measurements import Measurements, weights_of, whitened
 from jaxfg.estimation._prediction import Prediction
 from jaxfg.estimation._priors import covariance_root
 from jaxfg.estimation._problem import EstimationProblem, checked_problem, orbits_of
@@ -250,15 +250,16 @@ def _row_residual(
         one = now.sets[number]
         if not len(one.times):
             return jnp.zeros(width)
-        columns = orbits_of(one), one.values, one.sigma, one._context_rows()
-        orbits, values, sigma, context = jax.tree.map(lambda column: jnp.asarray(column)[index], columns)
+        columns = orbits_of(one), one.values, one.sigma, one._context_rows(), one._whitening
+        orbits, values, sigma, context, whitening = jax.tree.map(
+            lambda column: jnp.asarray(column)[index], columns
+        )
         states = now.state.reshape(-1, 6)[orbits] if problem.count > 1 else jnp.tile(now.state, len(orbits))
         differences = one._wrapped(
             values - one._expected(states.reshape(one._state_shape), context) - one.bias
         )
-        return jnp.pad(
-            jnp.where(sigma == jnp.inf, 0, differences) * weights_of(sigma), (0, width - len(values))
-        )
+        in_sigmas = jnp.where(sigma == jnp.inf, 0, differences) * weights_of(sigma)
+        return jnp.pad(whitened(whitening, in_sigmas), (0, width - len(values)))
 
     return residual
 

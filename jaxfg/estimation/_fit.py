@@ -222,6 +222,14 @@ def _solved(
     return solve(linearisation, rules, start, inputs, cost=steps)
 
 
+def _in_own_units(residuals: Array, one: Measurements) -> Array:
+    """A set's `(M, K)` residuals, from the independent ones in sigmas. Missing values get NaN."""
+    if one._whitening is not None:
+        residuals = xp.linalg.solve(one._whitening, residuals[..., None])[..., 0]
+    is_missing = one.sigma == np.inf
+    return xp.where(is_missing, np.nan, residuals * xp.where(is_missing, 1, one.sigma))
+
+
 def _fit(arguments: _Arguments, settings: _Settings) -> Fit:
     """From the first guess to the result, on the host or within a program."""
     (inputs, considered, reject, max_rms, noise), unknowns = arguments, settings.unknowns
@@ -269,10 +277,7 @@ def _fit(arguments: _Arguments, settings: _Settings) -> Fit:
         added = xp.concatenate([take(shares, columns), of_considered], axis=1)
         roots = xp.concatenate([xp.pad(roots, ((0, 0), (0, len(considered)), (0, 0))), added], axis=2)
 
-    residuals = tuple(
-        xp.where(one.sigma == xp.inf, xp.nan, own * xp.where(one.sigma == xp.inf, 1, one.sigma))
-        for own, one in zip(linearisation.by_set(minimum.residuals), problem.sets, strict=True)
-    )
+    residuals = tuple(map(_in_own_units, linearisation.by_set(minimum.residuals), problem.sets))
     result = Fit(
         state=fitted.state,
         model=fitted.model,

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfg._tracing import pytrees, standard_promotion, take
-from jaxfg.estimation._measurements import Measurements, weights_of
+from jaxfg.estimation._measurements import Measurements, weights_of, whitened
 from jaxfg.estimation._orbits import for_each_orbit
 from jaxfg.estimation._problem import EstimationProblem, checked_problem
 from jaxfg.estimation._sampling import Sampling
@@ -29,7 +29,7 @@ def log_likelihood(
     method: Method = EXACT,
     burns: Burns | None = None,
 ) -> Array:
-    """The Gaussian log-likelihood of the measurements, with its constant. The arguments are those of `fit`.
+    """The Gaussian log-likelihood of the measurements, with its constant. Each argument is as in `fit`.
 
     Missing values count for nothing, in the value and in the gradient. Biases and `Grouped` unknowns have the values
     that they were given, and their priors are not included. It is NaN if an orbit does not reach a measurement.
@@ -65,5 +65,9 @@ def _of_set(one: Measurements, states: Array) -> Array:
     expected = jax.vmap(one._expected)(*inputs) + one.bias
     differences = one._wrapped(jnp.where(is_missing, 0, one.values - expected))
     sigma = jnp.where(is_missing, 1, one.sigma)
-    terms = (differences * weights_of(sigma)) ** 2 / 2 + jnp.log(sigma) + math.log(math.tau) / 2
+    terms = whitened(one._whitening, differences * weights_of(sigma)) ** 2 / 2 + jnp.log(
+        sigma * math.tau**0.5
+    )
+    if one._whitening is not None:
+        terms -= jnp.log(jnp.diagonal(one._whitening, axis1=1, axis2=2))
     return -jnp.sum(jnp.where(is_missing, 0, terms))

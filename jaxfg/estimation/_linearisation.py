@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxfg._tracing import Indices, at_run_time, constant, is_on_host, take, xp
 from jaxfg.estimation._grouped import Grouped, grouped_in
-from jaxfg.estimation._measurements import Measurements, weights_of
+from jaxfg.estimation._measurements import Measurements, weights_of, whitened
 from jaxfg.estimation._orbits import states_and_partials, steered_states
 from jaxfg.estimation._priors import Prior
 from jaxfg.estimation._problem import EstimationProblem, orbits_of
@@ -189,10 +189,14 @@ class Linearisation:
             xp.where(is_missing, 0, one._wrapped(take(one.values, rows) - expected - one.bias)) * weights
         )
 
+        whitening = None if one._whitening is None else take(one._whitening, rows)
+        residuals = whitened(whitening, residuals)
+
         def of_residuals(partials: Array) -> Array:
             """From the `(B, R, K, W)` partials of the expected values to `(B, R K, W)`."""
             weighted = xp.where(is_missing[..., None], 0, partials)
             weighted *= -weights[..., None]
+            weighted = weighted if whitening is None else whitening @ weighted
             return weighted.reshape(len(rows), rows.shape[1] * sigma.shape[2], partials.shape[3])
 
         solved, values, columns, considered = self.orbit_columns.shape[1], [], [], []

@@ -11,7 +11,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfg._interface import MOON_CENTRE, checks, hints, is_about
-from jaxfg._tracing import Indices, Module, as_pytree, pytrees, replaced, standard_promotion, xp
+from jaxfg._tracing import (
+    Indices,
+    Module,
+    as_pytree,
+    cholesky,
+    is_on_host,
+    on_host,
+    pytrees,
+    replaced,
+    standard_promotion,
+    xp,
+)
 from jaxfg.estimation._grouped import grouped_in, with_grouped_as
 from jaxfg.functions import prepared, shaped
 
@@ -42,6 +53,8 @@ class Measurements(Module):
             default is the model's own attribute `periodic`, if it has one.
         orbits: In a joint estimate, which orbit each row measures, as integers that are known before tracing. With
             `(M,)` or one number the model gets that orbit's state, and with `(M, 2)` both as `(2, 6)`.
+        covariance: In place of `sigma`, the `(K, K)` or `(M, K, K)` covariance of each measurement's numbers. An
+            infinite variance marks a missing value. Outliers are judged once the numbers are made independent.
     """
 
     model: Any
@@ -53,29 +66,38 @@ class Measurements(Module):
     fit_bias: bool = eqx.field(static=True)
     periodic: tuple[int, ...] = eqx.field(static=True)
     orbits: Indices | None
+    _whitening: (
+        Array | None
+    )  # `(M, K, K)`, from residuals in sigmas to independent ones, if they are correlated.
 
     def __init__(
         self,
         model: Callable[[Array, Any], Array],
         times: ArrayLike,
         values: ArrayLike,
-        sigma: ArrayLike,
+        sigma: ArrayLike | None = None,
         context: Any = None,
         *,
         bias: ArrayLike = 0.0,
         fit_bias: bool = False,
         periodic: int | Sequence[int] | None = None,
         orbits: ArrayLike | None = None,
+        covariance: ArrayLike | None = None,
     ) -> None:
         if isinstance(model, type) or not callable(model):
             raise TypeError(f"model must be a function or an instance, such as Range(), not {model!r}.")
         self.model, self.context, self.fit_bias = as_pytree(model), context, fit_bias
         self.times, values = checks.numbers_of("times", times), checks.numbers_of("values", values)
-        sigma = checks.numbers_of("sigma", sigma)
         if self.times.ndim != 1 or values.ndim not in (1, 2) or len(values) != len(self.times):
             raise ValueError(
                 f"Measurements need (M,) times and (M, K) values, not {self.times.shape} and {values.shape}."
             )
+        if (sigma is None) == (covariance is None):
+            raise ValueError("Measurements need either sigma or covariance.")
+        sigma, self._whitening = (
+            (sigma, None) if covariance is None else _decorrelated(covariance, values.shape)
+        )
+        sigma = checks.numbers_of("sigma", sigma)
         if not checks.is_traced(sigma) and not np.all(np.asarray(sigma) > 0):
             raise ValueError("sigma must be positive. Use infinity to leave a value out.")
         self.orbits = None if orbits is None else _checked_orbits(orbits, len(self.times))
@@ -129,10 +151,6 @@ class Measurements(Module):
         wraps = np.isin(np.arange(self.values.shape[1]), self.periodic)
         return differences - xp.where(wraps, 2 * np.pi * xp.round(differences / (2 * np.pi)), 0)
 
-    def _weighted(self, states: ArrayLike) -> Array:
-        """The residuals in units of sigma, with zero for a missing value and NaN for a bad sigma."""
-        return jnp.where(self.sigma == jnp.inf, 0, self.residuals(states)) * weights_of(self.sigma)
-
     def _traced(self) -> "Measurements":
         """The set, ready to pass through `jit`."""
         function = getattr(self.model, "func", self.model)
@@ -145,6 +163,30 @@ class Measurements(Module):
             lambda column: jax.ShapeDtypeStruct(np.shape(column)[1:], jnp.result_type(column)), context
         )
         return replaced(self, model=prepared(self.model, [*shaped(self._state_shape), row], None, "A model"))
+
+
+def whitened(whitening: Array | None, residuals: Array) -> Array:
+    """`(..., K)` residuals in sigmas as independent ones, by a set's `_whitening` of their rows."""
+    return residuals if whitening is None else xp.einsum("...ij,...j->...i", whitening, residuals)
+
+
+def _decorrelated(covariance: ArrayLike, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """The sigmas of values of this `shape`, and the inverse of a root of their correlations."""
+    matrix, (count, width) = checks.numbers_of("covariance", covariance), (*shape, 1)[:2]
+    if matrix.shape not in ((width, width), (count, width, width)):
+        raise ValueError(
+            f"covariance needs shape {width, width} or {count, width, width}, not {matrix.shape}."
+        )
+    with on_host(hints.known(matrix) is not None):
+        matrix = xp.broadcast_to(xp.asarray(matrix), (count, width, width))
+        is_there = xp.diagonal(matrix, axis1=1, axis2=2) != np.inf
+        matrix = xp.where(is_there[:, None] & is_there[..., None], matrix, np.eye(width))
+        sigma = xp.sqrt(xp.diagonal(matrix, axis1=1, axis2=2))
+        correlation = matrix / sigma[:, None] / sigma[..., None]
+        root = cholesky(xp.where(abs(correlation - correlation.mT) < 1e-6, correlation, np.nan))
+        if is_on_host() and not np.isfinite(root).all():
+            raise ValueError("covariance must be symmetric and positive definite.")
+        return xp.where(is_there, sigma, np.inf).reshape(shape), xp.linalg.inv(root)
 
 
 def _spread(array: Any, shape: tuple[int, ...]) -> Any:

@@ -122,7 +122,7 @@ def predicted_from(
     if not is_direct(inputs):
         return _compiled(*inputs, unknowns, intervals)
     with on_host():
-        return jax.device_put(_predicted(*as_numpy(inputs), unknowns, intervals))
+        return jax.device_put(_predicted(*as_numpy((*inputs, unknowns, intervals))))
 
 
 def _predicted(

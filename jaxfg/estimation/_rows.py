@@ -24,9 +24,8 @@ def _of_rows(rows: Any, kind: Measurements, shape: tuple[int, ...], is_estimated
 
         def expected(unknowns: tuple[Array, list[Array]]) -> Array:
             estimates = iter(unknowns[1])
-            own = tree.unflatten(
-                next(estimates) if flag else x for x, flag in zip(leaves, is_estimated, strict=True)
-            )
+            pairs = zip(leaves, is_estimated, strict=True)
+            own = jax.tree.unflatten(tree, [next(estimates) if flag else leaf for leaf, flag in pairs])
             return short_sums_written_out(lambda: kind._expected(unknowns[0].reshape(shape), own))
 
         estimates = [leaf for leaf, flag in zip(leaves, is_estimated, strict=True) if flag]
@@ -46,7 +45,7 @@ def row_partials(
     inputs = states, jax.tree.map(lambda column: take(column, rows), context)
     flags = tuple(map(is_grouped, jax.tree.leaves(one.context, is_leaf=is_grouped)))
     # All that tells one kind of row from another, and none of its data.
-    data = dict.fromkeys(["times", "sigma", "context", "bias", "orbits"])
+    data = dict.fromkeys(["times", "sigma", "context", "bias", "orbits", "_whitening"])
     kind = replaced(one, values=np.zeros((0, one.values.shape[1])), fit_bias=False, **data)
     if is_on_host() and rows.size:
         flat = jax.tree.map(lambda x: x.reshape(rows.size, *x.shape[2:]), inputs)

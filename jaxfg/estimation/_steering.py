@@ -140,7 +140,7 @@ def _between(values: np.ndarray, changes: np.ndarray, places: np.ndarray) -> np.
     return values[i] + x * rise + x * (1 - x) * ((1 - x) * (changes[i] - rise) - x * (changes[i + 1] - rise))
 
 
-def steered_partials(orbit: EstimationProblem, parts: list[Part], times: np.ndarray) -> np.ndarray:
+def steered_partials(orbit: EstimationProblem, parts: list[Part], times: np.ndarray) -> Any:
     """The partials of `exact_partials`, to about 1e-4."""
     size = sum(np.size(value) for value in values_of(orbit, parts))
     partials = np.tile(np.eye(6, size), (len(times), 1, 1))

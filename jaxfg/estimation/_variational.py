@@ -32,7 +32,7 @@ def _propagated(propagator: Any, orbit: EstimationProblem, times: Array) -> Any:
     return propagator(state, times, model, method=method, burns=burns)
 
 
-def values_of(orbit: EstimationProblem, parts: list[Part]) -> list[Array]:
+def values_of(orbit: EstimationProblem, parts: list[Part]) -> list[Any]:
     """For a `Piecewise`, the value is an offset that is common to all its intervals."""
     values = [value_in(orbit, part) for part in parts]
     return [

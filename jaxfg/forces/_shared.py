@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxfg._runtime import HostProgram, padded
 from jaxfg._tracing import on_host, replaced
@@ -36,7 +37,7 @@ def in_shared_form(model: Model) -> Model:
     return with_padded_pieces(model)
 
 
-def propagate_alone(state: np.ndarray, times: np.ndarray, model: Model) -> Solution:
+def propagate_alone(state: ArrayLike, times: np.ndarray, model: Model) -> Solution:
     """`propagate` for one state and `(T,)` times, in NumPy's arrays. Any number of times uses the same program."""
     if isinstance(model, ForceModel) and model._tilts is None:  # A fit's model has been through this already.
         with on_host(False):
@@ -45,7 +46,8 @@ def propagate_alone(state: np.ndarray, times: np.ndarray, model: Model) -> Solut
     model = in_shared_form(model)
     distinct, places = np.unique(times, return_inverse=True)
     states, is_kept = np.full((len(distinct), 6), np.nan), is_all_built_in(model)
-    ending: Any = Solution(states, *np.zeros(2, np.int32), np.zeros(()))  # type: ignore[arg-type]
+    nothing: Any = states, np.int32(Status.OK), np.int32(0), np.zeros(())
+    ending = Solution(*nothing)
     for leg in np.flatnonzero(distinct < 0)[::-1], np.flatnonzero(~(distinct < 0)):
         start, now = np.asarray(state, float), 0.0
         for first in range(0, len(leg), _ROOM):  # Each part starts where the last one ended.

@@ -152,7 +152,7 @@ def states_near(orbits: Orbits, epoch: Epoch | None) -> States:
         return orbits
     if isinstance(orbits, list):
         return at_one_epoch(orbits, epoch)
-    epoch = epoch or min(one.epoch for one in orbits.values())
+    epoch = epoch or min(one.epoch + one.times.min() for one in orbits.values())
     if len(centres := {centre_of_frame(one.frame) for one in orbits.values()}) > 1:
         raise ValueError(
             "some of these orbits are about the Earth and some about the Moon. Give them in two files"

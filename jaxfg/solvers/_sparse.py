@@ -151,7 +151,7 @@ def _cross_terms(block: Block, total: Array) -> Array:
     pairs, pair_of_row = np.unique(keys.ravel(), return_inverse=True)
     if is_on_host():
         places = pair_of_row, np.arange(count * length)
-        own = (scipy.sparse.csr_array((one.ravel(), places)) for one in np.moveaxis(block.local.values, 2, 0))
+        own = (scipy.sparse.csr_array((one.ravel(), places)) for one in block.local.values.transpose(2, 0, 1))
         sums: Any = np.stack([one @ block.values.reshape(-1, width) for one in own], axis=1)
     else:
         products = block.local.values[..., None] * block.values[:, :, None]

@@ -132,7 +132,7 @@ def _curves_of(result: Fit | Fitted) -> list[tuple[str, ResidualSeries]]:
 
 
 def plot_backtest(results: Sequence[Fitted], *, ax: Any = None) -> Any:
-    """Each window's largest prediction error as a dot, and its largest sigma as a line. Returns the matplotlib figure."""
+    """Each window's largest error as a dot, and its largest sigma as a line. Returns the matplotlib figure."""
     axis, origin = ax or _figure(1, 4.8)[1][0], min(result.epoch for result in results)
     ids = list(dict.fromkeys(result.id for result in results))
     for i, id_ in enumerate(ids):

@@ -1,7 +1,9 @@
+import datetime
 import itertools
 
 import jax
 import numpy as np
+import pandas
 import pytest
 from astropy import coordinates, units
 from astropy.time import Time
@@ -53,7 +55,8 @@ def test_spellings(text):
     ("text", "words"),
     [("2023-12-31T23:59:60", "leap"), ("2023-02-29", "day"), ("2023-366", "no day"), ("01/02/2024", "either"),
      ("2024-01-01T25:00", "hour"), ("soon", "format"), ("7000", "missing"), ("Feb 2024", "missing"),
-     ("16 Feb 24", "YYYY"), ("16 Feb 2024 12:00 EST", "YYYY"), ("16 Feb 2024 13:00 PM", "valid"), ("1950-01-01", "1960")],
+     ("16 Feb 24", "YYYY"), ("16 Feb 2024 12:00 EST", "YYYY"), ("16 Feb 2024 13:00 PM", "valid"),
+     ("1950-01-01", "1960")],
 )  # fmt: skip
 def test_bad_dates(text, words):
     with pytest.raises(ValueError, match=words):
@@ -95,3 +98,30 @@ def test_past_the_table_warns_once():
     with pytest.warns(RuntimeWarning, match="held at the nearest"):
         jaxfg.transform(np.ones(6), late, 0.0)
     assert np.isfinite(jaxfg.transform(np.ones(6), late, 1.0)).all()  # A second warning would be an error.
+
+
+def test_other_libraries_instants():
+    expected, text = Epoch.parse("2024-02-16T12:00:00.25"), "2024-02-16T12:00:00.25"
+    east = datetime.timezone(datetime.timedelta(hours=2))
+    moments = datetime.datetime.fromisoformat(text), datetime.datetime(2024, 2, 16, 14, 0, 0, 250000, east)
+    for moment in (
+        *moments,
+        np.datetime64(text),
+        pandas.Timestamp(text),
+        Time(text),
+        Time(text).tt,
+        Time(text).tdb,
+    ):
+        assert Epoch.parse(moment) - expected == pytest.approx(0, abs=2e-9)
+    assert (
+        Epoch.parse(np.datetime64("2024-02"))
+        == Epoch.parse(datetime.date(2024, 2, 1))
+        == Epoch.parse("2024-02-01")
+    )
+    assert Epoch.parse(Time("2016-12-31T23:59:60")) + 1 == Epoch.parse("2017-01-01")
+    with pytest.raises(ValueError, match="TT"):
+        Epoch.parse(Time(text).tt, "UTC")
+    with pytest.raises(ValueError, match="NaT"):
+        Epoch.parse(np.datetime64("NaT"))
+    with pytest.raises(TypeError, match="one date"):
+        Epoch.parse(Time([text, text]))

@@ -4,10 +4,11 @@ import numpy as np
 import pandas
 import pytest
 from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
 
-from jaxfg import io, workflows
+from jaxfg import Epoch, io, workflows
 from jaxfg.cli import main
-from jaxfg.estimation import Station
+from jaxfg.estimation import Station, Verdict
 from tests.io.test_quirks import FIXTURES, START, truth
 from tests.support import miss
 
@@ -19,7 +20,6 @@ def fitted(name, **options):
     return workflows.fit_files(FIXTURES / name, workflows.ModelChoice("j2"), **sources, **options)[0]
 
 
-@pytest.mark.exhaustive
 def test_counts_that_have_no_troposphere():
     found = fitted("doppler-count-10s-end.tdm")
     assert miss(found.state, truth([found.epoch - START])) < 2e-3
@@ -52,3 +52,52 @@ def test_the_example_of_the_command_is_fitted_to_its_noise(capsys):
     (report,) = json.loads(capsys.readouterr().out)
     assert report["simulated"]
     assert report["fit_rms_m"] == pytest.approx(0.05 * 3**0.5, rel=0.15)
+
+
+SENTINEL, HOUR = "sp3-leo/ssas3a20.b18358.e19003.DG_.sp3.gz", 3600.0
+
+
+def test_sentinels_predictions_know_their_error(data, tmp_path, capsys, compilations):
+    (whole,) = io.read_ephemeris(data / SENTINEL).values()
+    assert (
+        main(["fit", str(data / SENTINEL), "--backtest", "2d", "--plot", str(tmp_path / "backtest.png")]) == 0
+    )
+    windows, failed, mean, worst, over_sigma = map(float, capsys.readouterr().out.split()[-5:])
+    assert (windows, failed) == (4, 0) and mean < 1.15 and worst < 4.5 and 0.15 < over_sigma < 2
+    assert (tmp_path / "backtest.png").stat().st_size
+
+    compilations.clear()
+    (found,) = workflows.fit_files(
+        data / SENTINEL, start=whole.epoch + 30 * HOUR - 1, arc=7 * HOUR, predict=HOUR
+    )
+    ends = workflows.propagate_states(io.read_states(data / SENTINEL), [600.0]).ends
+    assert compilations == [] and ends.status[0] == 0
+    assert found.epoch == whole.epoch + 30 * HOUR and "sub-daily" in found.description
+    assert all(value >= 0 for name, (value, _) in found.parameters.items() if name.endswith("m2_kg"))
+    orbit = found.ephemeris([0.0, 8 * HOUR], covariances=True)
+    assert_allclose(orbit.covariances[0], found.covariance, rtol=1e-6)
+    assert 1000 * np.trace(orbit.covariances[1, :3, :3]) ** 0.5 == pytest.approx(
+        found.predict_sigma_m, rel=0.05
+    )
+
+
+def test_the_iss_fits_on_a_quiet_day_and_not_across_its_reboost(data):
+    path = data / "oem/ISS.OEM_J2K_EPH.txt.gz"
+    (quiet,), (burn,) = (
+        workflows.fit_files(path, start=Epoch.parse(f"2024-02-{day}T12:00")) for day in (21, 23)
+    )
+    assert quiet.status == Verdict.OK and quiet.predict_max_m < 3 * quiet.predict_sigma_m < 6000
+    assert burn.status == Verdict.POOR_FIT and burn.state is None and "near 2024-02-24T00:" in burn.notes[-1]
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"backtest": HOUR}, "as long as"),
+        ({"backtest": 0.0}, "positive"),
+        ({"backtest": 1e-6, "arc": 60.0, "predict": 60.0}, "10,000"),
+    ],
+)
+def test_a_backtest_that_cannot_be_run(options, words):
+    with pytest.raises(ValueError, match=words):
+        workflows.fit_files(FIXTURES / "plain.sp3", workflows.ModelChoice("j2"), **options)

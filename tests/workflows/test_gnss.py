@@ -117,7 +117,7 @@ def test_what_is_missing_is_refused_or_said_with_its_cost(simulated, monkeypatch
     seen, needed = io.read_rinex(rinex), {"antex": antex, "antenna_offset": ANTENNA}
     with pytest.raises(ValueError, match="no orbit and clock for any"):
         workflows.fit_gnss(dataclasses.replace(seen, epoch=EPOCH + 1e6), products, **needed)
-    for name, flag in ("antex", "--antenna-offset"), ("antenna_offset", "--antex"):
+    for name, flag in ("antex", "`antenna_offset`"), ("antenna_offset", "`antex`"):
         with pytest.raises(ValueError, match=flag):
             workflows.fit_gnss(seen, products, **{name: needed[name]})
     other_year, with_clocks = antex.with_name("other.clk"), antex.with_name("other.sp3")
@@ -135,7 +135,7 @@ def test_what_is_missing_is_refused_or_said_with_its_cost(simulated, monkeypatch
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ([], "give them with --gnss"),
+        ([], "give them to --gnss"),
         (["--code-only"], "--code-only needs --gnss"),
         (["--biases", "--gnss", "x"], "--biases"),
     ],

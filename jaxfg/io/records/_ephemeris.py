@@ -77,7 +77,7 @@ class Ephemeris:
         rows, others = ((first - 1e-6 <= t) & (t <= last + 1e-6) for t in (self.times, self.covariance_times))
         if not rows.any():
             raise ValueError(
-                f"This ephemeris has no sample from {first:g} to {last:g} s. Its times are {summaries.extent(self.times)} s."
+                f"There is no sample from {first:g} to {last:g} s, only at {summaries.extent(self.times)} s."
             )
         ends = np.cumsum([count for s in self.segments if (count := rows[s].sum())]).tolist()
         columns = {name: getattr(self, name) for name in ("times", "positions", "velocities", "lines")}

@@ -59,13 +59,14 @@ class Setup(NamedTuple):
 
     def fit(self, guess: np.ndarray, sets: Sequence[Measurements], prior: Any = None, **options: Any) -> Fit:
         """`estimation.fit` of the state and the parameters. `prior` replaces some of theirs, by name."""
+        options.setdefault("method", Steered())
         return fit(
             guess,
             sets,
             self.model,
             parameters=lambda model: [one.of(model) for one in self.parameters],
             prior={one.name_in(self.model): one.sigma for one in self.parameters} | (prior or {}),
-            **{"method": Steered()} | options,
+            **options,
         )
 
     def final_fit(self, guess: np.ndarray, sets: Sequence[Measurements], **options: Any) -> Fit:
@@ -76,11 +77,9 @@ class Setup(NamedTuple):
             negative := [one for one in areas if one.of(result.model) < 0]
         ):
             held += negative
-            model = eqx.tree_at(
-                lambda m, held=held: [one.of(m) for one in held],
-                self.model,
-                replace_fn=lambda _: np.array(_NO_AREA),
-            )
+            model = self.model
+            for one in held:
+                model = eqx.tree_at(one.of, model, np.array(_NO_AREA))
             prior = {one.name_in(model): _NO_AREA / 1000 for one in held}
             result = self._replace(model=model).fit(np.asarray(result.state), sets, prior, **options)
         return result

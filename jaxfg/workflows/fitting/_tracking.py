@@ -10,9 +10,10 @@ import numpy as np
 
 from jaxfg._tracing import replaced
 from jaxfg.estimation import Fit, Measurements, Station, gauss
+from jaxfg.forces import propagate_alone
 from jaxfg.frames import Epoch, transform
 from jaxfg.io import Path, Track, name_key, read_orbits, states_near
-from jaxfg.propagation import propagate
+from jaxfg.propagation import EARTH, propagate
 from jaxfg.solvers import NORMAL_MEDIAN, Verdict
 from jaxfg.workflows.fitting._fitted import Fitted, ResidualSeries
 from jaxfg.workflows.fitting._noise import noise_for
@@ -75,6 +76,7 @@ def _from_angles(tracks: list[Track], sets: list[Measurements]) -> np.ndarray:
         if track.kind == "azel":
             local = erfa.s2c(np.pi / 2 - angles[:, 0], angles[:, 1])
             angles = np.transpose(erfa.c2s(np.einsum("mij,mi->mj", one.context.axes, local)))
+        is_near = times <= times.min() + 10800
         for length in 300, 1200, 3600, 10800:
             moments = times.min() + np.linspace(
                 0, times[times <= times.min() + length].max() - times.min(), 3
@@ -82,13 +84,13 @@ def _from_angles(tracks: list[Track], sets: list[Measurements]) -> np.ndarray:
             rows = abs(times - moments[:, None]).argmin(axis=1)
             for radius in 7e3, 4e4:
                 first = gauss(times[rows], angles[rows], one.context.state[rows, :3], radius=radius)
-                states = np.asarray(
-                    propagate(first.state, np.append(times, 0) - times[rows[1]], min_radius=0.0).states
+                path = np.asarray(
+                    propagate_alone(first.state, np.append(times[is_near], 0) - times[rows[1]], EARTH).states
                 )
-                score = np.sqrt(
-                    np.mean(np.asarray(one._weighted(states[:-1]))[times <= times.min() + 10800] ** 2)
-                )
-                candidates += [(score, states[-1])] if np.isfinite(score) else []
+                lines = path[:-1, :3] - one.context.state[is_near, :3]
+                score = np.mean(erfa.ufunc.sepp(lines, erfa.s2c(*angles[is_near].T)) ** 2)
+                if np.isfinite(path).all():
+                    candidates.append((score, path[-1]))
     if not candidates:
         raise ValueError(
             "no initial orbit could be determined from the angles. Give a rough one with `initial`"

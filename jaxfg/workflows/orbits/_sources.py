@@ -176,7 +176,7 @@ def default_start(orbits: Orbits, job: str) -> Epoch:
     if isinstance(orbits, list):
         return latest_epoch(orbits)
     if isinstance(orbits, dict):
-        return min(one.epoch for one in orbits.values())
+        return min(one.epoch + one.times.min() for one in orbits.values())
     if orbits.epoch is None:
         raise ValueError(f"{job} needs the states' epoch (`start`)")
     return orbits.epoch

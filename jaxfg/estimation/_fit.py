@@ -36,7 +36,7 @@ from jaxfg.estimation._steering import Steered
 from jaxfg.estimation._unknowns import NOISE, Unknowns, unknowns_of, with_traced_model
 from jaxfg.forces import ForceModel
 from jaxfg.functions import captures_tracers, own_numbers, with_own_numbers
-from jaxfg.propagation import EARTH, EXACT, Burns, Method, Model, body_of, expected_steps
+from jaxfg.propagation import EARTH, EXACT, FG, Burns, Method, Model, body_of, expected_steps
 from jaxfg.solvers import LOSSES, Estimate, Guess, Rows, Rules, Verdict, if_ok, solve
 
 _GUESS_ERROR = 0.004  # Of the position and of the velocity: what a search first supposes.
@@ -129,7 +129,9 @@ def fit(
     iterations = checks.whole("max_iterations", max_iterations, 1)
     noise, whole = noise_of(process_noise, problem), problem
     if noise is not None:
-        whole = problem._replace(model=noise.added_to(problem.model))
+        # The noise is a force, and under forces `FG` chooses its own order.
+        method = FG(method.tol) if type(method) is FG else method
+        whole = problem._replace(model=noise.added_to(problem.model), method=method)
         unknowns = with_noise_unknown(unknowns, whole.model)  # type: ignore[arg-type]
     arguments = _Arguments(
         Inputs(with_traced_model(whole, unknowns), checked_prior(prior, problem, unknowns), np.zeros(0)),  # type: ignore[arg-type]

@@ -79,7 +79,7 @@ def test_another_frame_and_a_plot(run, folder):
         ("propagate states.csv -o states.csv", "overwritten"),
         ("propagate -o out.npz --duration 1y --step 1e-6s", "GB"),
         ("propagate --model j2 --frame TOD", "TOD"),
-        ("propagate --model j2 --drag 0.1", "--model full"),
+        ("propagate --model j2 --drag 0.1", "--drag needs the full or the precise --model"),
         ("fit pass.tdm --initial orbit.oem -o orbit.oem", "overwritten"),
         ("passes --site 0,0 --space-weather states.csv -o states.csv", "overwritten"),
         ("propagate --duration 1e6y", "limit is 100 "),

@@ -140,7 +140,7 @@ def test_mistakes_raise_at_once():
     named = jaxfg.ForceModel(None, [jax.tree_util.Partial(lambda name, t, y: 0 * y[:3], "a name")])
     for call, words in [
         (lambda: estimation.fit(TRUTH, data, prior=np.ones(7)), "6 numbers"),
-        (lambda: estimation.fit(TRUTH, data, parameters=lambda m: m.zonals[0]), "whole leaves"),
+        (lambda: estimation.fit(TRUTH, data, parameters=lambda m: 2 * m.zonals), "whole leaves"),
         (lambda: estimation.fit(TRUTH, []), "no measurements"),
         (lambda: estimation.fit(TRUTH, data, named, parameters=lambda m: m.forces[0].args), "no number"),
         (lambda: Measurements(estimation.position, TIMES, np.ones((9, 3)), 1.0), "times"),

@@ -59,7 +59,7 @@ def test_the_air_thins_smoothly_from_the_ground_up():
 
 
 def test_predicted_weather_and_another_epoch_are_flagged():
-    with pytest.warns(RuntimeWarning, match="read_space_weather"):
+    with pytest.warns(RuntimeWarning, match="SW-All"):
         forces.Thermosphere(jaxfg.Epoch.parse("2026-03-15"))
     model = jaxfg.precise_earth(jaxfg.Epoch.parse("2026-02-20"), 4, span=10 * DAY)
     with pytest.warns(RuntimeWarning, match="observed up to 2026-02-23"):

@@ -54,10 +54,9 @@ def test_values_and_partials_by_every_kind_of_input_agree_with_collocation():
     assert np.all(abs(found[0] - expected[0]).max((0, 1)) <= 1e-6 * abs(expected[0]).max((0, 1)) + 1e-18)
 
 
-def test_a_low_order_does_not_shorten_a_forces_steps():
-    model = jaxfg.ForceModel(None, [thrust_and_drag])
-    solution = jaxfg.propagate(STATE, 86400.0, model, method=jaxfg.FG(order=4), max_steps=300)
-    assert solution.status == jaxfg.Status.OK
+def test_an_order_is_refused_with_a_force():
+    with pytest.raises(ValueError, match="only for a Body"):
+        jaxfg.propagate(STATE, 86400.0, jaxfg.ForceModel(None, [thrust_and_drag]), method=jaxfg.FG(order=4))
 
 
 @pytest.mark.parametrize(

@@ -186,8 +186,6 @@ def test_one_rule_for_choosing_objects():
     labels = [Label.of(*pair) for pair in names.items()]
     expected = {
         "00900": [0], "A0123": [1], "Sat": [1], "SAT": [2], "sat": [1, 2], "*[DTC]": [3], "98067A": [5], "A, B": [5],
-        "900,abc": [0, 4], "900,nobody": [],
+        "900,abc": [0, 4], "900,nobody": [], "AB?": [],
     }  # fmt: skip
     assert {pattern: matching(labels, pattern) for pattern in expected} == expected
-    with pytest.warns(RuntimeWarning, match="wildcards"):
-        assert matching(labels, "AB?") == [4]

@@ -120,14 +120,19 @@ class FullCovariance(NamedTuple):
     def solve_hessian(self, hessian: Callable[[Array], Array], y: Array) -> Array:
         """By conjugate gradients. The covariance is nearly the inverse of the cost's Hessian, so few steps do."""
         sigmas = xp.sqrt(self.variances())  # The test of convergence needs like units.
-        scaled, _ = jax.scipy.sparse.linalg.cg(
-            lambda z: sigmas * hessian(sigmas * z),
-            sigmas * y,
-            M=lambda z: self.times(z / sigmas) / sigmas,
-            tol=1e-12,
-            maxiter=_MOST_CONJUGATE_STEPS,
-        )
-        return sigmas * scaled
+
+        def solve(_: Any, y: Array) -> Array:
+            scaled, _ = jax.scipy.sparse.linalg.cg(
+                lambda z: sigmas * hessian(sigmas * z),
+                sigmas * y,
+                M=lambda z: self.times(z / sigmas) / sigmas,
+                tol=1e-12,
+                maxiter=_MOST_CONJUGATE_STEPS,
+            )
+            return sigmas * scaled
+
+        # Reverse mode cannot transpose `cg` itself, whose first guess seems to depend on `y`.
+        return jax.lax.custom_linear_solve(hessian, y, solve, symmetric=True)
 
     def differentiable(self, jacobian: Jacobian, anchor: Anchor) -> "FullCovariance":
         """The same covariance, with its derivative by the Jacobian that it came from."""

@@ -86,6 +86,7 @@ def test_other_counts_groups_and_priors_compile_nothing(compilations):
         assert np.isfinite(np.asarray(result.predict(times + 100).covariances)).all()
         return list(compilations)
 
+    jax.clear_caches()
     assert fitted(100, 4, None, 2)
     for others in (37, 3, {"position": 1.0}, 2), (900, 200, np.eye(18), 3), (300, 60, np.ones(30), 5):
         assert fitted(*others) == []

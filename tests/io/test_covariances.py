@@ -42,7 +42,7 @@ def test_an_opms_covariance_comes_in_the_frame_of_its_state(tmp_path, frame):
     if frame in ("RTN", "RSW_ROTATING"):
         expected = np.asarray(jaxfg.covariance_from_rtn(COVARIANCE, found.states[0], turning=frame != "RTN"))
     else:
-        expected = converted((frame or found.frame).removesuffix("2014"), found.frame)
+        expected = converted((frame or found.frame).removesuffix("2014"), found.frame, found.epoch)
     assert_same(found.covariances[0], expected)
 
 
@@ -122,7 +122,7 @@ def test_a_propagation_carries_an_opms_covariance_to_every_output(tmp_path):
         )
     inertial = np.asarray(estimation.predict(given.states[0], given.covariances[0], times).covariances)
     basis = np.repeat(np.eye(6)[:, None], 5, axis=1)
-    matrices = np.moveaxis(np.asarray(jaxfg.transform(basis, START, times, given.frame, "ITRF")), 0, -1)
+    matrices = np.moveaxis(np.asarray(jaxfg.transform(basis, given.epoch, times, given.frame, "ITRF")), 0, -1)
     stored = np.load(tmp_path / "out.npz")["covariances"][0]
     assert_same(stored, matrices @ inertial @ matrices.mT, 1e-4)
     assert_same(next(iter(io.read_ephemeris(tmp_path / "out.oem").values())).covariances, stored, 1e-12)

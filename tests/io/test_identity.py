@@ -28,7 +28,9 @@ def written(path, ids, names):
     states = np.array([[circle(t + 300 * i) for t in times] for i in range(len(ids))])
     zeros = np.zeros(len(ids), int)
     heading = io.Heading(ids, names, times, START, "GCRF", False, "J2")
-    workflows.WRITERS[path.suffix](path, heading, [io.Chunk(states, zeros, zeros, states[..., :0], states[..., :0, None][..., :0])])
+    workflows.WRITERS[path.suffix](
+        path, heading, [io.Chunk(states, zeros, zeros, states[..., :0], states[..., :0, None][..., :0])]
+    )
     return states
 
 

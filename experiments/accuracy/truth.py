@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 
 import jaxfg
 from jaxfg._tracing._promotion import standard_promotion
-from jaxfg.forces._radiation import shadow_edges
+from jaxfg.forces._shadow import shadow_edges
 
 
 @standard_promotion

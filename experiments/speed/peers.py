@@ -47,8 +47,42 @@ def formula_system(formula):
     return system[:3] + [(speed, rate + part * (TIME**2 / LENGTH)) for (speed, rate), part in pairs]
 
 
-def _scales(width):
-    """The units of a state, and of its derivatives by a state and by any pure number."""
+def low_thrust_system(thrust, exhaust, has_costates):
+    """W18's equations or W19's, for a mass of 1, in canonical units."""
+    system = zonal_system(jaxfg.earth())
+    (r, v), mass = np.reshape([variable for variable, _ in system], (2, 3)), hy.make_vars("m")
+    r2 = hy.sum([x**2 for x in r])
+    if not has_costates:
+        force = thrust / r2
+        along = force / mass * hy.sum([w**2 for w in v]) ** -0.5
+        return [
+            *system[:3],
+            *((w, rate + along * w) for w, rate in system[3:]),
+            (mass, force * (-1 / exhaust)),
+        ]
+    *costates, of_mass = hy.make_vars(*(f"p{i}" for i in range(7)))
+    of_r, of_v, u = costates[:3], costates[3:], r2**-1.5
+    size = hy.sqrt(hy.sum([p**2 for p in of_v]))
+    push, bend = thrust / (mass * size), 3 * u / r2 * hy.sum([x * p for x, p in zip(r, of_v, strict=True)])
+    return [
+        *system[:3],
+        *((w, -u * x - push * p) for w, x, p in zip(v, r, of_v, strict=True)),
+        (mass, hy.expression(-thrust / exhaust)),
+        *((q, u * p - bend * x) for q, x, p in zip(of_r, r, of_v, strict=True)),
+        *((p, -q) for p, q in zip(of_v, of_r, strict=True)),
+        (of_mass, -thrust * size / mass**2),
+    ]
+
+
+def _units(system):
+    """Those of the variables that a run is given. Any after the state are canonical already."""
+    return np.pad(UNITS, (0, len(system) - 6), constant_values=1) if isinstance(system, list) else UNITS
+
+
+def _scales(width, units):
+    """The units of the variables, and of a state's derivatives by a state and by any pure number."""
+    if width == len(units):
+        return units
     columns = np.append(1 / UNITS, 1.0)[: width // 6 - 1]
     return np.concatenate([UNITS, np.outer(UNITS, columns).ravel()])
 
@@ -60,16 +94,17 @@ def tolerance(order):
 
 def heyoka_one_by_one(system, tol, kind=float, **options):
     """A function from `(N, 6)` states and `(T,)` times to `(N, T, width)` rows."""
-    integrator = hy.taylor_adaptive(system, np.ones(6, kind), tol=kind(tol), fp_type=kind, **options)
+    units = _units(system)
+    integrator = hy.taylor_adaptive(system, np.ones(len(units), kind), tol=kind(tol), fp_type=kind, **options)
     integrator.pars[:] = 1
     state, width = integrator.state, len(integrator.state)
-    blank, scales = state.copy(), _scales(width)
+    blank, scales = state.copy(), _scales(width, units)
 
     def run(states, times):
         rows, grid = np.empty((len(states), len(times), width)), np.asarray(times, kind) / kind(TIME)
-        for row, start in zip(rows, states.astype(kind) / UNITS, strict=True):
+        for row, start in zip(rows, states.astype(kind) / units, strict=True):
             integrator.time = kind(0)
-            state[:], state[:6] = blank, start
+            state[:], state[: len(units)] = blank, start
             if len(times) == 1:
                 integrator.propagate_until(grid[0])
                 row[0] = state
@@ -82,19 +117,20 @@ def heyoka_one_by_one(system, tol, kind=float, **options):
 
 def heyoka_batches(system, tol, lanes=8):
     """As `heyoka_one_by_one`, in SIMD batch mode, with members of like period together."""
-    integrator = hy.taylor_adaptive_batch(system, np.ones((6, lanes)), tol=tol, fast_math=True)
+    units = _units(system)
+    integrator = hy.taylor_adaptive_batch(system, np.ones((len(units), lanes)), tol=tol, fast_math=True)
     integrator.pars[:] = 1
     state, width = integrator.state, len(integrator.state)
-    blank, scales = state.copy(), _scales(width)
+    blank, scales = state.copy(), _scales(width, units)
 
     def run(states, times):
-        starts = states / UNITS
-        energy = np.sum(starts[:, 3:] ** 2, axis=1) / 2 - 1 / np.linalg.norm(starts[:, :3], axis=1)
+        starts = states / units
+        energy = np.sum(starts[:, 3:6] ** 2, axis=1) / 2 - 1 / np.linalg.norm(starts[:, :3], axis=1)
         order = np.pad(np.argsort(energy), (0, -len(states) % lanes), mode="edge").reshape(-1, lanes)
         rows, grid = np.empty((len(states), len(times), width)), np.tile(times[:, None] / TIME, lanes)
         for members in order:
             integrator.set_time(0.0)
-            state[:], state[:6] = blank, starts[members].T
+            state[:], state[: len(units)] = blank, starts[members].T
             if len(times) == 1:
                 integrator.propagate_until(grid[0, 0])
                 rows[members, 0] = state.T * scales

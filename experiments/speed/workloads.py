@@ -18,8 +18,10 @@ import jaxfg
 from experiments import formulas
 from experiments.accuracy.truth import by_dop853
 from experiments.constellation import Scenario
+from experiments.low_thrust import POINT_MASS, LeastTime
 from experiments.orbits import DAY, TIMES, ScaledDrag, data, low_orbits, noisy_positions, thrust_and_drag
 from experiments.speed import diffrax_peer, peers
+from experiments.speed.canonical import LENGTH, TIME
 
 EPOCH = jaxfg.Epoch.parse("2024-01-01")
 MM, CM, SIGMA = 1e-6, 1e-5, 0.01
@@ -147,6 +149,35 @@ def users_formula(formula):
     error = distance_from(by_heyoka(formula.__name__, system, states, times))
     rivals = {"heyoka": peers.heyoka_settings(system, states, times)}
     return Workload(end_states, args, len(states), error, MM, rivals)
+
+
+def low_thrust(name):
+    """W18 or W19: 0.2 N on 500 kg, at an exhaust speed of 16 km/s."""
+    states, times, has_costates = low_orbits(256), np.array([DAY]), name == "W19"
+    newtons, kg, exhaust = 0.2, 500.0, 16.0
+    system = peers.low_thrust_system(
+        newtons / 1000 / kg * TIME**2 / LENGTH, exhaust * TIME / LENGTH, has_costates
+    )
+    starts, extra = np.column_stack([states, np.ones(len(states))]), {"mass": np.array(kg)}
+
+    def fading(now):
+        r, v = now.state[:3], now.state[3:]
+        return LENGTH**2 / (r @ r) / jnp.linalg.norm(v) * v
+
+    model = jaxfg.ForceModel(None, [jaxfg.forces.Thruster(newtons, exhaust * 1000 / 9.80665, fading)])
+    if has_costates:
+        r, v = np.hsplit(states / peers.UNITS, 2)
+        costates = np.column_stack([-r / np.linalg.norm(r, axis=1)[:, None] ** 3, -v, np.ones(len(states))])
+        starts, extra["costates"] = np.hstack([starts, costates]), costates / np.append(peers.UNITS, kg)
+        model = jaxfg.ForceModel(None, [LeastTime(newtons, exhaust)], body=POINT_MASS)
+
+    def ours(states, extra, model):
+        found = jaxfg.propagate(states, times, model, extra=extra)
+        return jnp.concatenate([found.states, *(jnp.atleast_3d(x) for x in found.extra.values())], axis=-1)
+
+    rivals = {"heyoka": peers.heyoka_settings(system, starts, times, 11)}
+    error = distance_from(by_heyoka(name, system, starts, times))
+    return Workload(ours, (states, extra, model), len(states), error, CM, rivals)
 
 
 def gradient_by_force():
@@ -339,4 +370,6 @@ WORKLOADS = {
         for centre in ("Moon", "Earth")
         for count in (1, 64)
     },
+    "W18": lambda: low_thrust("W18"),
+    "W19": lambda: low_thrust("W19"),
 }

@@ -49,3 +49,14 @@ def is_readable(*arrays: Any) -> bool:
         return all(np.asarray(array).dtype.kind in "biuf" for array in arrays)
     except Exception:
         return False
+
+
+def extra_columns(extra: Any, rows: int) -> dict[str, np.ndarray]:
+    """A column for each number of the extra variables, such as "extra_mass" or "extra_costates_0"."""
+    named = extra if isinstance(extra, dict) else {} if extra is None else {"": extra}
+    columns = {}
+    for key, values in named.items():
+        own = np.reshape(values, (rows, -1)).T if rows else []
+        for index, column in enumerate(own):
+            columns["_".join(filter(None, ["extra", key, str(index) if len(own) > 1 else ""]))] = column
+    return columns

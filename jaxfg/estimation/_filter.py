@@ -20,13 +20,13 @@ from jaxfg._tracing import Module, pytrees, standard_promotion, value_and_jacobi
 from jaxfg.estimation._judging import MOST_REJECTIONS, are_too_many
 from jaxfg.estimation._measurements import Measurements, weights_of, whitened
 from jaxfg.estimation._prediction import Prediction
-from jaxfg.estimation._priors import covariance_root
+from jaxfg.estimation._priors import covariance_root, with_known_extra
 from jaxfg.estimation._problem import EstimationProblem, checked_problem, orbits_of
 from jaxfg.estimation._process_noise import checked_density
 from jaxfg.estimation._time_update import Dynamics, Noise, Update
 from jaxfg.estimation._unknowns import Unknowns, unknowns_of, with_traced_model
 from jaxfg.frames import Epoch
-from jaxfg.propagation import EARTH, EXACT, Method, Model, Perturbed
+from jaxfg.propagation import EARTH, EXACT, Method, Model, Perturbed, layout_of
 from jaxfg.solvers import Verdict, are_too_large, first_of, not_finite
 
 _LOST = 100.0  # Sigmas. After such an innovation the filter has lost the orbit, and its estimates are NaN.
@@ -54,7 +54,8 @@ class Filtered(Module):
         covariances: `(M, n, n)`.
         innovations: `(M,)` normalised squared innovations. Their mean should be a measurement's dimension.
         status: A `Verdict`.
-        estimates: `(M, n)`: the states, the shared parameters, each orbit's own, the biases, and `Grouped` unknowns.
+        estimates: `(M, n)`: the states, any extra variables, the shared parameters, each orbit's own, the biases, and
+            `Grouped` unknowns.
         rejected: `(M,)` flags of the outliers.
     """
 
@@ -69,6 +70,15 @@ class Filtered(Module):
     _problem: EstimationProblem
     _noise: Noise | None
     _unknowns: Unknowns = eqx.field(static=True)
+
+    @property
+    def extra(self) -> Any:
+        """Any extra variables at each measurement, in the form that they were given."""
+        if (layout := layout_of(self._problem.model)) is None:
+            return None
+        return layout.split(
+            jnp.concatenate([part.of(self.estimates) for part in self._unknowns.having("extra")], -1)
+        )
 
     @pytrees.method
     @standard_promotion
@@ -166,6 +176,7 @@ def kalman_filter(
     reject: ArrayLike = np.inf,
     own_parameters: Callable[[Any], Any] | None = None,
     time_constant: ArrayLike = np.inf,
+    extra: Any = None,
 ) -> Filtered:
     """Run an extended Kalman filter over the measurements in time order. For many filters, use `jax.vmap`.
 
@@ -185,16 +196,18 @@ def kalman_filter(
             third are, or ten in a row for each satellite, the status is `POOR_FIT`.
         time_constant: For each unknown after the states, the seconds in which it returns to its first guess by a
             factor e, as a Gauss-Markov process. Its steady variance is `parameter_noise * time_constant / 2`.
+        extra: As in `propagate`. They count with the states, and gather no noise of their own. If `covariance` leaves
+            them out, they are known at first. An area over mass belongs to the mass that is given here.
     """
-    problem = checked_problem(state, measurements, model, None, None, method)
-    problem, unknowns = unknowns_of(problem, parameters, own_parameters)
+    problem = checked_problem(state, measurements, model, None, None, method, extra)
+    problem, unknowns = unknowns_of(problem, parameters, own_parameters, fit_extra=extra is not None)
     rows = sum(len(one.times) for one in problem.sets)
     if rows * unknowns.size**2 > _MOST_NUMBERS:
         raise ValueError(
             f"The covariances of {unknowns.size:,} unknowns at {rows:,} measurements are over the limit of "
             f"{_MOST_NUMBERS:.0e} numbers. Filter in parts, each from the end of the last, or use fit."
         )
-    noise = _checked_noise(process_noise, parameter_noise, time_constant, unknowns.size - problem.state.size)
+    noise = _checked_noise(process_noise, parameter_noise, time_constant, unknowns.size - unknowns.carried)
     max_rms = None if max_rms is None else checks.numbers_of("max_rms", max_rms)
     tuning = _Tuning(noise, checks.numbers_of("reject", reject), max_rms)
     return _filter(
@@ -203,7 +216,7 @@ def kalman_filter(
 
 
 def _initial_root(covariance: ArrayLike, problem: EstimationProblem, unknowns: Unknowns) -> Array:
-    matrix, size = checks.numbers_of("covariance", covariance).astype(float), unknowns.size
+    matrix, size = with_known_extra(covariance, unknowns), unknowns.size
     if matrix.shape not in ((size, size), (unknowns.reported,) * 2):
         raise ValueError(
             f"This filter estimates {size} numbers, so covariance must have shape {size, size}, not {matrix.shape}."

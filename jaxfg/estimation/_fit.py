@@ -36,7 +36,7 @@ from jaxfg.estimation._steering import Steered
 from jaxfg.estimation._unknowns import NOISE, Unknowns, unknowns_of, with_traced_model
 from jaxfg.forces import ForceModel
 from jaxfg.functions import captures_tracers, own_numbers, with_own_numbers
-from jaxfg.propagation import EARTH, EXACT, FG, Burns, Method, Model, body_of, expected_steps
+from jaxfg.propagation import EARTH, EXACT, FG, Burns, Method, Model, body_of, expected_steps, layout_of
 from jaxfg.solvers import LOSSES, Estimate, Guess, Rows, Rules, Verdict, if_ok, solve
 
 _GUESS_ERROR = 0.004  # Of the position and of the velocity: what a search first supposes.
@@ -84,6 +84,8 @@ def fit(
     starts: ArrayLike | None = None,
     own_parameters: Callable[[Any], Any] | None = None,
     process_noise: ArrayLike = 0.0,
+    extra: Any = None,
+    fit_extra: bool | Sequence[str] = False,
 ) -> Fit:
     """Determine one orbit, or several together, by batch least squares (damped Gauss-Newton).
 
@@ -113,8 +115,10 @@ def fit(
         starts: `(N,)`, the time of each state, by default zero. All other times count from zero.
         own_parameters: Picks the leaves of which each orbit has its own. In `Fit.model` they gain a leading axis.
         process_noise: As in `kalman_filter`. It gathers from each state's time, and `Fit.predict` carries it on.
+        extra: As in `propagate`, at each state's time. An area over mass belongs to the mass that is given here.
+        fit_extra: Whether to estimate them too, or the keys of those to estimate, such as `["mass"]`.
     """
-    problem = checked_problem(state, measurements, model, starts, burns, method)
+    problem = checked_problem(state, measurements, model, starts, burns, method, extra)
     check_every_orbit_is_measured(problem)
     ahead = checks.numbers_of("predict", () if predict is None else predict)
     if isinstance(problem.model, ForceModel):
@@ -123,7 +127,7 @@ def fit(
         raise ValueError(f"loss must be one of {', '.join(LOSSES)}, not {loss!r}.")
     if fit_burns and burns is None:
         raise ValueError("fit_burns needs their times: give burns=jaxfg.Burns(times, first_guesses).")
-    problem, unknowns = unknowns_of(problem, parameters, own_parameters, consider, bool(fit_burns))
+    problem, unknowns = unknowns_of(problem, parameters, own_parameters, consider, bool(fit_burns), fit_extra)
     reject = checks.numbers_of("reject", reject)
     max_rms = None if max_rms is None else checks.numbers_of("max_rms", max_rms)
     iterations = checks.whole("max_iterations", max_iterations, 1)
@@ -149,6 +153,9 @@ def fit(
             arguments = arguments._replace(inputs=arguments.inputs._replace(ahead=ahead.reshape(-1)))
         result = _compiled_fit(arguments, settings)
     result = pytrees.replaced(result, model=_as_given(result.model, problem.model, unknowns))
+    if problem.mass is not None and problem.state.ndim == 1 and unknowns.having("extra"):
+        # The areas stay those of the first guess at the mass, when the model is used with the fitted one.
+        result = pytrees.replaced(result, model=result.model._with(_mass=problem.mass))
     if ahead.size and result.prediction is None:
         result = pytrees.replaced(result, prediction=result.predict(ahead))
     if hints.known(result.weak):
@@ -279,6 +286,7 @@ def _fit(arguments: _Arguments, settings: _Settings) -> Fit:
         added = xp.concatenate([take(shares, columns), of_considered], axis=1)
         roots = xp.concatenate([xp.pad(roots, ((0, 0), (0, len(considered)), (0, 0))), added], axis=2)
 
+    layout = layout_of(problem.model)
     residuals = tuple(map(_in_own_units, linearisation.by_set(minimum.residuals), problem.sets))
     result = Fit(
         state=fitted.state,
@@ -300,6 +308,8 @@ def _fit(arguments: _Arguments, settings: _Settings) -> Fit:
         grouped={
             part.name: GroupedEstimate(part.of(x), part.of(sigmas)) for part in unknowns.having("grouped")
         },
+        extra=layout.split(fitted.extra) if layout and fitted.extra is not None else None,
+        _variables=(fitted.extra, problem.mass),
         _method=problem.method,
         _noise=noise and noise._replace(values=fitted.model.forces[-1].values),  # type: ignore[union-attr]
         _unknowns=unknowns,

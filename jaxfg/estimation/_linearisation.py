@@ -170,7 +170,7 @@ class Linearisation:
             moves = partials[0, :, :3] @ (x - earlier)[self.orbit_columns[0]]
             if abs(moves).max() < _NEAR * np.linalg.norm(problem.state[:3]):
                 return steered_states(problem, times[0])[None], partials
-        states, partials = states_and_partials(problem, self.unknowns, times)
+        states, partials = (x[:, :, :6] for x in states_and_partials(problem, self.unknowns, times))
         if self.is_steered:
             self._linearised_at = x, partials
         return states, partials

@@ -24,18 +24,23 @@ def for_each_orbit(function: Any, problem: EstimationProblem, own: list[Part], t
     """`function(orbit, times)` of each orbit as a problem of its own, with its row of the `(N, T)` times."""
     count, batch = problem.count, problem.state.ndim - 1
 
-    def of_orbit(state: Array, start: Array | None, leaves: dict[int, Array], times: Array) -> Any:
+    def of_orbit(
+        state: Array, start: Array | None, beside: Any, leaves: dict[int, Array], times: Array
+    ) -> Any:
         model: Any = with_own_numbers(problem.model, leaves) if leaves else problem.model
         if (
             start is not None and own and own[-1].name == NOISE
         ):  # Each orbit gathers noise from its own start.
             *others, noise = model.forces
             model = model._with(forces=(*others, replaced(noise, edges=noise.edges + constant(start))))
-        return function(problem._replace(state=state, starts=start, model=model, sets=()), times)
+        return function(problem._replace(state=state, starts=start, model=model, sets=(), **beside), times)
 
     whole = {part.index: own_numbers(problem.model)[part.index] for part in own}
     leaves = {index: leaf.reshape(count, *leaf.shape[batch:]) for index, leaf in whole.items()}
-    inputs = problem.state.reshape(count, 6), problem.starts, leaves, times
+    beside = jax.tree.map(
+        lambda x: x.reshape(count, *x.shape[batch:]), {"extra": problem.extra, "mass": problem.mass}
+    )
+    inputs = problem.state.reshape(count, 6), problem.starts, beside, leaves, times
     if count > 1 and not is_on_host():
         return jax.vmap(of_orbit)(*inputs)
     # On the host one program then serves any number of orbits.
@@ -44,7 +49,7 @@ def for_each_orbit(function: Any, problem: EstimationProblem, own: list[Part], t
 
 
 def states_and_partials(problem: EstimationProblem, unknowns: Unknowns, times: Array) -> tuple[Array, Array]:
-    """The `(N, T, 6)` states at `(N, T)` times, and their `(N, T, 6, D + C)` partials.
+    """The `(N, T, 6 + K)` states at `(N, T)` times, and their `(N, T, 6 + K, D + C)` partials.
 
     The columns are those of `Unknowns.orbit_columns`, and then the considered parameters.
     """
@@ -62,6 +67,20 @@ def orbit_partials(
     orbit: EstimationProblem, parts: list[Part], times: Array, count: int | None = None
 ) -> tuple[Array, ...]:
     """One orbit's states and partials. With a `count`, only so many times get partials, and all get an STM too."""
+    if orbit.extra is None:
+        return _partials(orbit, parts, times, count)
+    # The transition matrix has to be whole, though some of the extra variables may be known.
+    size = len(orbit.extra)
+    whole = Part("extra", "extra", (size,), components=tuple(range(size)))
+    others = [part for part in parts[1:] if part.role != "extra"]
+    states, partials, *stms = _partials(orbit, [parts[0], whole, *others], times, count)
+    known = set(range(size)).difference(*(part.components or () for part in parts if part.role == "extra"))
+    return states, partials[..., np.delete(np.arange(partials.shape[-1]), [6 + i for i in known])], *stms
+
+
+def _partials(
+    orbit: EstimationProblem, parts: list[Part], times: Array, count: int | None
+) -> tuple[Array, ...]:
     model: Any = orbit.model
     start = 0.0 if orbit.starts is None else orbit.starts
     edges = {part: model.forces[part.force].edges - model._zero for part in parts if part.force is not None}
@@ -90,25 +109,26 @@ def orbit_partials(
     return (
         (states[: len(times)], partials)
         if count is None
-        else (states[: len(times)], partials, at_times[..., :6])
+        else (states[: len(times)], partials, at_times[..., : states.shape[1]])
     )
 
 
 def _by_each_value(times: Array, edges: Array, at_times: Array, at_edges: Array, offset: slice) -> Array:
-    """`(T, 6, K V)` partials by the `V` numbers of each of `K` intervals. Times count from the state.
+    """`(T, width, K V)` partials by the `V` numbers of each of `K` intervals. Times count from the state.
 
     The Jacobians `at_times` and `at_edges` start with the transition matrix, and have the offset's columns at `offset`.
     """
-    is_reached = xp.any(at_edges[:, :, :6] != 0, axis=(1, 2)) & xp.all(xp.isfinite(at_edges), axis=(1, 2))
-    at_edges = xp.where(is_reached[:, None, None], at_edges, xp.eye(6, at_edges.shape[2]))
-    integrals = xp.linalg.solve(at_edges[..., :6], at_edges[..., offset])
+    width = at_edges.shape[1]
+    is_reached = xp.any(at_edges[:, :, :width] != 0, axis=(1, 2)) & xp.all(xp.isfinite(at_edges), axis=(1, 2))
+    at_edges = xp.where(is_reached[:, None, None], at_edges, xp.eye(width, at_edges.shape[2]))
+    integrals = xp.linalg.solve(at_edges[..., :width], at_edges[..., offset])
     # Each interval's integral counts from its point that is nearest to the state's time.
     origins = xp.where((edges[:-1] > 0)[:, None, None], integrals[:-1], 0)
     origins = xp.where((edges[1:] < 0)[:, None, None], integrals[1:], origins)
 
     def mapped(integrals: Array) -> Array:
-        products = at_times[..., :6].reshape(-1, 6) @ integrals.swapaxes(0, 1).reshape(6, -1)
-        return products.reshape(len(times), 6, len(integrals), -1)
+        products = at_times[..., :width].reshape(-1, width) @ integrals.swapaxes(0, 1).reshape(width, -1)
+        return products.reshape(len(times), width, len(integrals), -1)
 
     is_before, is_after = (
         flags[:, None, :, None] for flags in (times[:, None] <= edges[:-1], times[:, None] >= edges[1:])
@@ -116,4 +136,4 @@ def _by_each_value(times: Array, edges: Array, at_times: Array, at_edges: Array,
     within = at_times[:, :, None, offset] - mapped(origins)
     partials = xp.where(is_before, mapped(integrals[:-1] - origins), within)
     partials = xp.where(is_after, mapped(integrals[1:] - origins), partials)
-    return partials.reshape(len(times), 6, -1)
+    return partials.reshape(len(times), width, -1)

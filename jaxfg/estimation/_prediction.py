@@ -18,7 +18,7 @@ from jaxfg._interface import checks, hints, summaries
 from jaxfg._runtime import working_dtype
 from jaxfg._tracing import as_numpy, constant, is_direct, on_host, standard_promotion, xp
 from jaxfg.estimation._orbits import for_each_orbit, orbit_partials
-from jaxfg.estimation._priors import covariance_root
+from jaxfg.estimation._priors import covariance_root, with_known_extra
 from jaxfg.estimation._problem import EstimationProblem
 from jaxfg.estimation._process_noise import ProcessNoise, checked_density, rate_bound
 from jaxfg.estimation._unknowns import Unknowns, unknowns_of, with_traced_model
@@ -72,6 +72,7 @@ def predict(
     parameters: Callable[[Any], Any] | None = None,
     method: Method = EXACT,
     burns: Burns | None = None,
+    extra: Any = None,
 ) -> Prediction:
     """Propagate a state and its covariance, to first order. For many, use `jax.vmap`.
 
@@ -81,15 +82,15 @@ def predict(
         times: As in `propagate`; so are `model`, `method` and `burns`. Where the orbit ends, the result is NaN.
         process_noise: As in `kalman_filter`. It gathers on both sides of time zero.
         parameters: Picks the model's uncertain leaves, as in `fit`.
+        extra: As in `propagate`. If they are uncertain, they follow the state in `covariance`.
     """
     check_model(model)
     check_burns(burns)
     state = checks.vector("state", state, 6).astype(working_dtype())
     hints.check_state(state, body_of(model).mu, body_of(model).radius)
-    problem, unknowns = unknowns_of(
-        EstimationProblem(state, None, model, (), burns, method), parameters, None
-    )
-    matrix, size = checks.numbers_of("covariance", covariance).astype(float), unknowns.size
+    problem = EstimationProblem(state, None, model, (), burns, method).with_extra(extra)
+    problem, unknowns = unknowns_of(problem, parameters, None, fit_extra=extra is not None)
+    matrix, size = with_known_extra(covariance, unknowns), unknowns.size
     if matrix.shape != (size, size):
         raise ValueError(
             f"The state and the parameters are {size} numbers, so covariance needs shape {size, size}, "
@@ -138,7 +139,7 @@ def _predicted(
 
     def of_orbit(orbit: EstimationProblem, times: Array) -> Any:
         if noise is None:
-            return orbit_partials(orbit, parts, times)
+            return [x[:, :6] for x in orbit_partials(orbit, parts, times)]
         start = 0.0 if orbit.starts is None else orbit.starts
         reach = xp.append(times, start)
         ends = xp.clip(start + noise.edges[np.array([0, -1])], reach.min(), reach.max())
@@ -148,9 +149,13 @@ def _predicted(
         nodes = knots[:-1, None] + xp.diff(knots)[:, None] * _GAUSS
         states, partials, stms = orbit_partials(orbit, parts, xp.append(times, nodes), len(times))
         density = xp.where((even[1] - even[0]) * rate <= _LONGEST_TURN, noise.density, np.nan)
-        gathered = _gathered(knots, ends, states[len(times) :], stms[len(times) :], density)
-        own = stms[: len(times)]
-        return states[: len(times)], partials, own @ gathered[xp.argsort(order)[: len(times)]] @ own.mT
+        gathered = _gathered(knots, ends, states[len(times) :, :6], stms[len(times) :], density)
+        own = stms[: len(times), :6]
+        return (
+            states[: len(times), :6],
+            partials[:, :6],
+            own @ gathered[xp.argsort(order)[: len(times)]] @ own.mT,
+        )
 
     each = xp.broadcast_to(times.reshape(-1), (problem.count, times.size))
     states, partials, *added = for_each_orbit(of_orbit, problem, unknowns.having("own"), each)
@@ -164,13 +169,14 @@ def _gathered(knots: Array, ends: Array, states: Array, stms: Array, density: Ar
     """C at each of the increasing knots, from two nodes between each two. It grows outward from the `ends`."""
     is_reached = xp.all(xp.isfinite(stms), axis=(1, 2)) & xp.any(stms != 0, axis=(1, 2))
     axes = orbit_axes(xp.where(is_reached[:, None], states, np.eye(6)[0] + np.eye(6)[4]))
-    kicks = xp.concatenate([xp.zeros_like(axes), axes.mT], axis=1)
-    effects = xp.linalg.solve(xp.where(is_reached[:, None, None], stms, np.eye(6)), kicks)
-    rates = ((effects * density) @ effects.mT).reshape(-1, 2, 6, 6)
+    width = stms.shape[1]
+    kicks = xp.pad(axes.mT, ((0, 0), (3, width - 6), (0, 0)))
+    effects = xp.linalg.solve(xp.where(is_reached[:, None, None], stms, np.eye(width)), kicks)
+    rates = ((effects * density) @ effects.mT).reshape(-1, 2, width, width)
     gains = xp.diff(knots)[:, None, None] * xp.mean(rates, axis=1)
     before = xp.where((knots[1:] <= ends[0])[:, None, None], gains, 0)
     after = xp.where((knots[:-1] >= ends[1])[:, None, None], gains, 0)
-    zero = xp.zeros((1, 6, 6))
+    zero = xp.zeros((1, width, width))
     return xp.concatenate([xp.cumsum(before[::-1], axis=0)[::-1], zero]) + xp.concatenate(
         [zero, xp.cumsum(after, axis=0)]
     )

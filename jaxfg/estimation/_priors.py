@@ -108,12 +108,28 @@ def _matching(key: Any, problem: EstimationProblem, unknowns: Unknowns) -> list[
     found = [part for part in named if part.name == key]
     if key == "biases" and not found and (biases := unknowns.having("bias")):
         return biases
-    found = found or [part for part in parameters if part.name.endswith(f".{key}")]
+    found = found or [
+        part for part in (*parameters, *unknowns.having("extra")) if part.name.endswith(f".{key}")
+    ]
     if len(found) != 1:
         raise ValueError(
             f"prior names {key!r}, which is {'ambiguous' if found else 'no unknown'}. They are {names}."
         )
     return found
+
+
+def with_known_extra(covariance: Any, unknowns: Unknowns) -> Array:
+    """A user's covariance. If it leaves out the extra variables, they get a variance of zero."""
+    matrix, count = (
+        checks.numbers_of("covariance", covariance).astype(float),
+        sum(p.size for p in unknowns.having("extra")),
+    )
+    sizes = unknowns.size, unknowns.reported
+    if not any(matrix.shape == (size - count,) * 2 for size in sizes) or len(matrix) in sizes:
+        return matrix
+    first = unknowns.parts[0].size
+    placement = np.delete(np.eye(len(matrix) + count), slice(first, first + count), axis=1)
+    return placement @ matrix @ placement.T
 
 
 def considered_root(sigma: Any, size: int) -> Any:

@@ -11,7 +11,17 @@ from jaxfg._runtime import working_dtype
 from jaxfg.estimation._grouped import Grouped, grouped_in
 from jaxfg.estimation._measurements import Measurements, checked_sets
 from jaxfg.forces import ForceModel
-from jaxfg.propagation import Burns, Method, Model, body_of, centre_of, check_burns, check_model
+from jaxfg.propagation import (
+    Burns,
+    Method,
+    Model,
+    body_of,
+    centre_of,
+    check_burns,
+    check_model,
+    layout_of,
+    with_variables,
+)
 
 
 class EstimationProblem(NamedTuple):
@@ -21,6 +31,8 @@ class EstimationProblem(NamedTuple):
         state: `(6,)`, or `(N, 6)` in a joint problem.
         starts: `(N,)`, the time of each state, or None if all are at zero.
         model: A leaf of which each orbit has its own has a leading axis `N`.
+        extra: `(K,)` or `(N, K)`, any extra variables beside each state.
+        mass: Each orbit's mass as it was given, if that is among them. The areas over mass belong to it.
     """
 
     state: Array
@@ -29,11 +41,21 @@ class EstimationProblem(NamedTuple):
     sets: tuple[Measurements, ...]
     burns: Burns | None
     method: Method
+    extra: Array | None = None
+    mass: Array | None = None
 
     @property
     def count(self) -> int:  # type: ignore[override]
         """The number of orbits."""
         return self.state.size // 6
+
+    def with_extra(self, extra: Any) -> "EstimationProblem":
+        """From a user's argument."""
+        whole, model = with_variables(self.state, extra, self.model)
+        if (layout := layout_of(model)) is None:
+            return self._replace(model=model)
+        mass = None if layout.mass is None else whole[..., 6 + layout.mass]
+        return self._replace(model=model, extra=whole[..., 6:], mass=mass)
 
     def grouped(self) -> dict[str, Grouped]:
         """The `Grouped` unknowns by name, each as it first comes."""
@@ -58,6 +80,7 @@ def checked_problem(
     starts: Any,
     burns: Burns | None,
     method: Method,
+    extra: Any = None,
 ) -> EstimationProblem:
     """A user's arguments. The model is as it was given, so that its leaves can be chosen by name."""
     dtype = working_dtype()
@@ -79,7 +102,7 @@ def checked_problem(
     if isinstance(model, ForceModel):
         for one in sets:
             model._check_guesses(one.times)
-    problem = EstimationProblem(state.astype(dtype), starts, model, sets, burns, method)
+    problem = EstimationProblem(state.astype(dtype), starts, model, sets, burns, method).with_extra(extra)
     _check_orbits(problem)
     _check_grouped(problem)
     return problem

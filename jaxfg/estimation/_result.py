@@ -23,9 +23,9 @@ _INVOLVED = 1e-3  # The share of a free combination from which an unknown is nam
 
 
 class Fit(Module):
-    """An estimate of `n` numbers: the states, the shared parameters, each orbit's own, the biases and the burns.
+    """An estimate of `n` numbers: the states, any fitted extra variables, the parameters, the biases and the burns.
 
-    Every real number in it can be differentiated.
+    The shared parameters come before each orbit's own. Every real number in it can be differentiated.
 
     Attributes:
         state: `(6,)` or `(N, 6)`, at time zero or at `starts`. Like the other estimates, NaN unless `status` is `OK`
@@ -48,6 +48,7 @@ class Fit(Module):
         prediction: At the times that `fit` was given as `predict`, if any.
         starts: `(N,)`, the times of the states, if they were given.
         grouped: By name, the `estimate` and the `sigma` of each `Grouped` unknown.
+        extra: Any extra variables beside the state, in the form that they were given, fitted or not.
     """
 
     state: Array
@@ -67,6 +68,8 @@ class Fit(Module):
     prediction: Any
     starts: Array | None
     grouped: dict[str, GroupedEstimate]
+    extra: Any
+    _variables: tuple[Array | None, Array | None]  # The `extra` and the `mass` of the problem.
     _method: Method
     _noise: ProcessNoise | None
     _unknowns: Unknowns = eqx.field(static=True)
@@ -134,7 +137,9 @@ class Fit(Module):
         return self.model if self._noise is None else self._noise.added_to(self.model)
 
     def _problem(self) -> EstimationProblem:
-        return EstimationProblem(self.state, self.starts, self._whole_model(), (), self.burns, self._method)
+        return EstimationProblem(
+            self.state, self.starts, self._whole_model(), (), self.burns, self._method, *self._variables
+        )
 
     def _partials(self, times: np.ndarray) -> np.ndarray:
         """`(T, 6, D)`, of a lone orbit's states by all that moves it."""

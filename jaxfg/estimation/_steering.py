@@ -47,9 +47,8 @@ class Steered(FG):
 
 
 def is_steered(problem: EstimationProblem) -> bool:
-    return (
-        is_on_host() and type(problem.method) is Steered and problem.burns is None and problem.starts is None
-    )
+    is_plain = problem.burns is None and problem.starts is None and problem.extra is None
+    return is_on_host() and type(problem.method) is Steered and is_plain
 
 
 def fastest_rate(state: np.ndarray, model: Any) -> float:

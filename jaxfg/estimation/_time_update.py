@@ -68,7 +68,8 @@ class Dynamics(NamedTuple):
 
     @property
     def _states(self) -> int:
-        return self.problem.state.size
+        """With their extra variables."""
+        return self.unknowns.carried
 
     @property
     def _moving(self) -> int:
@@ -115,12 +116,17 @@ class Dynamics(NamedTuple):
         if count > 1:
             placement = (self.unknowns.orbit_columns()[..., None] == np.arange(size)).astype(float)
             partials = partials @ placement[:, None]
-        of_states = partials.swapaxes(0, 1).reshape(len(elapsed), -1, size) * jnp.append(
-            jnp.ones(6 * count), mean_decay
+        width = states.shape[2]
+        states, partials = (
+            x.swapaxes(0, 1).reshape(len(elapsed), -1, *x.shape[3:]) for x in (states, partials)
         )
+        if count > 1 and width > 6:  # Among the unknowns, all the states come before any extra variable.
+            order = np.argsort(self.unknowns.orbit_columns()[:, :width].ravel())
+            states, partials = states[:, order], partials[:, order]
+        of_states = partials * jnp.append(jnp.ones(self._states), mean_decay)
         of_parameters = decays[..., None] * np.eye(size)[self._states :]
         values = [
-            states.swapaxes(0, 1).reshape(len(elapsed), -1),
+            states,
             parameters + (means - parameters) * (1 - decays),
         ]
         return jnp.hstack(values), jnp.concatenate([of_states, of_parameters], axis=1)
@@ -132,15 +138,15 @@ class Dynamics(NamedTuple):
             axes = orbit_axes(state) if noise.acceleration.ndim else jnp.eye(3)
             return block_diag(jnp.zeros((3, 3)), (axes.T * noise.acceleration) @ axes)
 
-        blocks = jax.vmap(of_orbit)(x[: self._states].reshape(-1, 6))
-        of_states = jnp.einsum("nij,nm->nimj", blocks, np.eye(len(blocks))).reshape(
-            self._states, self._states
-        )
-        return block_diag(of_states, jnp.diag(noise.densities[: len(x) - self._states]))
+        size = self.problem.state.size
+        blocks = jax.vmap(of_orbit)(x[:size].reshape(-1, 6))
+        of_states = jnp.einsum("nij,nm->nimj", blocks, np.eye(len(blocks))).reshape(size, size)
+        of_others = jnp.pad(noise.densities[: len(x) - self._states], (self._states - size, 0))
+        return block_diag(of_states, jnp.diag(of_others))
 
     def _usual_piece(self, noise: Noise, x: Array) -> Array:
         """In seconds: a radian of the fastest orbit, and a small part of any force parameter's time constant."""
-        radii = jnp.linalg.norm(x[: self._states].reshape(-1, 6)[:, :3], axis=1)
+        radii = jnp.linalg.norm(x[: self.problem.state.size].reshape(-1, 6)[:, :3], axis=1)
         rate = jnp.max(jnp.sqrt(body_of(self.problem.model).mu / radii**3))
         if noise.rates is not None:
             rate = jnp.max(_PIECES_A_TIME_CONSTANT * noise.rates[: len(x) - self._states], initial=rate)

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +15,7 @@ from jaxfg.estimation._grouped import grouped_in, with_grouped_as
 from jaxfg.estimation._problem import EstimationProblem
 from jaxfg.forces import ForceModel, Piecewise
 from jaxfg.functions import own_numbers, with_own_numbers
-from jaxfg.propagation import Model, checked_model
+from jaxfg.propagation import Model, checked_model, layout_of
 
 _FEW_GROUPED = 48  # Up to this many, grouped unknowns are treated like any other.
 NOISE = "process noise"  # The name of the accelerations that stand for it.
@@ -25,11 +25,12 @@ class Part(NamedTuple):
     """One array among the unknowns.
 
     Attributes:
-        role: "state", "shared", "own", "considered", "bias", "burns" or "grouped".
+        role: "state", "extra", "shared", "own", "considered", "bias", "burns" or "grouped".
         index: For a parameter, that of its leaf among the model's `own_numbers`; for a bias, that of its set.
         start: Its first index in the vector.
         force: For the values of a `Piecewise`, that force's index in the model.
-        components: The flat indices of a parameter's chosen numbers, unless it is all of its leaf.
+        components: The flat indices of a parameter's chosen numbers, unless it is all of its leaf; or those of
+            an entry among the extra variables.
     """
 
     name: str
@@ -59,7 +60,9 @@ class Part(NamedTuple):
 
 
 class Unknowns(NamedTuple):
-    """The states, the shared parameters, each orbit's own, the biases, the burns, the noise and the grouped unknowns.
+    """The states and their extra variables, the shared parameters, each orbit's own, the biases and the burns.
+
+    The noise and the grouped unknowns come last.
 
     Attributes:
         considered: Parameters that have partials and an uncertainty, but are not in the vector.
@@ -86,16 +89,21 @@ class Unknowns(NamedTuple):
         return sum(part.size for part in self.parts if part.is_reported)
 
     @property
+    def carried(self) -> int:
+        """How many are states and extra variables, which the motion carries along."""
+        return sum(part.size for part in self.having("state", "extra"))
+
+    @property
     def dynamic(self) -> list[Part]:
         """Those that move an orbit."""
-        return self.having("state", "shared", "own", "burns")
+        return self.having("state", "extra", "shared", "own", "burns")
 
     def orbit_columns(self) -> np.ndarray:
         """`(N, D)`: for each orbit, the indices of the unknowns that move it."""
         count = self.parts[0].size // 6
         blocks = [
             part.columns.reshape(count, -1)
-            if part.role in ("state", "own")
+            if part.role in ("state", "extra", "own")
             else np.tile(part.columns.ravel(), (count, 1))
             for part in self.dynamic
         ]
@@ -119,12 +127,19 @@ class Unknowns(NamedTuple):
         burns = problem.burns
         for part in self.having("burns"):
             burns = pytrees.replaced(burns, delta_v=part.of(x))
-        return problem._replace(state=self.parts[0].of(x), model=model, sets=tuple(sets), burns=burns)
+        extra = problem.extra
+        for part in self.having("extra"):
+            extra = _with_components(extra, part, part.of(x))
+        return problem._replace(
+            state=self.parts[0].of(x), model=model, sets=tuple(sets), burns=burns, extra=extra
+        )
 
 
 def value_in(problem: EstimationProblem, part: Part) -> Any:
     if part.role == "state":
         return problem.state
+    if part.role == "extra":
+        return problem.extra[..., np.array(part.components)]  # type: ignore[index]
     if part.role == "bias":
         return problem.sets[part.index].bias
     if part.role == "burns":
@@ -142,15 +157,18 @@ def _as_rows(leaf: Array, problem: EstimationProblem, part: Part) -> Array:
     return leaf.reshape(*(problem.state.shape[:-1] if part.role == "own" else ()), -1)
 
 
+def _with_components(rows: Any, part: Part, value: Array) -> Array:
+    placement = np.eye(rows.shape[-1])[list(part.components or ())]
+    return xp.where(placement.any(axis=0), value @ placement, rows)
+
+
 def with_parameters(problem: EstimationProblem, values: dict[Part, Array]) -> Model:
     """The problem's model, with these values."""
     leaves, numbers = {}, own_numbers(problem.model)
     for part, value in values.items():
         if part.components is not None:
             whole = numbers[part.index]
-            rows = _as_rows(whole, problem, part)
-            placement = np.eye(rows.shape[-1])[list(part.components)]
-            value = xp.where(placement.any(axis=0), value @ placement, rows).reshape(whole.shape)
+            value = _with_components(_as_rows(whole, problem, part), part, value).reshape(whole.shape)
         leaves[part.index] = value
     return with_own_numbers(problem.model, leaves) if leaves else problem.model
 
@@ -172,6 +190,7 @@ def unknowns_of(
     own_parameters: Chooser,
     consider: Chooser = None,
     fit_burns: bool = False,
+    fit_extra: bool | Sequence[str] = False,
 ) -> tuple[EstimationProblem, Unknowns]:
     """What a user's arguments ask to estimate, and the problem with a copy of each own parameter for each orbit."""
     model, shared = chosen_leaves(problem.model, parameters, "parameters")
@@ -195,7 +214,7 @@ def unknowns_of(
         shape = (*problem.state.shape[:-1], *shape) if role == "own" else shape
         return Part(name, role, shape, index, force=piecewise.get(index), components=components)
 
-    parts = [Part("state", "state", problem.state.shape)]
+    parts = [Part("state", "state", problem.state.shape), *_extra_parts(problem, fit_extra)]
     parts += [parameter("shared", *chosen) for chosen in shared.items()]
     parts += [parameter("own", *chosen) for chosen in own.items()]
     parts += [
@@ -211,6 +230,24 @@ def unknowns_of(
     others = [parameter("considered", *chosen) for chosen in considered.items()]
     unknowns = Unknowns(in_a_row(parts), in_a_row(others), eliminated)
     return problem._replace(model=with_own_numbers(model, copies)), unknowns
+
+
+def _extra_parts(problem: EstimationProblem, chosen: bool | Sequence[str]) -> list[Part]:
+    if not chosen:
+        return []
+    if (layout := layout_of(problem.model)) is None:
+        raise ValueError("fit_extra needs their first guesses: give extra=.")
+    keys, names = layout.keys or ("",), [chosen] if isinstance(chosen, str) else chosen
+    if unknown := [] if isinstance(names, bool) else [name for name in names if name not in keys]:
+        raise ValueError(f"fit_extra names {unknown[0]!r}, which is no key of extra.")
+    batch, parts = problem.state.shape[:-1], []
+    for key, own in zip(keys, layout.slices, strict=True):
+        if isinstance(names, bool) or key in names:
+            components = tuple(range(own.start, own.stop))
+            parts.append(
+                Part(f"extra.{key}".rstrip("."), "extra", (*batch, len(components)), components=components)
+            )
+    return parts
 
 
 def in_a_row(parts: list[Part]) -> tuple[Part, ...]:

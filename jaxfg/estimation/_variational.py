@@ -12,7 +12,7 @@ from jaxfg._tracing import is_on_host, pytrees, value_and_jacobian
 from jaxfg.estimation._problem import EstimationProblem
 from jaxfg.estimation._unknowns import Part, value_in, with_parameters
 from jaxfg.forces import with_padded_pieces
-from jaxfg.propagation import Perturbed, propagate, shifted, transition
+from jaxfg.propagation import Perturbed, layout_of, propagate, shifted, transition
 
 # The times that one call takes. Under other forces the steps cost so much that spare times do not matter.
 _ROOM, _PERTURBED_ROOM = 256, 4096
@@ -20,16 +20,19 @@ _MOST_CALLS = 8  # Each starts from the state's own time, so more of them get a 
 
 
 def states_of(orbit: EstimationProblem, times: Array) -> Array:
-    """The `(T, 6)` states of a problem's lone orbit, whose `starts` is one number or None."""
-    return _propagated(propagate, orbit, times).states
+    """The `(T, 6 + K)` states of a problem's lone orbit, whose `starts` is one number or None."""
+    found, layout = _propagated(propagate, orbit, times), layout_of(orbit.model)
+    return jnp.hstack([found.states, layout.joined(found.extra, times.shape)]) if layout else found.states
 
 
 def _propagated(propagator: Any, orbit: EstimationProblem, times: Array) -> Any:
-    state, start, model, _, burns, method = orbit
+    state, start, model, _, burns, method, extra, mass = orbit
+    if (layout := layout_of(model)) and extra is not None:
+        model, extra = pytrees.replaced(model, _mass=mass), layout.split(extra)
     if start is not None:
         times, model = times - start, shifted(model, start)
         burns = burns and pytrees.replaced(burns, times=burns.times - start)
-    return propagator(state, times, model, method=method, burns=burns)
+    return propagator(state, times, model, method=method, burns=burns, extra=extra)
 
 
 def values_of(orbit: EstimationProblem, parts: list[Part]) -> list[Any]:
@@ -49,6 +52,8 @@ def with_values(orbit: EstimationProblem, parts: list[Part], values: list[Array]
     for part, value in pairs:
         if part.role == "state":
             orbit = orbit._replace(state=value)
+        elif part.role == "extra":
+            orbit = orbit._replace(extra=value)
         elif part.role == "burns":
             orbit = orbit._replace(burns=pytrees.replaced(orbit.burns, delta_v=value))
         elif part.force is not None:
@@ -75,7 +80,10 @@ _program = HostProgram(_by_autodiff)
 
 
 def exact_partials(orbit: EstimationProblem, parts: list[Part], times: Array) -> tuple[Array, Array]:
-    """The `(T, 6)` states, and their `(T, 6, V)` partials by the `values_of` the parts. The first is the state."""
+    """The `(T, 6 + K)` states, and their `(T, 6 + K, V)` partials by the `values_of` the parts.
+
+    The first part is the state, and the second is all of any extra variables.
+    """
     if not is_on_host():
         return _by_autodiff(times, orbit, parts)
     room, order = _PERTURBED_ROOM if isinstance(orbit.model, Perturbed) else _ROOM, np.argsort(times)

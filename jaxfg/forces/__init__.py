@@ -2,12 +2,15 @@
 
 from jaxfg.forces._bodies import Earth, Moon, Planets, SolidTides, Sun, ThirdBody
 from jaxfg.forces._drag import Drag, harris_priester
+from jaxfg.forces._force import Force
 from jaxfg.forces._geopotential import Geopotential, GravityField, lunar_field
+from jaxfg.forces._now import Now
 from jaxfg.forces._piecewise import Piecewise
+from jaxfg.forces._plates import Plate, Plates, Wing
 from jaxfg.forces._radiation import EarthRadiation, RadiationPressure
 from jaxfg.forces._relativity import Relativity
 from jaxfg.forces._thermosphere import Thermosphere
-from jaxfg.forces._thrust import Empirical, FiniteBurn
+from jaxfg.forces._thrust import Empirical, FiniteBurn, Thruster
 from jaxfg.forces._tides import Tides
 from jaxfg.forces._variable import VariableField
 from jaxfg.forces._weather import SpaceWeather
@@ -18,11 +21,15 @@ __all__ = [
     "EarthRadiation",
     "Empirical",
     "FiniteBurn",
+    "Force",
     "Geopotential",
     "GravityField",
     "Moon",
+    "Now",
     "Piecewise",
     "Planets",
+    "Plate",
+    "Plates",
     "RadiationPressure",
     "Relativity",
     "SolidTides",
@@ -30,18 +37,19 @@ __all__ = [
     "Sun",
     "Thermosphere",
     "ThirdBody",
+    "Thruster",
     "Tides",
     "VariableField",
+    "Wing",
     "harris_priester",
     "lunar_field",
 ]  # fmt: skip
 
 # For the packages above this one. These are not public.
-from jaxfg.forces._force import Force
 from jaxfg.forces._model import ForceModel
 from jaxfg.forces._needs import AIR, apsides, degree_at, lowest_height
 from jaxfg.forces._piecewise import with_padded_pieces
-from jaxfg.forces._presets import full_earth, full_moon, precise_earth, with_areas
-from jaxfg.forces._radiation import shadow_edges, sunlight
+from jaxfg.forces._presets import full_earth, full_moon, precise_earth, with_areas, with_masses
+from jaxfg.forces._shadow import shadow_edges, sunlight
 from jaxfg.forces._shared import in_shared_form, propagate_alone, rtn_pieces
 from jaxfg.forces._variable import KINDS, Terms

@@ -11,9 +11,8 @@ from jax.typing import ArrayLike
 
 from jaxfg._interface import CENTRES, EARTH_CENTRE, MOON_CENTRE, Centre, checks, hints
 from jaxfg._tracing import as_pytree, replaced
-from jaxfg.bodies import Body
-from jaxfg.forces._force import Force
-from jaxfg.forces._functions import called
+from jaxfg.forces._force import BuiltIn
+from jaxfg.forces._now import Now
 from jaxfg.frames import (
     DEFAULT_SPAN,
     MOON_MU,
@@ -46,7 +45,7 @@ def _tidal(mu: Array, source: Array, r: Array) -> Array:
     return -mu / jnp.linalg.norm(r - source) ** 3 * (r + growth * source)
 
 
-class Sun(Force):
+class Sun(BuiltIn):
     """The Sun's third-body gravity, with `mu` in km^3/s^2."""
 
     mu: Array
@@ -54,14 +53,14 @@ class Sun(Force):
     def __init__(self, mu: ArrayLike = SUN_MU) -> None:
         self.mu = checks.scalar("mu", mu)
 
-    def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
-        return _tidal(self.mu, environment.sun, state[:3])
+    def __call__(self, now: Now) -> Array:
+        return _tidal(self.mu, now.sun, now.state[:3])
 
     def _centres(self) -> tuple[Centre, ...]:
         return EARTH_CENTRE, MOON_CENTRE
 
 
-class Moon(Force):
+class Moon(BuiltIn):
     """The Moon's third-body gravity, with `mu` in km^3/s^2."""
 
     mu: Array
@@ -69,11 +68,11 @@ class Moon(Force):
     def __init__(self, mu: ArrayLike = MOON_MU) -> None:
         self.mu = checks.scalar("mu", mu)
 
-    def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
-        return _tidal(self.mu, environment.partner, state[:3])
+    def __call__(self, now: Now) -> Array:
+        return _tidal(self.mu, now.moon, now.state[:3])
 
 
-class Earth(Force):
+class Earth(BuiltIn):
     """The Earth's third-body gravity in a model about the Moon, with `mu` in km^3/s^2. It is a point mass."""
 
     mu: Array
@@ -81,14 +80,14 @@ class Earth(Force):
     def __init__(self, mu: ArrayLike = EARTH_CENTRE.mu) -> None:
         self.mu = checks.scalar("mu", mu)
 
-    def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
-        return _tidal(self.mu, environment.partner, state[:3])
+    def __call__(self, now: Now) -> Array:
+        return _tidal(self.mu, now.earth, now.state[:3])
 
     def _centres(self) -> tuple[Centre, ...]:
         return (MOON_CENTRE,)
 
 
-class ThirdBody(Force):
+class ThirdBody(BuiltIn):
     """The third-body gravity of any point mass.
 
     Args:
@@ -104,24 +103,25 @@ class ThirdBody(Force):
             raise TypeError(f"position must be a function of the time, not {position!r}.")
         self.mu, self.position = checks.scalar("mu", mu), as_pytree(position)
 
-    def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
-        return _tidal(
-            self.mu, jnp.asarray(called(self.position, sides, environment.t), state.dtype), state[:3]
-        )
+    def __call__(self, now: Now) -> Array:
+        return _tidal(self.mu, jnp.asarray(now._called(self.position, now.t), now.state.dtype), now.state[:3])
 
     def _centres(self) -> None:
         return None
 
-    def _traced(self, dtype: Any) -> Self:
+    def _traced(self, example: Now) -> Self:
         return replaced(
-            self, position=prepared(self.position, shaped((), dtype=dtype), (3,), "A third body's position")
+            self,
+            position=prepared(
+                self.position, shaped((), dtype=example.t.dtype), (3,), "A third body's position"
+            ),
         )
 
-    def _function(self) -> Traced | None:
-        return self.position if type(self.position) is Traced else None
+    def _functions(self) -> list[Traced]:
+        return [self.position] if type(self.position) is Traced else []
 
-    def _arguments(self, environment: Environment, state: Array) -> tuple[Array, ...]:
-        return (environment.t,)
+    def _arguments(self, now: Now) -> list[tuple[Any, ...]]:
+        return [(now.t,)]
 
 
 class _Positions(Dated):
@@ -134,7 +134,7 @@ class _Positions(Dated):
         self.table = Table.of(lambda times: body_positions(names, epoch, times, ephemeris), *span)
 
 
-class Planets(Force):
+class Planets(BuiltIn):
     """The third-body gravity of planets, whose `mu` is `(N,)` in km^3/s^2.
 
     Args:
@@ -159,7 +159,11 @@ class Planets(Force):
         self.mu = checks.numbers_of("mu", [_PLANET_MU[name] for name in names])
         self._positions = _Positions(names, checked_epoch(epoch), checked_span(span), ephemeris)
 
-    def _accelerations(self, environment: Environment, body: Body, states: Array, sides: Array) -> Array:
+    def __call__(self, now: Now) -> Array:
+        return self._at_nodes(now._as_only_node())[0]
+
+    def _at_nodes(self, now: Now) -> Array:
+        environment, states = now._environment, now.state
         sources = self._positions.table.at(environment.t).reshape(len(states), -1, 3)
         if environment.centre == MOON_CENTRE:  # The table is geocentric.
             sources += environment.partner[:, None]
@@ -173,7 +177,7 @@ class Planets(Force):
         return EARTH_CENTRE, MOON_CENTRE
 
 
-class SolidTides(Force):
+class SolidTides(BuiltIn):
     """The degree-2 tides of an elastic central body with Love number `k2`. Use it with a tide-free field.
 
     The default is the Earth's, and the Moon's is 0.02427.
@@ -184,8 +188,8 @@ class SolidTides(Force):
     def __init__(self, k2: ArrayLike = 0.3) -> None:
         self.k2 = checks.scalar("k2", k2)
 
-    def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
-        return self.k2 * elastic_tides(environment, body.radius, state[:3])
+    def __call__(self, now: Now) -> Array:
+        return self.k2 * elastic_tides(now._environment, now.body.radius, now.state[:3])
 
     def _centres(self) -> tuple[Centre, ...]:
         is_too_soft = (k2 := hints.known(self.k2)) is not None and np.any(k2 > _SOFTEST_MOON)

@@ -12,11 +12,10 @@ from scipy.interpolate import CubicSpline
 
 from jaxfg._interface import checks, hints
 from jaxfg._tracing import as_pytree, replaced, standard_promotion
-from jaxfg.bodies import Body
-from jaxfg.forces._force import Force
-from jaxfg.forces._functions import called
+from jaxfg.forces._force import BuiltIn
+from jaxfg.forces._now import Now
 from jaxfg.forces._thermosphere import Thermosphere
-from jaxfg.frames import SPIN, Environment, geodetic_height, rotate, unit
+from jaxfg.frames import SPIN, geodetic_height, rotate, unit
 from jaxfg.functions import Traced, prepared, shaped
 
 # Height in km, and the least and greatest density in g/km^3, at mean solar activity: Harris and
@@ -68,7 +67,7 @@ def harris_priester(t: Array, position: Array, sun: Array) -> Array:
     return least + (most - least) * ((1 + jnp.sum(apex * unit(position))) / 2) ** 2
 
 
-class Drag(Force):
+class Drag(BuiltIn):
     """Atmospheric drag, in an atmosphere that rotates with the Earth.
 
     Args:
@@ -82,33 +81,56 @@ class Drag(Force):
     def __init__(
         self, area_to_mass: ArrayLike, density: Callable[[Array, Array, Array], Array] = harris_priester
     ) -> None:
-        if not callable(density):
-            raise TypeError(f"density must be a function of (t, position, sun), not {density!r}.")
-        self.area_to_mass, self.density = checks.scalar("area_to_mass", area_to_mass), as_pytree(density)
+        self.area_to_mass, self.density = (
+            checks.scalar("area_to_mass", area_to_mass),
+            checked_density(density),
+        )
         hints.check_area("Drag", self.area_to_mass, "Cd", (1.8, 3.0))
 
-    def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
-        r, fixed = state[:3], environment.to_fixed
-        wind = state[3:] - SPIN * jnp.cross(fixed[2], r)
-        density = called(self.density, sides, *self._arguments(environment, state))
-        return -500 * density * self.area_to_mass * jnp.sum(wind * unit(wind)) * wind  # 1000 m/km, over 2.
+    def __call__(self, now: Now) -> Array:
+        wind = airspeed(now)
+        return (
+            drag_factor(self.density, now)
+            * now._by_mass(self.area_to_mass)
+            * jnp.sum(wind * unit(wind))
+            * wind
+        )
 
     def _rotates_with_centre(self) -> bool:
         return True
 
-    def _traced(self, dtype: Any) -> Self:
-        if getattr(self.density, "func", None) is harris_priester or type(self.density) is Thermosphere:
-            return self
-        return replaced(
-            self, density=prepared(self.density, shaped((), (3,), (3,), dtype=dtype), (), "A density")
-        )
+    def _traced(self, example: Now) -> Self:
+        return replaced(self, density=traced_density(self.density, example))
 
-    def _function(self) -> Traced | None:
-        return self.density if type(self.density) is Traced else None
+    def _functions(self) -> list[Traced]:
+        return [self.density] if type(self.density) is Traced else []
 
-    def _arguments(self, environment: Environment, state: Array) -> tuple[Array, ...]:
-        return (
-            environment.t,
-            rotate(environment.to_fixed, state[:3]),
-            rotate(environment.to_fixed, environment.sun),
-        )
+    def _arguments(self, now: Now) -> list[tuple[Any, ...]]:
+        return [density_arguments(now)]
+
+
+def airspeed(now: Now) -> Array:
+    """The velocity relative to the air, in the inertial frame."""
+    return now.state[3:] - SPIN * jnp.cross(now.to_fixed[2], now.state[:3])
+
+
+def drag_factor(density: Any, now: Now) -> Array:
+    """What takes Cd A / m and the squared airspeed to km/s^2."""
+    return -500 * now._called(density, *density_arguments(now))  # 1000 m/km, over 2.
+
+
+def density_arguments(now: Now) -> tuple[Array, ...]:
+    return now.t, rotate(now.to_fixed, now.state[:3]), rotate(now.to_fixed, now.sun)
+
+
+def checked_density(density: Any) -> Any:
+    if not callable(density):
+        raise TypeError(f"density must be a function of (t, position, sun), not {density!r}.")
+    return as_pytree(density)
+
+
+def traced_density(density: Any, example: Now) -> Any:
+    """The built-in ones are known to be smooth, and stay as they are."""
+    if getattr(density, "func", None) is harris_priester or type(density) is Thermosphere:
+        return density
+    return prepared(density, shaped((), (3,), (3,), dtype=example.t.dtype), (), "A density")

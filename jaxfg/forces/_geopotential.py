@@ -13,8 +13,9 @@ from jax.typing import ArrayLike
 from jaxfg._interface import EARTH_CENTRE, MOON_CENTRE, Centre, checks, hints
 from jaxfg._tracing import as_pytree, replaced
 from jaxfg.bodies import Body, egm2008, grail
-from jaxfg.forces._force import Force
+from jaxfg.forces._force import BuiltIn
 from jaxfg.forces._harmonics import Attraction, attraction
+from jaxfg.forces._now import Now
 from jaxfg.frames import SPIN, Environment, rotate
 from jaxfg.functions import prepared, shaped
 from jaxfg.propagation import Spectrum
@@ -37,7 +38,7 @@ def lunar_field() -> GravityField:
     return GravityField(*grail.field())
 
 
-class Geopotential(Force):
+class Geopotential(BuiltIn):
     """The spherical harmonics of a gravity field, without its central term, fixed to the rotating central body.
 
     Args:
@@ -96,11 +97,12 @@ class Geopotential(Force):
     def _rotates_with_centre(self) -> bool:
         return self.rotation is None
 
-    def _traced(self, dtype: Any) -> Self:
+    def _traced(self, example: Now) -> Self:
         if self.rotation is None:
             return self
         return replaced(
-            self, rotation=prepared(self.rotation, shaped((), dtype=dtype), (3, 3), "A field's rotation")
+            self,
+            rotation=prepared(self.rotation, shaped((), dtype=example.t.dtype), (3, 3), "A field's rotation"),
         )
 
     def _usable(self) -> Array | bool:
@@ -136,11 +138,11 @@ class Geopotential(Force):
     def _is_a_field(self) -> bool:
         return True
 
-    def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
-        return self._prepared()._acceleration(environment, body, state, sides)
+    def __call__(self, now: Now) -> Array:
+        return self._prepared()(now)
 
 
-class Field(Force):
+class Field(BuiltIn):
     """A `Geopotential` that is ready to be summed, as a whole and in its lowest degrees."""
 
     mu: Array
@@ -153,8 +155,8 @@ class Field(Force):
     def _is_a_field(self) -> bool:
         return True
 
-    def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
-        return self._of(self.whole, environment, body, state[:3])
+    def __call__(self, now: Now) -> Array:
+        return self._of(self.whole, now._environment, now.body, now.state[:3])
 
     def _of(self, terms: Attraction, environment: Environment, body: Body, r: Array) -> Array:
         to_fixed = (

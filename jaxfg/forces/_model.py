@@ -23,18 +23,20 @@ from jaxfg._tracing import (
 )
 from jaxfg.bodies import Body, earth
 from jaxfg.forces._bodies import PARTNERS, Earth, Moon, SolidTides
-from jaxfg.forces._force import Force
+from jaxfg.forces._force import BuiltIn, Force, is_trusted
 from jaxfg.forces._functions import (
-    STATE,
+    MOVING,
     Functions,
     Parts,
     UserForce,
     check_higher_derivative,
     check_readable,
+    widened,
 )
 from jaxfg.forces._geopotential import Field, Geopotential
+from jaxfg.forces._now import DATED, Now
 from jaxfg.forces._piecewise import Piecewise, innermost, jump_times_of, traced
-from jaxfg.forces._radiation import shadow_edges
+from jaxfg.forces._shadow import shadow_edges
 from jaxfg.forces._tides import Tides
 from jaxfg.frames import (
     DAY,
@@ -49,8 +51,17 @@ from jaxfg.frames import (
     checked_span,
     environment_tables,
 )
-from jaxfg.functions import Traced, own_numbers
-from jaxfg.propagation import Obstacle, Perturbed, Profile, Sides, Spectrum, perturbation
+from jaxfg.functions import Traced, own_numbers, shaped
+from jaxfg.propagation import (
+    Layout,
+    Obstacle,
+    Perturbed,
+    Profile,
+    Sides,
+    Spectrum,
+    perturbation,
+    with_variables,
+)
 from jaxfg.series import Formula, NoSeriesError, formula_of, products_in
 
 T = TypeVar("T")
@@ -67,8 +78,15 @@ _UNANNOUNCED_STEP, _UNANNOUNCED_SHARE = 540.0, 0.02
 def _checked(given: Iterable[Any]) -> tuple[Any, ...]:
     forces = tuple(given)
     for force in forces:
-        if isinstance(force, type) or not (isinstance(force, Force) or callable(force)):
+        if isinstance(force, type) or not callable(force):
             raise TypeError(f"A force is an instance, such as forces.Sun(), or a function, not {force!r}.")
+        if isinstance(force, Force) and (type(force).__call__, type(force).rates) == (
+            Force.__call__,
+            Force.rates,
+        ):
+            raise TypeError(
+                f"{type(force).__name__} defines neither __call__(self, now) nor rates(self, now)."
+            )
     if sum(isinstance(force, Geopotential) for force in forces) > 1:
         raise ValueError("A model can have only one Geopotential: two would count the field twice.")
     if sum(isinstance(f, SolidTides) or (isinstance(f, Tides) and f._is_solid) for f in forces) > 1:
@@ -83,7 +101,7 @@ class ForceModel(Perturbed):
         epoch: The instant of time zero. Another epoch causes no new compilation. The centre's zonals are then about
             its pole of date. With None the model has no date: its frame is a `Body`'s, whose z axis is the pole,
             and it takes only forces that need no date.
-        forces: Forces from `jaxfg.forces`, and functions or Equinox modules `f(t, state)` that
+        forces: Instances of `forces.Force`, built in or your own, and functions or Equinox modules `f(t, state)` that
             return a `(3,)` acceleration in km/s^2. They are kept, in order, as `forces`.
         body: What the series follows exactly. By default the Earth with J2, or the central term
             and J2 of a `Geopotential`. A `Geopotential` replaces the body's zonals.
@@ -101,6 +119,8 @@ class ForceModel(Perturbed):
     _span: Array
     _zero: Array
     _is_shifted: Array
+    _mass: Array | None  # The initial one, to which the areas over mass belong, if the mass is a variable.
+    _layout: Layout | None = eqx.field(static=True)
     _about: Centre = eqx.field(static=True)
     # Whether the body's zonals are turned to the pole of date. It is None until the model is traced.
     _tilts: bool | None = eqx.field(static=True)
@@ -133,7 +153,7 @@ class ForceModel(Perturbed):
             first, last = checked_span(span)
             ends, source = (min(first, 0.0), max(last, 0.0)), os.fspath(ephemeris) if ephemeris else None
             self._tables = environment_tables(checked_epoch(epoch), *ends, subdaily, source, about)
-        self._about, self._tilts = about, None
+        self._about, self._tilts, self._layout, self._mass = about, None, None, None
         self._span, self._zero = checks.numbers_of("span", ends), checks.scalar("zero", 0.0)
         self._is_shifted = np.array(False)  # type: ignore[assignment]
         self._check_centre(self.forces)
@@ -143,12 +163,16 @@ class ForceModel(Perturbed):
 
     @pytrees.method
     @standard_promotion
-    def acceleration(self, t: ArrayLike, state: ArrayLike) -> Array:
-        """The whole acceleration `(..., 3)` in km/s^2, at times `(...)` and states `(..., 6)`."""
+    def acceleration(self, t: ArrayLike, state: ArrayLike, extra: Any = None) -> Array:
+        """The whole acceleration `(..., 3)` in km/s^2, at times `(...)` and states `(..., 6)`.
+
+        `extra` is as in `propagate`.
+        """
         t = checks.numbers_of("t", t)
         self._check_times(t)
         state = checks.vectors("state", state, 6)
-        return self._traced(state.dtype)._total_acceleration(t, state)
+        whole, model = with_variables(state, extra, self)
+        return model._traced(state.dtype)._total_acceleration(t, whole.astype(state.dtype))  # type: ignore[union-attr]
 
     @eqx.filter_jit
     def _total_acceleration(self, t: Array, state: Array) -> Array:
@@ -156,10 +180,13 @@ class ForceModel(Perturbed):
 
         def one(t: Array, state: Array) -> Array:
             sides = Sides((model._jump_times() <= t).astype(state.dtype), state[:0])
-            total = model.body.acceleration(t, state) + perturbation(model, t, state, sides)
+            total = (
+                model.body.acceleration(t, state[:6])
+                + perturbation(model._weighed(state), t, state, sides)[:3]
+            )
             return jnp.where(model._usable(t), total, jnp.nan)
 
-        return jnp.vectorize(one, signature="(),(6)->(3)")(t.astype(state.dtype), state)
+        return jnp.vectorize(one, signature="(),(n)->(3)")(t.astype(state.dtype), state)
 
     @standard_promotion
     def shifted(self, seconds: ArrayLike) -> Self:
@@ -209,7 +236,7 @@ class ForceModel(Perturbed):
         return span
 
     def _rotates_with_centre(self) -> bool:
-        return self._has_tilted_zonals() or any(force._rotates_with_centre() for force in self._built_in())
+        return self._has_tilted_zonals() or any(force._rotates_with_centre() for force in self._trusted())
 
     def _has_tilted_zonals(self) -> bool:
         """A field has the true pole of its own accord, and another planet's is the frame's z axis."""
@@ -234,7 +261,7 @@ class ForceModel(Perturbed):
 
     def _check_centre(self, forces: Iterable[Any]) -> None:
         centre = self._centre()
-        built_in = [force for force in map(innermost, forces) if isinstance(force, Force)]
+        built_in = [force for force in map(innermost, forces) if isinstance(force, BuiltIn)]
         if self._tables is None and (
             dated := [type(force).__name__ for force in built_in if force._needs_date()]
         ):
@@ -260,14 +287,16 @@ class ForceModel(Perturbed):
                 f"This model is about the {centre.name}, and the mu of its body is not the {centre.name}'s."
             )
 
-    def explain(self) -> str:
+    def explain(self, extra: Any = None) -> str:
         """Whether `jaxfg.FG()` follows these forces by "series" or by "collocation", after a colon why.
 
         The series are several times faster, and take small, smooth functions in float64, in a model with no date. The
-        accuracy is the same.
+        accuracy is the same. `extra` has the variables of one member, as in `propagate`.
         """
         try:
-            products = products_in(self._traced(float)._formula().acceleration)
+            state, model = with_variables(np.zeros(6), extra, self)  # type: ignore[arg-type]
+            formula = model._traced(float)._weighed(state)._formula()  # type: ignore[union-attr]
+            products = products_in([*formula.acceleration, *formula.rates])
         except NoSeriesError as error:
             return f"collocation: a force {error}."
         return f"series: the forces are smooth, and take {products:g} products of series."
@@ -276,12 +305,17 @@ class ForceModel(Perturbed):
         for force in self.forces:
             if not isinstance(force, UserForce):
                 raise NoSeriesError(f"is built in ({type(force).__name__})")
+            if force.function.reads(*DATED):
+                raise NoSeriesError("reads the Sun, the Moon or the rotation, which come from tables")
 
         def acceleration(model: ForceModel, t: Array, state: Array) -> Array:
-            own = (jnp.asarray(force.function(t + model._zero, state), state.dtype) for force in model.forces)
-            return sum(own, jnp.zeros(3, state.dtype))
+            unread = [None] * 3 if model._tables is None else [jnp.eye(3), jnp.ones(3), jnp.ones(3)]
+            now = model._now(Environment(t + model._zero, *unread, model._about), state)  # type: ignore[arg-type]
+            total = sum((force(now) for force in model.forces), jnp.zeros(len(state) - 3, state.dtype))
+            limits = model._limits(now, ((force, None) for force in model.forces))
+            return jnp.concatenate([total, jnp.stack(limits)]) if limits else total
 
-        formula = formula_of(acceleration, self)
+        formula = formula_of(acceleration, self, self._layout.size if self._layout else 0)
         for function in self._functions():
             if reason := function.program.plan.no_series:
                 raise NoSeriesError(reason)
@@ -291,11 +325,39 @@ class ForceModel(Perturbed):
 
     def _functions(self) -> list[Traced]:
         """Those of a traced model, whose switches are held."""
-        return [function for force in map(innermost, self.forces) if (function := force._function())]
+        return [function for force in self._trusted() for function in force._functions()]
 
-    def _built_in(self) -> list[Force]:
-        forces = map(innermost, self.forces)
-        return [force for force in forces if isinstance(force, Force) and not isinstance(force, UserForce)]
+    def _trusted(self) -> list[BuiltIn]:
+        """In a traced model that is all of them."""
+        return [force for force in map(innermost, self.forces) if is_trusted(force)]
+
+    def _with_extra(self, layout: Layout | None) -> Self:
+        if layout == self._layout:
+            return self
+        if self._tilts is not None and self._functions():
+            raise ValueError(
+                "This model comes from a traced fit, and needs the same `extra` as that fit had."
+            )
+        return self._with(_layout=layout, _mass=None)
+
+    def _weighed(self, state: Array) -> Self:
+        index = None if self._layout is None else self._layout.mass
+        return self if index is None or self._mass is not None else self._with(_mass=state[6 + index])
+
+    def _now(self, environment: Environment, states: Array) -> Now:
+        t, to_fixed, sun, partner = environment.t, environment.to_fixed, environment.sun, environment.partner
+        return Now(
+            t, states, None, to_fixed, sun, partner, self.body, self._mass, None, self._layout, self._about
+        )
+
+    def _example(self, dtype: Any) -> Now:
+        """A `Now` of shapes, to trace users' forces with."""
+        size, has_mass = (self._layout.size, self._layout.mass is not None) if self._layout else (0, False)
+        t, state, matrix, vector = shaped((), (6 + size,), (3, 3), (3,), dtype=dtype)
+        dated: Any = [None] * 3 if self._tables is None else [matrix, vector, vector]
+        body = jax.tree.map(lambda leaf: shaped(np.shape(leaf), dtype=dtype)[0], self.body)
+        model = self._with(body=body, _mass=t if has_mass else None)
+        return model._now(Environment(t, *dated, self._about), state)  # type: ignore[arg-type]
 
     def _own_zero(self) -> Array:
         """Time zero in seconds from the epoch. It has a derivative only if `shifted` gave it one."""
@@ -312,27 +374,44 @@ class ForceModel(Perturbed):
         return self._tables(times + self._zero)
 
     def _accelerations(self, environment: Environment, states: Array, sides: Sides) -> tuple[Array, Array]:
-        field = others = jnp.zeros((len(states), 3), states.dtype)
+        field, others = (jnp.zeros((len(states), width), states.dtype) for width in (3, states.shape[1] - 3))
+        now = self._now(environment, states)
         if self._has_tilted_zonals():
             field += jax.vmap(self._tilt)(environment, states[:, :3])
         for force, own in self._with_own_sides(sides):
-            accelerations = force._accelerations(environment, self.body, states, own).astype(states.dtype)
+            accelerations = force._at_nodes(replaced(now, _sides=own)).astype(states.dtype)
             if force._is_a_field() and self._field() is not None:
                 field += accelerations
             else:
-                others += accelerations
+                others += widened(accelerations, others.shape[1])
         return field, others
 
-    def _with_own_sides(self, sides: Sides) -> Iterator[tuple[Force, Array]]:
-        """Each force as it is on these sides, with its own flags, or else its function's modes."""
+    def _rates(self, environment: Environment, states: Array, sides: Sides) -> Array:
+        now, rates = self._now(environment, states), jnp.zeros_like(states[:, 6:])
+        for force, own in self._with_own_sides(sides):
+            if isinstance(force, UserForce) and force.drives:
+                rates += force._at_nodes(replaced(now, _sides=own))[:, 3:]
+        return rates
+
+    def _limits(self, now: Now, forces: Iterable[tuple[Force, Array | None]]) -> list[Array]:
+        own = [limit for force, sides in forces for limit in force._limits(replaced(now, _sides=sides))]
+        return own if now._mass is None else [now._mass, *own]
+
+    def _is_within_limits(self, t: Array, state: Array, sides: Sides) -> Array:
+        now = frozen(self)._now(self._environment(t[None]), state[None])
+        limits = now._each(lambda now: jnp.array(self._limits(now, self._with_own_sides(sides))))
+        return jnp.all(limits > 0) & jnp.all(jnp.isfinite(state))
+
+    def _with_own_sides(self, sides: Sides) -> Iterator[tuple[BuiltIn, Array]]:
+        """Each force as it is on these sides, with its own flags, or else its functions' modes."""
         passed, modes = sides
         for force in self.forces:
             count = sum(map(np.size, jump_times_of(force)))
             own, passed = passed[:count], passed[count:]
             while isinstance(force, Piecewise):
                 force, own = force._in_effect(own)
-            if function := force._function():
-                count = function.program.plan.modes
+            if functions := force._functions():
+                count = sum(function.program.plan.modes for function in functions)
                 own, modes = modes[:count], modes[count:]
             yield force, own
 
@@ -342,7 +421,8 @@ class ForceModel(Perturbed):
         functions = self._functions()
         if not any(function.program.plan.sites or function.program.plan.watches for function in functions):
             return None
-        return Functions(functions, self._zero, Parts(self.body, self._environment, self._with_own_sides))
+        parts = Parts(lambda times, states: self._now(self._environment(times), states), self._with_own_sides)
+        return Functions(functions, self._zero, parts)
 
     def _check_higher_derivative(self, order: int) -> None:
         # Where a built-in force's jump moves, so do the ends of all later steps.
@@ -351,8 +431,8 @@ class ForceModel(Perturbed):
             while isinstance(force, Piecewise):
                 own = own_numbers(force.force)[force._index] + force.values + (force._offset or 0.0)
                 force = force._with_leaf(np.array(own))
-            if function := force._function():
-                flags = [moves_clock or i == STATE for i in range(function.program.arguments)]
+            for function in force._functions():
+                flags = [moves_clock or i in MOVING for i in range(function.program.arguments)]
                 flags += [*function.arrays, *function.captured]
                 check_higher_derivative(function, order, {i for i, flag in enumerate(flags) if flag})
 
@@ -381,13 +461,13 @@ class ForceModel(Perturbed):
     def _profile(self) -> Profile:
         field = self._field()
         degree = 0 if field is None else field._degree
-        feels_shadow = any(force._feels_shadow() for force in self._built_in())
+        has_edges = any(force._feels_shadow() or force._has_kinks() for force in self._trusted())
         return Profile(
             nodes=next(nodes for least, nodes in _NODES if degree >= least),
             longest_step=self._longest_step,
             spectrum=self._spectrum,
             rough_field=self._rough_field if field is not None or self._has_tilted_zonals() else None,
-            edges=self._shadow_edges if feels_shadow else None,
+            edges=self._edges if has_edges else None,
             obstacle=self._obstacle(),
             has_field=field is not None,
             has_functions=bool(self._functions()),
@@ -396,7 +476,7 @@ class ForceModel(Perturbed):
 
     def _longest_step(self, rate: Array) -> Array | float:
         longest: Array | float = np.inf if self._tables is None else SPACING
-        if len(self._built_in()) < len(self.forces):
+        if any(isinstance(force, UserForce) for force in self._trusted()):
             longest = jnp.minimum(longest, jnp.maximum(_UNANNOUNCED_STEP, _UNANNOUNCED_SHARE / rate))
         return longest
 
@@ -406,11 +486,16 @@ class ForceModel(Perturbed):
         ]
         return jnp.concatenate([jnp.zeros(0, self._zero.dtype), *times]) - self._zero
 
-    def _shadow_edges(self, environment: Environment, position: Array) -> Array:
-        return jnp.stack(shadow_edges(environment.sun, self.body.radius, position))
+    def _edges(self, environment: Environment, state: Array, sides: Sides) -> Array:
+        now = self._now(environment, state)
+        forces = self._with_own_sides(sides) if any(force._has_kinks() for force in self._trusted()) else ()
+        edges = [force._kinks(replaced(now, _sides=own)) for force, own in forces if force._has_kinks()]
+        if any(force._feels_shadow() for force in self._trusted()):
+            edges.append(jnp.stack(shadow_edges(now.sun, self.body.radius, state[:3])))
+        return jnp.concatenate(edges)
 
     def _obstacle(self) -> Obstacle | None:
-        if not any(isinstance(force, Moon | Earth) for force in self._built_in()):
+        if not any(isinstance(force, Moon | Earth) for force in self._trusted()):
             return None
 
         def centre(times: Array) -> Array:
@@ -423,7 +508,7 @@ class ForceModel(Perturbed):
         slack = 4 * jnp.finfo(reached.dtype).eps * jnp.max(abs(self._span))
         covered = jnp.all((self._span[0] - slack <= reached) & (reached <= self._span[1] + slack))
         return covered & jnp.all(
-            jnp.array([force._usable() for force in self.forces if isinstance(force, Force)], bool)
+            jnp.array([force._usable() for force in self.forces if is_trusted(force)], bool)
         )
 
     def _check_times(self, times: Any) -> None:
@@ -444,16 +529,22 @@ class ForceModel(Perturbed):
                 table.check_times(np.asarray(times) + np.asarray(self._zero))
 
     def _prepared(self) -> Self:
-        return self._with(forces=tuple(f._prepared() if isinstance(f, Force) else f for f in self.forces))
+        return self._with(forces=tuple(f._prepared() if is_trusted(f) else f for f in self.forces))
 
     def _traced(self, dtype: Any) -> Self:
         with states_about(self._centre()):
-            forces = tuple(traced(force, dtype) for force in self.forces)
+            example = self._example(dtype)
+            forces = tuple(traced(force, example) for force in self.forces)
         return self._with(forces=forces, _tilts=self._has_tilted_zonals())
 
     def _bookkeeping(self) -> Any:
         """The leaves that are neither parameters nor in a table."""
-        return self._span, self._zero, [force.edges for force in self.forces if isinstance(force, Piecewise)]
+        return (
+            self._span,
+            self._zero,
+            self._mass,
+            [force.edges for force in self.forces if isinstance(force, Piecewise)],
+        )
 
     def _has_forward_mode(self) -> bool:
         nodes = jax.tree.leaves(self.forces, is_leaf=lambda node: type(node) is Traced)

@@ -13,21 +13,22 @@ from jax.typing import ArrayLike
 from jaxfg._interface import checks, hints
 from jaxfg._runtime import padded, room_for_times
 from jaxfg._tracing import pytrees
-from jaxfg.forces._force import Force
-from jaxfg.forces._functions import UserForce
+from jaxfg.forces._force import BuiltIn, Force, is_trusted
+from jaxfg.forces._functions import UserForce, acceleration_of
 from jaxfg.forces._geopotential import Geopotential
+from jaxfg.forces._now import Now
 from jaxfg.functions import own_numbers, with_own_numbers
 
 NEVER = 1e12  # s
 
 
-class Piecewise(Force):
+class Piecewise(BuiltIn):
     """A force whose chosen leaf is constant between each two `edges`, and has its own value in each such interval.
 
     Before the first edge and after the last, the leaf keeps the value that it has in `force`. Steps end at the edges.
 
     Args:
-        force: A built-in force, or an Equinox module of your own.
+        force: A `Force`, or an Equinox module that is a function of `(t, state)`.
         edges: `(K + 1,)` increasing seconds from the model's epoch.
         where: Picks the leaf, as in `lambda drag: drag.area_to_mass`.
         values: `(K, ...)`, the leaf in each interval. By default all are the leaf's own value.
@@ -43,7 +44,7 @@ class Piecewise(Force):
     def __init__(
         self, force: Any, edges: ArrayLike, where: Callable[[Any], Any], values: ArrayLike | None = None
     ) -> None:
-        if isinstance(force, type) or not (isinstance(force, Force) or callable(force)):
+        if isinstance(force, type) or not callable(force):
             raise TypeError(f"force must be an instance, such as forces.Drag(0.02), not {force!r}.")
         if isinstance(force, Geopotential):
             raise ValueError(
@@ -73,6 +74,13 @@ class Piecewise(Force):
             )
         self._offset = None
 
+    def __call__(self, now: Now) -> Array:
+        return acceleration_of(self._in_effect(now._passed([self.edges]))[0], now)
+
+    def rates(self, now: Now) -> Any:
+        force = self._in_effect(now._passed([self.edges]))[0]
+        return force.rates(now) if isinstance(force, Force) else None
+
     def _with_leaf(self, value: ArrayLike) -> Any:
         return with_own_numbers(self.force, {self._index: value})
 
@@ -91,18 +99,16 @@ class Piecewise(Force):
             value += self._offset
         is_inside = (passed > 0.5) & (passed < len(self.edges) - 0.5)
         force = self._with_leaf(jnp.where(is_inside, value, own_numbers(self.force)[self._index]))
-        return force._prepared() if isinstance(force, Force) else force, sides[len(self.edges) :]
+        return force._prepared() if is_trusted(force) else force, sides[len(self.edges) :]
 
     def _jump_times(self) -> list[Array]:
         return [self.edges, *jump_times_of(self.force)]
 
     def _usable(self) -> Array:
-        return _are_in_order(self.edges, jnp) & (
-            self.force._usable() if isinstance(self.force, Force) else True
-        )
+        return _are_in_order(self.edges, jnp) & (self.force._usable() if is_trusted(self.force) else True)
 
-    def _traced(self, dtype: Any) -> Self:
-        return pytrees.replaced(self, force=traced(self.force, dtype))
+    def _traced(self, example: Now) -> Self:
+        return pytrees.replaced(self, force=traced(self.force, example))
 
 
 def with_padded_pieces(model: Any) -> Any:
@@ -125,12 +131,12 @@ def _are_in_order(edges: Any, xp: Any) -> Any:
 
 def jump_times_of(force: Any) -> list[Array]:
     """The times at which a built-in force jumps, as numbers or vectors."""
-    return force._jump_times() if isinstance(force, Force) else []
+    return force._jump_times() if is_trusted(force) else []
 
 
-def traced(force: Any, dtype: Any) -> Force:
+def traced(force: Any, example: Now) -> BuiltIn:
     """Any force, or a user's function, ready to pass through `jit`."""
-    return force._traced(dtype) if isinstance(force, Force) else UserForce.of(force, dtype)
+    return force._traced(example) if is_trusted(force) else UserForce.of(force, example)
 
 
 def innermost(force: Any) -> Any:

@@ -11,6 +11,7 @@ from jaxfg.forces._bodies import Earth, Moon, Planets, SolidTides, Sun
 from jaxfg.forces._drag import Drag
 from jaxfg.forces._geopotential import Geopotential, GravityField, lunar_field
 from jaxfg.forces._model import ForceModel
+from jaxfg.forces._piecewise import NEVER, Piecewise
 from jaxfg.forces._radiation import EarthRadiation, RadiationPressure
 from jaxfg.forces._relativity import Relativity
 from jaxfg.forces._thermosphere import Thermosphere
@@ -33,6 +34,19 @@ def with_areas(model: ForceModel, areas: Mapping[str, float]) -> ForceModel:
     def changed(force: Any) -> Any:
         area = areas.get(_AREAS.get(type(force), ""))
         return force if area is None else replaced(force, area_to_mass=np.asarray(area, float))
+
+    return replaced(model, forces=tuple(map(changed, model.forces)))
+
+
+def with_masses(model: ForceModel, edges: np.ndarray, masses: np.ndarray) -> ForceModel:
+    """A ready-made model whose mass, over the first, is `masses` before, between and after the `edges`."""
+
+    def changed(force: Any) -> Any:
+        if type(force) not in _AREAS:
+            return force
+        return Piecewise(
+            force, [-NEVER, *edges, NEVER], lambda own: own.area_to_mass, force.area_to_mass / masses
+        )
 
     return replaced(model, forces=tuple(map(changed, model.forces)))
 

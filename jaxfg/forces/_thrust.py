@@ -1,4 +1,7 @@
-"""Accelerations that are given rather than derived: finite burns, and empirical terms."""
+"""Accelerations that are given rather than derived: thrust, and empirical terms."""
+
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -7,12 +10,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfg._interface import EARTH_CENTRE, MOON_CENTRE, Centre, checks
-from jaxfg.bodies import Body
-from jaxfg.forces._force import Force
-from jaxfg.forces._radiation import sunlight
-from jaxfg.frames import Environment, orbit_axes, rotate, unit
+from jaxfg._tracing import as_pytree
+from jaxfg.forces._force import BuiltIn, Force
+from jaxfg.forces._now import Now
+from jaxfg.frames import orbit_axes, rotate, unit
+from jaxfg.propagation import MASS
 
 _NONE = np.zeros(3)
+_STANDARD_GRAVITY = 9.80665  # m/s^2
+_FULL_THROTTLE = 1 + 1e-5  # With room for rounding, in float32 too.
 
 
 def _checked_axes(axes: str, *choices: str) -> str:
@@ -21,7 +27,7 @@ def _checked_axes(axes: str, *choices: str) -> str:
     return axes
 
 
-class FiniteBurn(Force):
+class FiniteBurn(BuiltIn):
     """A finite burn of constant acceleration. Steps end where it starts and stops.
 
     Args:
@@ -44,9 +50,10 @@ class FiniteBurn(Force):
         self.acceleration = checks.vector("acceleration", acceleration, 3)
         self.axes = _checked_axes(axes, "RTN", "GCRF")
 
-    def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
-        acceleration = self.acceleration * (sides[0] - sides[1])
-        return rotate(orbit_axes(state).T, acceleration) if self.axes == "RTN" else acceleration
+    def __call__(self, now: Now) -> Array:
+        started, stopped = now._passed(self._jump_times())
+        acceleration = self.acceleration * (started - stopped)
+        return rotate(orbit_axes(now.state).T, acceleration) if self.axes == "RTN" else acceleration
 
     def _centres(self) -> None:
         return None
@@ -58,7 +65,48 @@ class FiniteBurn(Force):
         return jnp.isfinite(self.start) & (self.duration >= 0)
 
 
-class Empirical(Force):
+class Thruster(Force):
+    """An engine, which uses up `extra["mass"]`, in kg. A member fails with `INVALID` if that reaches zero.
+
+    Args:
+        thrust: Newtons, at full throttle.
+        isp: The specific impulse, in seconds.
+        steering: A function or a module of `now`. It gives the direction of the thrust in the model's inertial frame,
+            as a vector whose length from 0 to 1 is the throttle. A longer one fails with `INVALID` too.
+    """
+
+    thrust: Array
+    isp: Array
+    steering: Any
+
+    def __init__(self, thrust: ArrayLike, isp: ArrayLike, steering: Callable[[Now], ArrayLike]) -> None:
+        if not callable(steering):
+            raise TypeError(f"steering must be a function of now, not {steering!r}.")
+        self.thrust, self.isp = (
+            checks.scalar("thrust", thrust, least=0.0),
+            checks.scalar("isp", isp, positive=True),
+        )
+        self.steering = as_pytree(steering)
+
+    def _steered(self, now: Now) -> Array:
+        if now._mass is None:
+            raise ValueError('A Thruster needs a mass in kg, as in extra={"mass": 500.0}.')
+        return checks.vector("The result of steering", self.steering(now), 3).astype(now.t.dtype)
+
+    def _throttle(self, now: Now) -> Array:
+        return jnp.sqrt(jnp.sum(self._steered(now) ** 2))
+
+    def __call__(self, now: Now) -> Array:
+        return self._steered(now) * (self.thrust / 1000 / now._mass)
+
+    def rates(self, now: Now) -> dict[str, Array]:
+        return {MASS: self._throttle(now) * (-self.thrust / (self.isp * _STANDARD_GRAVITY))}
+
+    def _limits(self, now: Now) -> list[Array]:
+        return [_FULL_THROTTLE - self._throttle(now), self.isp]
+
+
+class Empirical(BuiltIn):
     """Empirical accelerations: `constant + cosine cos(L) + sine sin(L)`, with L the true longitude.
 
     Each of the three is `(3,)`, in km/s^2.
@@ -84,17 +132,17 @@ class Empirical(Force):
         self.cosine, self.sine = checks.vector("cosine", cosine, 3), checks.vector("sine", sine, 3)
         self.axes = _checked_axes(axes, "RTN", "DYB")
 
-    def _acceleration(self, environment: Environment, body: Body, state: Array, sides: Array) -> Array:
-        axes = up, _, normal = orbit_axes(state)
+    def __call__(self, now: Now) -> Array:
+        axes = up, _, normal = orbit_axes(now.state)
         # The equinoctial longitude, which an equatorial orbit has too. At i = 180 degrees it is from x.
         tilt = up[2] / jnp.maximum(1 + normal[2], 1e-12)
         acceleration = (
             self.constant + self.cosine * (up[0] - normal[0] * tilt) + self.sine * (up[1] - normal[1] * tilt)
         )
         if self.axes == "DYB":
-            d = unit(environment.sun - state[:3])
+            d = unit(now.sun - now.state[:3])
             y = unit(jnp.cross(d, up))
-            axes = jnp.stack([d, y, jnp.cross(d, y)]) * sunlight(environment.sun, body.radius, state[:3])
+            axes = jnp.stack([d, y, jnp.cross(d, y)]) * now.sunlight
         return rotate(axes.T, acceleration)
 
     def _centres(self) -> tuple[Centre, ...] | None:

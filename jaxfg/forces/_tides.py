@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array
 
 from jaxfg._interface import checks
-from jaxfg.bodies import Body, egm2008
+from jaxfg.bodies import egm2008
 from jaxfg.forces import _tide_terms
 from jaxfg.forces._bodies import elastic_tides
-from jaxfg.forces._force import Force
+from jaxfg.forces._force import BuiltIn
 from jaxfg.forces._harmonics import Attraction, attraction
+from jaxfg.forces._now import Now
 from jaxfg.forces._variable import VariableField
-from jaxfg.frames import DEFAULT_SPAN, Dated, Environment, Epoch, Table, checked_epoch, checked_span, rotate
+from jaxfg.frames import DEFAULT_SPAN, Dated, Epoch, Table, checked_epoch, checked_span, rotate
 
 OCEAN_DEGREE = 30
 _SPACING = 5400.0  # s. A wave of half a day is then interpolated to a part in 10,000.
@@ -48,7 +49,7 @@ class _Coefficients(Dated):
         return Attraction.of(cosines, sines)
 
 
-class Tides(Force):
+class Tides(BuiltIn):
     """The tides of the IERS Conventions (2010). It takes the place of `SolidTides`, with a tide-free field.
 
     Args:
@@ -93,7 +94,11 @@ class Tides(Force):
     def _is_a_field(self) -> bool:
         return True
 
-    def _accelerations(self, environment: Environment, body: Body, states: Array, sides: Array) -> Array:
+    def __call__(self, now: Now) -> Array:
+        return self._at_nodes(now._as_only_node())[0]
+
+    def _at_nodes(self, now: Now) -> Array:
+        environment, states = now._environment, now.state
         positions = rotate(environment.to_fixed, states[:, :3]) / egm2008.RADIUS
         # Within a step the coefficients are taken as a line through their values at Gauss's two points.
         start, length = environment.t[0], environment.t[-1] - environment.t[0]

@@ -128,7 +128,8 @@ class _Reader:
         if slack is None:
             return mode
         margins = operator.sub(*switch.margins(equation, mode, *operands))
-        holds = (margins == jnp.inf) | (margins >= -slack.reshape(margins.shape))
+        # A value that has come to rest on its level, as max(x, 0) does on zero, would never cross it.
+        holds = (margins == jnp.inf) | ((margins >= -slack.reshape(margins.shape)) & (margins != 0))
         # A permutation has to change as a whole.
         return jnp.where(jnp.all(holds, axis=None if equation.name == "sort" else 0), mode, natural)
 

@@ -23,10 +23,14 @@ from jaxfg.functions._reading import Reading, read
 
 
 class Program:
-    """A `graph` whose inputs are the leaves of `arguments` arguments, and then a `Traced`'s."""
+    """A `graph` whose inputs are the leaves of `arguments` arguments, and then a `Traced`'s.
 
-    def __init__(self, graph: internals.Graph, arguments: int) -> None:
-        self.graph, self.arguments, self._key = graph, arguments, key_of(graph)
+    The first `varying` of them change with the time.
+    """
+
+    def __init__(self, graph: internals.Graph, arguments: int, varying: int) -> None:
+        self.graph, self.arguments, self.varying = graph, arguments, varying
+        self._key = key_of(graph), varying
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -37,7 +41,7 @@ class Program:
 
     @functools.cached_property
     def plan(self) -> Plan:
-        return plan_of(self.graph, self.arguments)
+        return plan_of(self.graph, self.varying)
 
     @functools.cached_property
     def has_forward_mode(self) -> bool:
@@ -81,8 +85,12 @@ def prepared(
     result: tuple[int, ...] | None,
     what: str,
     call: Callable[..., Any] = lambda function, *args: function(*args),
+    steady: int = 0,
 ) -> Traced:
-    """`call(function, *args)`, traced afresh. Unless it has the shape `result`, an error calls it `what`."""
+    """`call(function, *args)`, traced afresh. Unless it has the shape `result`, an error calls it `what`.
+
+    The last `steady` leaves of the arguments do not change with the time.
+    """
     if type(function) is Traced:
         return function
     arrays, skeleton = pytrees.split(
@@ -107,7 +115,7 @@ def prepared(
     arrays = [
         np.asarray(x) if isinstance(x, float) else x for x in arrays
     ]  # `filter_jit` would key on a float.
-    return Traced(arrays, captured, Program(graph, len(leaves)))
+    return Traced(arrays, captured, Program(graph, len(leaves), len(leaves) - steady))
 
 
 def _is_wider(dtype: Any, real: Any) -> bool:

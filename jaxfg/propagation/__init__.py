@@ -1,7 +1,7 @@
 """`propagate`, `transition` and `trajectory`, and their results."""
 
 from jaxfg.propagation._burns import Burns, check_burns
-from jaxfg.propagation._call import check_model, checked_model
+from jaxfg.propagation._call import check_model, checked_model, with_variables
 from jaxfg.propagation._crossings import Events, bisect
 from jaxfg.propagation._gaps import fill_gaps
 from jaxfg.propagation._mean import from_mean_elements, to_mean_elements
@@ -12,9 +12,11 @@ from jaxfg.propagation.batching import over_members
 from jaxfg.propagation.derivatives import expected_steps
 from jaxfg.propagation.stepping import (
     FG,
+    MASS,
     RK4,
     Adams,
     Code,
+    Layout,
     LiFG,
     Method,
     Model,
@@ -27,6 +29,8 @@ from jaxfg.propagation.stepping import (
     Switching,
     body_of,
     centre_of,
+    layout_of,
     perturbation,
     shifted,
+    with_acceleration,
 )

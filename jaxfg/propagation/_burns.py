@@ -75,7 +75,7 @@ def chain(
     origin = _ArcStart(jnp.where(is_finite, problem.state, jnp.nan), zero, side, jnp.array(True))
     # Each arc ends at a burn, but for the last one in each direction. The backward arcs come first.
     ends = jnp.concatenate([burns.times, jnp.array([-jnp.inf, jnp.inf], dtype)])
-    impulses = jnp.pad(burns.delta_v, ((0, 2), (3, 0)))
+    impulses = jnp.pad(burns.delta_v, ((0, 2), (3, len(problem.state) - 6)))
     order = jnp.lexsort((abs(lax.stop_gradient(ends)), ends >= 0))
 
     def follow(so_far: _Chain, arc: tuple[Array, Array]) -> tuple[_Chain, Any]:
@@ -104,7 +104,9 @@ def chain(
         return _Chain(following, rows, merge(so_far.outcome, own_outcome, has_run)), more
 
     empty = _Chain(
-        origin, jnp.full((len(times), 6), jnp.nan, dtype), Outcome(jnp.int32(Status.OK), jnp.int32(0), zero)
+        origin,
+        jnp.full((len(times), len(problem.state)), jnp.nan, dtype),
+        Outcome(jnp.int32(Status.OK), jnp.int32(0), zero),
     )
     whole, more = lax.scan(follow, empty, (ends[order], impulses[order]))
     return whole.rows, whole.outcome, more

@@ -12,11 +12,21 @@ from jax import Array
 from jaxfg._interface import checks, hints, states_about
 from jaxfg._runtime import working_dtype
 from jaxfg._tracing import pytrees, standard_promotion
-from jaxfg.functions import prepared, shaped
 from jaxfg.propagation._burns import Burns, check_burns
 from jaxfg.propagation.batching import Effort, directly, over_explicit_axes
 from jaxfg.propagation.derivatives import Budget
-from jaxfg.propagation.stepping import FixedStep, Method, Model, Problem, body_of, centre_of, is_perturbed
+from jaxfg.propagation.stepping import (
+    FixedStep,
+    Method,
+    Model,
+    Problem,
+    body_of,
+    centre_of,
+    is_perturbed,
+    layout_of,
+    traced_event,
+    with_extra,
+)
 
 # The fewest members that repay a thread of their own.
 _MEMBERS_A_THREAD, _PERTURBED_A_THREAD = 1024, 32
@@ -48,6 +58,16 @@ def checked_model(model: Any, dtype: Any = float) -> Model:
     return model._traced(dtype) if is_perturbed(model) else model
 
 
+def with_variables(state: Array, extra: Any, model: Model) -> tuple[Array, Model]:
+    """The `(..., 6 + K)` states with a user's `extra` variables, and the model that knows their layout."""
+    whole, layout = with_extra(state, extra)
+    if is_perturbed(model):
+        return whole, model._with_extra(layout)
+    if layout:
+        raise TypeError("extra needs a ForceModel, whose forces give its rates. A Body has none.")
+    return whole, model
+
+
 @standard_promotion
 def call(
     task: Task,
@@ -59,6 +79,7 @@ def call(
     min_radius: Any,
     dtype: Any,
     burns: Burns | None,
+    extra: Any,
     until: Any = None,
 ) -> Any:
     """Check the arguments, and run `task` on each member of `state`."""
@@ -72,14 +93,13 @@ def call(
     check_model(model)
     hints.check_precision(state, dtype)
     hints.check_state(state, body_of(model).mu, body_of(model).radius)
+    state, model = with_variables(state, extra, model)
     if is_perturbed(model):
         model._check_times(times)
         model = model._traced(dtype)
     if until is not None:
-        if not callable(until):
-            raise TypeError(f"until must be a function of (t, state), not {until!r}.")
         with states_about(centre_of(model)):
-            until = prepared(until, shaped((), (6,), dtype=dtype), (), "until")
+            until = traced_event(until, layout_of(model), dtype, "until")
     if not issubclass(type(method), Method):
         raise TypeError(f"method must be an instance such as jaxfg.FG() or jaxfg.RK4(10.0), not {method!r}.")
     check_burns(burns)
@@ -130,7 +150,7 @@ def _batch(states: Array, others: tuple[Array, list[Array]], program: _Program) 
         batch = states.shape[:-1]
         if not batch:
             return member(states)
-        results = jax.vmap(member)(states.reshape(math.prod(batch), 6))
+        results = jax.vmap(member)(states.reshape(math.prod(batch), states.shape[-1]))
         return jax.tree.map(lambda x: jnp.reshape(x, batch + x.shape[1:]), results)
 
     return over_explicit_axes(run, states, others)

@@ -28,6 +28,7 @@ class Events(Module):
         count: `(...)`, how many crossings there are, even if that is more than `M`.
         status: `(...)`: `INVALID` if the function was NaN somewhere, so that events may be missing
             there; else the trajectory's, or `OVERFLOW` if that is `OK` and there are more than `M`.
+        extra: Any extra variables at those times.
     """
 
     times: Array
@@ -35,6 +36,7 @@ class Events(Module):
     directions: Array
     count: Array
     status: Array
+    extra: Any = None
 
     @property
     def overflow(self) -> Array:
@@ -94,7 +96,7 @@ def find_crossings(
     firsts, first_rates = lax.stop_gradient(with_rates(grid[:-1]))
     states = lax.stop_gradient(path(grid[:-1]))
     noise = lax.stop_gradient(jax.vmap(lambda t, state: noise_of(function, t, state))(grid[:-1], states))
-    radii, speeds = jnp.linalg.norm(states.reshape(-1, 2, 3), axis=2).T
+    radii, speeds = jnp.linalg.norm(states[:, :6].reshape(-1, 2, 3), axis=2).T
     trends = trend(firsts, first_rates)
 
     def keeps_trend(t: Array) -> Array:
@@ -117,7 +119,7 @@ def find_crossings(
     is_zero = at_end & (abs(levels) <= abs(rates) * margin)
     is_zero |= jnp.pad(is_quiet, (0, 1)) | (jnp.pad(is_quiet, (1, 0)) & (abs(levels) < jnp.max(noise)))
     signs = jnp.where(is_zero, 0, jnp.sign(levels))
-    velocities = lax.stop_gradient(path(points))[:, 3:]
+    velocities = lax.stop_gradient(path(points))[:, 3:6]
     change, speed = (jnp.linalg.norm(x, axis=1) for x in (jnp.diff(velocities, axis=0), velocities[1:]))
     at_burn = (np.arange(len(change)) % 3 == 1) & (change > _BURN * speed)
     crosses = (abs(signs[:-1]) == 1) & (signs[:-1] * signs[1:] <= 0) & (signs[:-1] != direction)

@@ -1,5 +1,7 @@
 """What a propagation returns."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +23,7 @@ class Solution(Module):
         t_stop: `(...)`, the time of the failure, or else the last time reached, in seconds. With
             times on both sides of zero, the later one wins. It has a derivative only with `until`.
         state_stop: With `until`, the `(..., 6)` state at `t_stop`.
+        extra: Any extra variables, in the form that they were given, at each time. `extra_stop` is as `state_stop`.
     """
 
     states: Array
@@ -28,6 +31,8 @@ class Solution(Module):
     steps: Array
     t_stop: Array
     state_stop: Array | None = eqx.field(default=None, kw_only=True)
+    extra: Any = eqx.field(default=None, kw_only=True)
+    extra_stop: Any = eqx.field(default=None, kw_only=True)
 
     def columns(self, times: ArrayLike | None = None) -> dict[str, np.ndarray]:
         """A row for each member and time, for `pandas.DataFrame`. Give the `times` to have them as a column."""
@@ -42,6 +47,7 @@ class Solution(Module):
             "member": np.repeat(np.arange(members), samples),
             **{name: np.tile(np.asarray(column), members) for name, column in when.items()},
             **summaries.state_columns(self.states),
+            **summaries.extra_columns(self.extra, members * samples),
             "status": np.repeat(summaries.names_of(self.status, Status), samples),
         }
 
@@ -62,17 +68,20 @@ class Solution(Module):
 
 
 class Transition(Solution):
-    """A `Solution` with the state transition matrices `stm`, `(..., T, 6, 6)`, from the initial state."""
+    """A `Solution` with the state transition matrices `stm`, `(..., T, 6, 6)`, from the initial state.
+
+    With `K` extra variables they are `(6 + K, 6 + K)`. A dict's entries follow the state in the order of their names.
+    """
 
     stm: Array
 
     @pytrees.method
     @standard_promotion
     def covariance(self, initial: ArrayLike) -> Array:
-        """Carry the covariance `(6, 6)` or `(..., 6, 6)` of the initial state to each time."""
-        matrix = checks.numbers_of("the covariance", initial)
-        if matrix.shape[-2:] != (6, 6):
-            raise ValueError(f"The covariance must have shape (..., 6, 6), not {matrix.shape}.")
+        """Carry the covariance `(6, 6)` or `(..., 6, 6)` of the initial state to each time. It has `stm`'s size."""
+        matrix, size = checks.numbers_of("the covariance", initial), self.stm.shape[-1]
+        if matrix.shape[-2:] != (size, size):
+            raise ValueError(f"The covariance must have shape (..., {size}, {size}), not {matrix.shape}.")
         if self.stm.ndim == self.status.ndim + 3:
             matrix = matrix[..., None, :, :]
         failed = jnp.isnan(self.stm)

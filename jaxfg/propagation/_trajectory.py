@@ -20,14 +20,14 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxfg._interface import Centre, checks, hints, states_about
 from jaxfg._runtime import room_for_times
 from jaxfg._tracing import Module, pytrees, standard_promotion
-from jaxfg.functions import prepared, shaped
 from jaxfg.propagation._burns import Burns, chain
 from jaxfg.propagation._call import Task, call
 from jaxfg.propagation._crossings import Events, find_crossings, warn_past_tables
-from jaxfg.propagation._propagate import EARTH, EXACT, MAX_STEPS, states_of
+from jaxfg.propagation._propagate import EARTH, EXACT, MAX_STEPS, states_of, weighed
 from jaxfg.propagation.derivatives import Budget, flow, on_members, workload_of
 from jaxfg.propagation.stepping import (
     FixedStep,
+    Layout,
     Leg,
     Method,
     Model,
@@ -39,7 +39,9 @@ from jaxfg.propagation.stepping import (
     Schedule,
     Status,
     centre_of,
+    layout_of,
     run_legs,
+    traced_event,
 )
 
 _USUAL_EVENTS = 128
@@ -58,21 +60,30 @@ class Trajectory(Module):
     steps: Array
     t_stop: Array
     _edges: Array  # (..., K + 1), ascending, and padded with the last one.
-    _terms: Array  # (..., K, degree + 1, 6), each step's Chebyshev coefficients.
+    _terms: Array  # (..., K, degree + 1, 6 + extra), each step's Chebyshev coefficients.
     _centre: Centre | None = eqx.field(static=True, default=None)
+    _layout: Layout | None = eqx.field(static=True, default=None)
 
     __hash__ = object.__hash__  # `jax.jit` asks a function for one.
 
     @standard_promotion
     def __call__(self, times: ArrayLike) -> Array:
         """The states `(..., *times.shape, 6)`, which are NaN outside the span."""
-        return _evaluate(self, checks.numbers_of("times", times))
+        return _evaluate(self, checks.numbers_of("times", times))[0]
+
+    @pytrees.method
+    @standard_promotion
+    def extra(self, times: ArrayLike) -> Any:
+        """The extra variables at these times, in the form that they were given."""
+        if self._layout is None:
+            raise ValueError("This trajectory has no extra variables. Give them as extra=.")
+        return _evaluate(self, checks.numbers_of("times", times))[1]
 
     @pytrees.method
     @standard_promotion
     def events(
         self,
-        function: Callable[[Array, Array], ArrayLike],
+        function: Callable[..., ArrayLike],
         *,
         direction: int = 0,
         max_events: int | None = None,
@@ -80,7 +91,8 @@ class Trajectory(Module):
         """The times at which `function(t, state)` crosses zero or, if it is a condition, changes.
 
         Args:
-            function: A JAX function, or one from `jaxfg.events`.
+            function: A JAX function, or one from `jaxfg.events`. If it has a parameter named `extra`, it is given
+                those variables too.
             direction: 1 for rising crossings only, -1 for falling ones, 0 for both.
             max_events: How many events the result can hold. By default it holds all, or under `jit` and `vmap` 128.
                 With more than that, the status is `OVERFLOW`.
@@ -88,7 +100,7 @@ class Trajectory(Module):
         direction = checks.whole("direction", direction, -1, 1)
         room = _USUAL_EVENTS if max_events is None else checks.whole("max_events", max_events, 1)
         with states_about(self._centre):
-            ready = prepared(function, shaped((), (6,), dtype=self.span.dtype), (), "An event function")
+            ready = traced_event(function, self._layout, self.span.dtype, "An event function")
         events = _events(self._trimmed(), ready, direction, room)
         if max_events is None and not checks.is_traced(events.count) and np.any(events.overflow):
             events = _events(self._trimmed(), ready, direction, room_for_times(int(np.max(events.count))))
@@ -120,14 +132,18 @@ class Trajectory(Module):
         def clenshaw(k: Array, b: tuple[Array, Array]) -> tuple[Array, Array]:
             return self._terms[index, -1 - k] + 2 * x * b[0] - b[1], b[0]
 
-        zero = jnp.zeros((*times.shape, 6), x.dtype)
+        zero = jnp.zeros((*times.shape, self._terms.shape[-1]), x.dtype)
         b1, b2 = lax.fori_loop(0, self._terms.shape[1] - 1, clenshaw, (zero, zero))
         return jnp.where(inside[..., None], self._terms[index, 0] + x * b1 - b2, jnp.nan)
 
+    def _apart(self, whole: Array) -> tuple[Array, Any]:
+        """The states, and the extra variables or None."""
+        return whole[..., :6], self._layout and self._layout.split(whole[..., 6:])
+
 
 @jax.jit
-def _evaluate(path: Trajectory, times: Array) -> Array:
-    return path._over_members(lambda one: one._at(times.astype(one.span.dtype)))
+def _evaluate(path: Trajectory, times: Array) -> tuple[Array, Any]:
+    return path._apart(path._over_members(lambda one: one._at(times.astype(one.span.dtype))))
 
 
 @eqx.filter_jit
@@ -137,7 +153,11 @@ def _events(path: Trajectory, function: Any, direction: int, room: int) -> Event
         is_own = (found.status != Status.OK) & jnp.isfinite(one.span[0])
         status = jnp.where(is_own, found.status, one.status)
         is_cut = (status == Status.OK) & found.overflow
-        return pytrees.replaced(found, status=jnp.where(is_cut, Status.OVERFLOW, status).astype(status.dtype))
+        status, (states, extra) = (
+            jnp.where(is_cut, Status.OVERFLOW, status).astype(status.dtype),
+            one._apart(found.states),
+        )
+        return pytrees.replaced(found, status=status, states=states, extra=extra)
 
     return path._over_members(of_member)
 
@@ -152,6 +172,7 @@ def trajectory(
     min_radius: ArrayLike | None = None,
     dtype: DTypeLike | None = None,
     burns: Burns | None = None,
+    extra: Any = None,
 ) -> Trajectory:
     """The orbit as a function of time. Arguments not listed are those of `propagate`.
 
@@ -168,7 +189,7 @@ def trajectory(
         raise ValueError(f"span must be (t_min, t_max) in that order, not {ends}.")
     room = _room(ends, model, method) if max_steps is None else max_steps
     while True:
-        path = call(Task(_build, weight=8), state, ends, model, method, room, min_radius, dtype, burns)
+        path = call(Task(_build, weight=8), state, ends, model, method, room, min_radius, dtype, burns, extra)
         fixed = max_steps is not None or room >= MAX_STEPS or checks.is_traced(path)
         if fixed or not np.any(np.asarray(path.status) == Status.MAX_STEPS):
             return path
@@ -239,7 +260,7 @@ def _build(problem: Problem, burns: Burns | None, budget: Budget) -> Trajectory:
     asked = jnp.where(asked[0] <= asked[1], asked, jnp.nan)
     # An empty span still gets a step, which gives its one time a derivative.
     covered = jnp.where(jnp.all(asked == 0), jnp.array([0, 1], dtype), asked)
-    frozen, frozen_burns = pytrees.frozen((problem._replace(times=covered), burns))
+    frozen, frozen_burns = pytrees.frozen((weighed(problem)._replace(times=covered), burns))
     if frozen_burns is None:
         ends, outcome = _step_ends(frozen, budget)
     else:
@@ -260,7 +281,7 @@ def _build(problem: Problem, burns: Burns | None, budget: Budget) -> Trajectory:
         dropped, ends[room - 1], jnp.clip(outcome.t_stop, asked.min(initial=0), asked.max(initial=0))
     )
 
-    degree = problem.method._stepper(problem.model).degree
+    degree = problem.method._stepper(frozen.model).degree
     points, to_terms = (jnp.asarray(a, dtype) for a in _chebyshev(degree + 1))
     widths = jnp.diff(edges)[:, None]
     times = edges[:-1, None] + widths * points
@@ -268,4 +289,6 @@ def _build(problem: Problem, burns: Burns | None, budget: Budget) -> Trajectory:
     terms = jnp.einsum("kj,sjc->skc", to_terms, jnp.where(jnp.isnan(states), 0, states), precision="highest")
     span = jnp.stack([jnp.maximum(asked[0], edges[0]), jnp.minimum(asked[1], edges[-1])])
     span = jnp.where((edges[0] < edges[-1]) & (span[0] <= span[1]), span, jnp.nan)
-    return Trajectory(span, status, outcome.steps, t_stop, edges, terms, centre_of(problem.model))
+    return Trajectory(
+        span, status, outcome.steps, t_stop, edges, terms, centre_of(problem.model), layout_of(problem.model)
+    )

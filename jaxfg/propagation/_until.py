@@ -16,7 +16,7 @@ _GRACE = 1e-8  # Of the time in which the position changes by its own length.
 def _condition(problem: Problem, function: Any) -> Until:
     state, body = problem.state, body_of(problem.model)
     r = jnp.linalg.norm(state[:3])
-    grace = _GRACE * r / jnp.sqrt(jnp.sum(state[3:] ** 2) + body.mu / r)
+    grace = _GRACE * r / jnp.sqrt(jnp.sum(state[3:6] ** 2) + body.mu / r)
     return Until(function, grace, jnp.zeros_like(r), jnp.zeros_like(r))
 
 

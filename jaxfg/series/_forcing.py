@@ -22,6 +22,7 @@ _EXPONENTIAL, _SIGMOID = (10.0, 200.0), (2.0, 40.0)
 _PHASE = (
     1.5  # Radians in a step. In twice as many, a power of a sine could go from one flat zero to the next.
 )
+_FIRST_EXTRA = 7  # Among the inputs, after the time and the state.
 _PLAIN_ORDER = 4  # A value with no zero of a higher order shows in its first two terms where it is going.
 
 
@@ -47,7 +48,10 @@ class _Series(NamedTuple):
 
 
 class Forcing:
-    """The series about the time and the state in `point`: `count` terms of the `wanted` nodes."""
+    """The series about the time and the state in `point`: `count` terms of the `wanted` nodes.
+
+    `others` are further nodes, each with its own number of terms.
+    """
 
     def __init__(
         self,
@@ -56,9 +60,10 @@ class Forcing:
         count: int,
         wanted: Iterable[Expression],
         point: Sequence[Array],
+        others: Iterable[tuple[Expression, int]] = (),
     ) -> None:
         self.ar, self.formula, self.count, self.point = ar, formula, count, point
-        self.needed = terms_needed((node, count) for node in wanted)
+        self.needed = terms_needed([*((node, count) for node in wanted), *others])
         self.values: dict[Expression, Any] = {}
         self.inverses: dict[Expression, Any] = {}
         for node in self.needed:
@@ -118,7 +123,10 @@ class Forcing:
         ar, series = self.ar, _Series(dict(series.values), dict(series.rates))
         for node, count in self.needed.items():
             if node.degree and ar.reaches(k, min(count, node.degree + 1)):
-                if node.kind == "input":
+                if node.kind == "input" and node.detail >= _FIRST_EXTRA:
+                    rate = self.formula.rates[node.detail - _FIRST_EXTRA]
+                    term = self.term(series, rate, k - 1, count) * (unit * (1 / ar.number(k)))
+                elif node.kind == "input":
                     term = self._input_term(node.detail, k, positions, unit)
                 else:
                     term = self._next_term(node, series, k)

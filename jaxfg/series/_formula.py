@@ -55,11 +55,16 @@ class Parameter(NamedTuple):
 
 
 class Formula(NamedTuple):
-    """An `acceleration` in terms of its `inputs`, which are the time and the state, and of scalar `parameters`."""
+    """An `acceleration` in terms of its `inputs`, which are the time and the state, and of scalar `parameters`.
+
+    Any extra variables follow the state among the inputs. They have `rates`, and `limits` that must stay above zero.
+    """
 
     acceleration: list[Expression]
     inputs: list[Expression]
     parameters: dict[Expression, Parameter]
+    rates: list[Expression]
+    limits: list[Expression]
 
 
 def products_in(results: list[Expression]) -> float:
@@ -67,32 +72,33 @@ def products_in(results: list[Expression]) -> float:
     return sum(node.products for node in terms_needed((result, 2) for result in results))
 
 
-def formula_of(force: Callable[[Any, Array, Array], Array], pytree: Any) -> Formula:
-    """That of `force(pytree, t, state)`. Raises `NoSeriesError` if it has none."""
+def formula_of(force: Callable[[Any, Array, Array], Array], pytree: Any, extra: int = 0) -> Formula:
+    """That of `force(pytree, t, state)`: the acceleration, `extra` rates, and any limits. Raises `NoSeriesError`."""
     if not internals.available():
         raise NoSeriesError("cannot be inspected with this version of JAX")
     leaves, skeleton = pytrees.split(pytree)
-    t, state = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in ((), (6,)))
+    t, state = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in ((), (6 + extra,)))
     graph, _ = internals.traced(
         lambda t, state, leaves: force(skeleton.fill(leaves), t, state), t, state, leaves
     )
 
     reader = _Reader(state.dtype)
-    inputs = [Expression.of(reader.nodes, "input", detail=i, degree=math.inf if i else 1) for i in range(7)]
+    inputs = [
+        Expression.of(reader.nodes, "input", detail=i, degree=math.inf if i else 1) for i in range(7 + extra)
+    ]
     parameters = [Parameter(leaf, frozenset([i])) for i, leaf in enumerate(leaves)]
     (result,) = internals.evaluate(
         graph, [np.array(inputs[0]), np.array(inputs[1:]), *parameters], reader.apply
     )
-    acceleration = list(reader.as_nodes(result))
-    used = terms_needed((node, 2) for node in acceleration)
-    if products_in(acceleration) > _MOST_PRODUCTS or len(used) > _MOST_NODES:
+    results = list(reader.as_nodes(result))
+    used, products = terms_needed((node, 2) for node in results), products_in(results)
+    if products > _MOST_PRODUCTS or len(used) > _MOST_NODES:
         raise NoSeriesError(
-            f"is too large: it has {products_in(acceleration):.0f} products in {len(used)} operations, and the "
+            f"is too large: it has {products:.0f} products in {len(used)} operations, and the "
             f"limits are {_MOST_PRODUCTS} and {_MOST_NODES}"
         )
-    return Formula(
-        acceleration, inputs, {node: one for node, one in reader.parameters.items() if node in used}
-    )
+    own = {node: one for node, one in reader.parameters.items() if node in used}
+    return Formula(results[:3], inputs, own, results[3 : 3 + extra], results[3 + extra :])
 
 
 def _varies(value: Any) -> bool:

@@ -12,7 +12,7 @@ from astropy.time import Time
 import jaxfg
 from jaxfg import forces
 from jaxfg._tracing._promotion import standard_promotion
-from jaxfg.forces._radiation import sunlight
+from jaxfg.forces._shadow import sunlight
 from tests.support import EPOCH, assert_close, differences, orbits
 
 POINT = jaxfg.earth(0)

@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import pandas
 import pytest
@@ -11,6 +12,8 @@ import jaxfg
 from experiments.speed.pass_times import by_skyfield
 from jaxfg import io, workflows
 from jaxfg.estimation import Station
+from jaxfg.workflows.orbits import Propagator
+from tests.io.samples import ALL
 from tests.io.test_quirks import FIXTURES, START, TRUTH
 from tests.support import DAY, by_heyoka, miss
 
@@ -148,6 +151,28 @@ def test_a_finite_manoeuvre_is_flown_as_a_steady_thrust():
     ends = workflows.propagate_states(given, [1200.0], J2).ends
     assert_array_equal(ends.status, [0])
     assert miss(ends.states[0], jaxfg.propagate(TRUTH, 1200.0, model, method=jaxfg.RK4(2.0)).states) < 1e-3
+
+
+def test_an_opms_burn_is_flown_with_its_mass_flow(tmp_path):
+    lines = [
+        "MASS = 500\nDRAG_AREA = 20\nMAN_EPOCH_IGNITION = 2024-03-20T06:02:00\nMAN_DURATION = 600",
+        "MAN_DELTA_MASS = -150\nMAN_REF_FRAME = GCRF\nMAN_DV_1 = 0\nMAN_DV_2 = 0.3\nMAN_DV_3 = 0.4\n",
+    ]
+    (path := tmp_path / "burn.opm").write_text(ALL["state.opm"] + "\n".join(lines))
+    given, exhaust = io.read_states(path), 500 / np.log(500 / 350)
+
+    def steering(now):
+        return jnp.where((now.t > 60) & (now.t < 660), np.array([0, 0.6, 0.8]), 0)
+
+    model = jaxfg.ForceModel(None, [jaxfg.forces.Thruster(0.25 * exhaust, exhaust / 9.80665, steering)])
+    expected = jaxfg.propagate(given.states[0], 1200.0, model, extra={"mass": 500.0}, method=jaxfg.RK4(2.0))
+    assert miss(workflows.propagate_states(given, [1200.0], J2).ends.states[0], expected.states) < 3e-3
+
+    drag = Propagator(given, np.array([1200.0]), workflows.ModelChoice("full"), None)._model_of(0).forces[4]
+    assert_allclose(drag.values[np.array([0, -1])], [2.2 * 20 / 500, 2.2 * 20 / 350])
+    path.write_text(path.read_text().replace("-150", "-600"))
+    with pytest.raises(io.FileError, match="use up"):
+        io.read_states(path)
 
 
 def test_a_burn_of_months_is_flown_as_a_steady_thrust():

@@ -10,8 +10,8 @@ from jaxfg.io.text import Keywords, LineError
 
 _KEYWORDS = Keywords(
     honoured=f"{_syntax.METADATA} {_syntax.SPACECRAFT} {_syntax.COVARIANCE} EPOCH [XYZ](_DOT)? "
-    "MAN_(EPOCH_IGNITION|DURATION|REF_FRAME|DV_[123])",
-    harmless=f"{_syntax.HEADER} MAN_DELTA_MASS SEMI_MAJOR_AXIS ECCENTRICITY "
+    "MAN_(EPOCH_IGNITION|DURATION|DELTA_MASS|REF_FRAME|DV_[123])",
+    harmless=f"{_syntax.HEADER} SEMI_MAJOR_AXIS ECCENTRICITY "
     "INCLINATION RA_OF_ASC_NODE ARG_OF_PERICENTER (TRUE|MEAN)_ANOMALY GM",
     refused={"MAN_.*": "it is no keyword of an OPM's manoeuvre"},
 )
@@ -36,7 +36,7 @@ def read(text: str) -> States:
     check_shared(
         list(zip(epochs, frames, strict=True)), [f.line_of("EPOCH") for f in objects], "epoch or frame"
     )
-    burns = [_manoeuvres(records, f.scale(), epochs[0]) for records, f in zip(messages, objects, strict=True)]
+    burns = [_manoeuvres(records, f, epochs[0]) for records, f in zip(messages, objects, strict=True)]
     return States(
         [fields.text("OBJECT_ID", "") or fields.text("OBJECT_NAME") for fields in objects],
         [fields.text("OBJECT_NAME", "") for fields in objects],
@@ -85,17 +85,46 @@ def _areas(fields: Fields) -> dict[str, float]:
     return areas
 
 
-def _manoeuvres(records: list[Record], scale: str, epoch: Epoch) -> list[Manoeuvre]:
+def _manoeuvres(records: list[Record], of_object: Fields, epoch: Epoch) -> list[Manoeuvre]:
     blocks: list[dict[str, Record]] = []
     for record in records:
         if record.key.startswith("MAN_"):
             if not blocks or record.key in blocks[-1]:
                 blocks.append({})
             blocks[-1][record.key] = record
-    return [
-        _manoeuvre(Fields(block.values(), max(r.line for r in block.values())), scale, epoch)
-        for block in blocks
-    ]
+    each = [Fields(block.values(), max(r.line for r in block.values())) for block in blocks]
+    burns = [_manoeuvre(fields, of_object.scale(), epoch) for fields in each]
+    return _with_masses(burns, each, of_object)
+
+
+def _with_masses(burns: list[Manoeuvre], each: list[Fields], of_object: Fields) -> list[Manoeuvre]:
+    # The standard has MAN_DELTA_MASS negative, and a positive one can only mean the same.
+    losses = np.array(
+        [abs(f.number("MAN_DELTA_MASS", "kg")) if f.has_value("MAN_DELTA_MASS") else 0 for f in each]
+    )
+    starts, durations = (np.array([burn[i] for burn in burns]) for i in (0, 1))
+    mass = of_object.number("MASS", "kg") if of_object.has_value("MASS") else 0.0
+    if not losses.any() or (
+        not mass and not (losses * durations).any()
+    ):  # An impulse is the same for any mass.
+        return burns
+
+    def spent(t: float, is_after: bool) -> float:
+        shares = np.clip((t - starts) / np.where(durations > 0, durations, 1), 0, 1)
+        return losses @ np.where(durations > 0, shares, t >= starts if is_after else t > starts)
+
+    weighed = []
+    for burn, fields in zip(burns, each, strict=True):
+        before, after = (
+            mass + spent(0.0, False) - spent(*when)
+            for when in ((burn.start, False), (burn.start + burn.duration, True))
+        )
+        if min(mass, after) <= 0:
+            raise LineError(
+                fields.line, "MAN_DELTA_MASS needs a MASS that is more than the manoeuvres use up"
+            )
+        weighed.append(burn._replace(masses=(float(before / mass), float(after / mass))))
+    return weighed
 
 
 def _manoeuvre(fields: Fields, scale: str, epoch: Epoch) -> Manoeuvre:

@@ -42,12 +42,14 @@ class Manoeuvre(NamedTuple):
         start: Seconds from the states' epoch; `duration` is 0 for an impulse.
         delta_v: `(3,)` km/s.
         axes: "GCRF", or axes that turn with the orbit: "RTN", "TNW", "NTW", "VNC" or "LVLH".
+        masses: The mass before it and after it, over that at the epoch. The thrust and the mass flow are constant.
     """
 
     start: float
     duration: float
     delta_v: np.ndarray
     axes: str
+    masses: tuple[float, float] = (1.0, 1.0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -101,5 +101,7 @@ def _as_round_batch(
     given, room = _padded_times(times, per_time), room_for_members(math.prod(batch))
     if not per_time or room * given.size > _MOST_PADDED_ROWS:
         return function(states, others, program)
-    result = function(padded(np.asarray(states).reshape(-1, 6), room), (given, others[1]), program)
+    result = function(
+        padded(np.asarray(states).reshape(-1, states.shape[-1]), room), (given, others[1]), program
+    )
     return jax.device_put(_unpadded(result, batch, times, per_time))

@@ -53,7 +53,7 @@ def on_threads(function: Callable[[Any], Any], items: Sequence[Any], threads: in
 @functools.partial(jax.jit, static_argnums=1)
 def _deal(states: Array, hands: int) -> list[Array]:
     """Members go round as cards do, so a sorted batch is shared fairly."""
-    rows = states.reshape(-1, 6)
+    rows = states.reshape(-1, states.shape[-1])
     rows = jnp.pad(rows, ((0, -len(rows) % hands), (0, 0)), mode="edge")
     return [rows[i::hands] for i in range(hands)]
 

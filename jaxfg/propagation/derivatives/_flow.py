@@ -26,7 +26,7 @@ _MOST_COLUMNS = 32  # Of a Jacobian. Beyond, a reverse sweep costs less.
 
 
 def flow(problem: Problem, budget: Budget) -> tuple[Array, Outcome]:
-    """The `(T, 6)` states, and how the run ended."""
+    """The `(T, 6 + K)` states, and how the run ended."""
     leaves, skeleton = pytrees.split(problem)
     states = _Flow(skeleton, budget)
     if not internals.available():
@@ -59,8 +59,8 @@ class _Flow:
 
     def _value(self, leaves: list[Array]) -> Any:
         problem = self.skeleton.fill(leaves)
-        count = len(problem.times)
-        return on_members(self._sampled, problem, (count, 6), workload_of(problem, 6 * count))
+        count, width = len(problem.times), len(problem.state)
+        return on_members(self._sampled, problem, (count, width), workload_of(problem, count * width))
 
     def check_higher_derivative(self, count: int, order: int, indices: Iterable[int]) -> None:
         """Raise if that by these of the `count` leaves would be wrong."""
@@ -90,7 +90,7 @@ class _Flow:
 
         def value(leaves: list[Array]) -> Any:
             problem, columns = self.skeleton.fill(leaves), sum(_jacobian.widths(leaves, indices))
-            shape = len(problem.times), 6 + 6 * columns
+            shape = len(problem.times), len(problem.state) * (1 + columns)
             is_differentiated = not _variations.serves(problem, indices)
             workload = workload_of(problem, shape[0] * shape[1], columns, is_differentiated)
             return on_members(run, problem, shape, workload)
@@ -133,6 +133,8 @@ class _Flow:
             lambda leaves: expected_steps(*fill(leaves)[:3]),
             functools.partial(self.check_higher_derivative, len(leaves)),
             [ShapeDtypeStruct(x.shape, x.dtype) for x in leaves],
-            ShapeDtypeStruct((len(problem.times), 6), problem.state.dtype),
-            workload_of(problem, 6 * len(problem.times) + RING * 10 * points, is_differentiated=True),
+            ShapeDtypeStruct((len(problem.times), len(problem.state)), problem.state.dtype),
+            workload_of(
+                problem, len(problem.state) * len(problem.times) + RING * 10 * points, is_differentiated=True
+            ),
         )

@@ -24,7 +24,7 @@ def expected_steps(state: Array, times: Array, model: Model) -> Array:
 
     Near a circle, steps shorten as a high root of the ripples that J2 and e put on the motion.
     """
-    r, v, body = state[:3], state[3:], body_of(model)
+    r, v, body = state[:3], state[3:6], body_of(model)
     h = jnp.cross(r, v)
     over_a, p = abs(2 / jnp.sqrt(dot(r, r)) - dot(v, v) / body.mu), dot(h, h) / body.mu
     e = jnp.sqrt(abs(1 - p * over_a))

@@ -55,9 +55,14 @@ def serves(problem: Problem, indices: Sequence[int]) -> bool:
         return False
     if isinstance(problem.model, Body):
         return max(indices) <= _ZONALS
-    force = _force_partials(problem, indices)
+    if problem.model._layout or not (force := _force_partials(problem, indices)):
+        return False
     is_of_model = max(indices) < _MU + len(pytrees.split(problem.model)[0])
-    return bool(force and force.is_small and is_of_model and not is_too_long(problem.model.body, indices))
+    # The body's own columns have no term for a force that reads the body.
+    read = {_MU + leaf for one in force.formula.parameters.values() for leaf in one.leaves}
+    if read & {_MU, _RADIUS, _ZONALS} & {*indices}:
+        return False
+    return force.is_small and is_of_model and not is_too_long(problem.model.body, indices)
 
 
 def is_too_long(model: Model, indices: Sequence[int]) -> bool:

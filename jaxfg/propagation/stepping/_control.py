@@ -72,6 +72,8 @@ class Evidence(NamedTuple):
     last_sweep: Array
     """The change that it made to the acceleration."""
     waves: Waves
+    extra_error: Array | None
+    """That of the extra variables, in units of the tolerance."""
 
 
 def _rung_of(length: Array) -> Array:
@@ -103,6 +105,21 @@ def _tail(values: Array, rule: Collocation) -> tuple[Array, Array, Array]:
     return size, tail, tail * decay**2
 
 
+def error_of_rates(rates: Array, noise: Array, rule: Collocation) -> Array:
+    """For each column of `(nodes, K)` rates, the error that a second of the step adds to its integral."""
+    count = len(rates)
+    terms = abs(jnp.matmul(rule.terms[[count // 2 - 2, count // 2 - 1, -2, -1]], rates, precision="highest"))
+    info = jnp.finfo(rates.dtype)
+    tail = jnp.maximum(terms[2] + terms[3] - 30 * info.eps * jnp.max(abs(rates), axis=0) - noise, 0)
+    decay = tail / (jnp.maximum(terms[0] + terms[1], tail) + info.tiny)
+    return tail * jnp.maximum(_SMOOTH_TAIL * decay**2, _WITHIN)
+
+
+def error_beyond(share: Array, rule: Collocation) -> Array:
+    """An error that keeps steps to a length of which this one is a `share`."""
+    return _ACCEPTED_ERROR * jnp.minimum(share, 8) ** (len(rule.nodes) + 4)
+
+
 def judge(
     control: Control, found: Evidence, rule: Collocation, tol: Array, has_field: bool
 ) -> tuple[Array, Control]:
@@ -119,6 +136,8 @@ def judge(
     smooth = lever * (_SMOOTH_TAIL * (gravity_error + others_error) + _WAVES * found.waves.error)
     within = _WITHIN * (gravity_tail + field_tail + others_tail) * h * found.rate
     unresolved = scale * jnp.maximum(jnp.maximum(smooth, within), _JUMP * lever * others_tail)
+    if found.extra_error is not None:
+        unresolved = jnp.maximum(unresolved, found.extra_error)
 
     refining = control.samplings > 0
     path_change = jnp.max(_size(found.path_change))

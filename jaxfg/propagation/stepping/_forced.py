@@ -10,8 +10,9 @@ from jax import Array
 from jaxfg._backend import polynomial, rough_exp2, rough_log2
 from jaxfg._tracing import choose
 from jaxfg.bodies import Body
+from jaxfg.propagation.stepping import _extra_series
 from jaxfg.propagation.stepping._exact import LONGEST, ExactSteps
-from jaxfg.propagation.stepping._stepper import Node, Piece
+from jaxfg.propagation.stepping._stepper import Node, Piece, Polynomial, failed_unless, joined
 from jaxfg.series import Expression, Forcing, Formula, dot, products_in, total, zonal
 
 # The orbit's order, and the terms of the force. That is mostly far weaker than gravity, so its series stops sooner, and
@@ -62,12 +63,17 @@ class ForcedSteps(ExactSteps):
             self.power,
             *(node for vector in resolved for node in vector),
         ]
-        products = products_in(self.wanted) * self.count**2 / 2
+        self.rate_terms = _extra_series.terms_of_rates(formula, self.count, _ORDER)
+        self.width = 6 + len(formula.rates)
+        products = products_in([*self.wanted, *formula.rates]) * self.count**2 / 2
         super().__init__(body, tol, _ORDER, int(products))
 
     def start(self, state: Array, direction: Array) -> Node:
         node = super().start(state, direction)
         return node._replace(memory=_Memory(node.memory, node.t + math.log2(LONGEST)))
+
+    def placeholder(self, node: Node) -> Polynomial:
+        return super().placeholder(node)._replace(extra=[[node.t] * (1 + n) for n in self.rate_terms] or None)
 
     def along(self, expansion: zonal.Expansion, node: Node, direction: Array, limit: Any = None) -> Piece:
         energy, retry = node.memory
@@ -75,7 +81,15 @@ class ForcedSteps(ExactSteps):
         curve, end = super().along(expansion, node._replace(memory=energy), direction, limit)
         h = end.t - node.t
         tau = h * expansion.rate
-        excess = self._excess(expansion, end, tau, self._slack(energy))
+        curve = curve._replace(extra=_extra_series.coefficients(expansion, self.rate_terms) or None)
+        end = end._replace(v=joined(end.v, curve.extra_at(h)))
+        at_end = self._at_end(expansion, end)
+        excess = self._excess(expansion, at_end, tau, self._slack(energy))
+        for is_valid in (
+            *(at_end.values[node] > 0 for node in self.formula.limits),
+            *map(jnp.isfinite, end.v[3:]),
+        ):
+            end = failed_unless(is_valid, end)
         fails = ~(excess <= 1) & (abs(h) > _SHORTEST + 16 * jnp.finfo(h.dtype).eps * abs(node.t))
         # A mismatch grows at least as the first power that the series lacks.
         octaves = jnp.clip(rough_log2(excess) * (1 / (2 * self.count)), 0.5, 4.0)
@@ -84,12 +98,16 @@ class ForcedSteps(ExactSteps):
             curve, choose(fails, again, end._replace(memory=_Memory(end.memory, math.log2(LONGEST))))
         )
 
-    def _excess(self, expansion: zonal.Expansion, end: Node, tau: Array, slack: Array) -> Array:
+    def _at_end(self, expansion: zonal.Expansion, end: Node) -> Forcing:
+        """The formula's values there."""
+        hiding = [margin.node for margin in expansion.forcing.margins() if margin.may_hide]
+        vectors = [self.formula.acceleration, *self.resolved, self.formula.rates, self.formula.limits, hiding]
+        nodes = [node for vector in vectors for node in vector]
+        return Forcing(self.arithmetic, self.formula, 1, nodes, [end.t, *end.r, *end.v])
+
+    def _excess(self, expansion: zonal.Expansion, at_end: Forcing, tau: Array, slack: Array) -> Array:
         """The square of how far the series are from the formula at the step's end, over what is allowed."""
         hiding = [margin for margin in expansion.forcing.margins() if margin.may_hide]
-        vectors = [self.formula.acceleration, *self.resolved]
-        nodes = [*(node for vector in vectors for node in vector), *(margin.node for margin in hiding)]
-        at_end = Forcing(self.arithmetic, self.formula, 1, nodes, [end.t, *end.r, *end.v])
         values, uncancelled = at_end.values, at_end.uncancelled() if self.resolved else {}
 
         def squared_miss(vector: list[Expression]) -> Any:
@@ -113,10 +131,13 @@ class ForcedSteps(ExactSteps):
             later = polynomial([0.0] * 3 + [abs(term) for term in terms[3:]], abs(tau))
             unforeseen = abs(values[margin.node] - polynomial(terms[:3], tau)) + later
             excess = jnp.maximum(excess, (unforeseen / (margin.size + _TINY)) ** 2)
+        for own in _extra_series.excesses(expansion, self.rate_terms, at_end, tau) if self.rate_terms else ():
+            excess = jnp.maximum(excess, own**2)
         return excess
 
     def expand(self, node: Node) -> zonal.Expansion:
-        forcing = Forcing(self.arithmetic, self.formula, self.count, self.wanted, [node.t, *node.r, *node.v])
+        point, rates = [node.t, *node.r, *node.v], zip(self.formula.rates, self.rate_terms, strict=True)
+        forcing = Forcing(self.arithmetic, self.formula, self.count, self.wanted, point, rates)
         return zonal.expand(self.arithmetic, self.field, node.r, node.v, self.degree, forcing)
 
     def _energy_after(self, expansion: zonal.Expansion, energy: Array, h: Array) -> Array:
@@ -133,6 +154,8 @@ class ForcedSteps(ExactSteps):
             limit = jnp.minimum(limit, jnp.maximum(within, _CROSSING) if margin.is_singular else within)
         for vector in self.resolved:
             limit = jnp.minimum(limit, jnp.maximum(self._limit_of_shape(expansion, vector), _CROSSING))
+        for own in _extra_series.step_limits(expansion, self.rate_terms, self.log_tol + slack):
+            limit = jnp.minimum(limit, jnp.maximum(own, _CROSSING))
         return limit
 
     def _squares(self, expansion: zonal.Expansion, vector: list[Expression]) -> list[Any]:
@@ -177,7 +200,7 @@ def _power_of(formula: Formula) -> Expression:
 
     Drag and thrust are often one factor times a vector. Taking that factor out of the sum can save two products.
     """
-    acceleration, velocity = formula.acceleration, formula.inputs[4:]
+    acceleration, velocity = formula.acceleration, formula.inputs[4:7]
     forms: list[Any] = [dot(acceleration, velocity)]
     for factor in acceleration[0].operands:
         if all(node.kind == "product" and factor in node.operands for node in acceleration):

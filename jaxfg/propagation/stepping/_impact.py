@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfg.propagation.stepping._stepper import Node, Polynomial
+from jaxfg.propagation.stepping._stepper import Node, Polynomial, joined
 from jaxfg.series import as_array, dot, horner
 
 _POINTS = 16
@@ -58,9 +58,9 @@ class Surfaces(NamedTuple):
 
 
 def on_curve(curve: Polynomial, elapsed: Array) -> tuple[Array, Array]:
-    """The `(3, M)` positions and velocities at `(M,)` times since the start of a step."""
+    """The `(3, M)` positions at `(M,)` times since the start of a step, and the velocities with any extra variables."""
     r, derivative = horner(as_array(curve.coefficients)[:, :, None], elapsed * curve.rate)
-    return r, derivative * curve.rate
+    return r, joined(derivative * curve.rate, curve.extra_at(elapsed))
 
 
 def sampled(depth: Depth, curve: Polynomial, start: Array, low: Array, high: Array) -> Array:

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxfg import _backend
 from jaxfg._tracing import choose, pytrees, standard_promotion
 from jaxfg.propagation.stepping._collocation import Collocation, apply, collocation
-from jaxfg.propagation.stepping._model import Perturbed, Sides
+from jaxfg.propagation.stepping._model import Perturbed, Sides, with_acceleration
 from jaxfg.series import Vector, total
 
 # Picard's sweeps over the gradient by position: first alone, and then after each use of that by velocity.
@@ -24,12 +24,17 @@ _FIRST_SWEEPS, _SWEEPS_AN_ITERATION = 2, 3
 _MOST_ITERATIONS = 60
 _SOLVED = 2e-8  # The relative error of the accelerations' tangents. That of the states is far smaller.
 
+STIFFEST = 2.0  # The longest step, over the time in which extra variables drive each other by a factor e.
+
 # By the number of the state and the axis of the acceleration, a value at each node.
 Gradient = list[list[Array]]
 
 
 class Interval(NamedTuple):
-    """Where a step starts, how long it is, and on which side of each jump of a force it lies."""
+    """Where a step starts, how long it is, and on which side of each jump of a force it lies.
+
+    As in a `Node`, any extra variables follow the velocity, and their rates follow the accelerations.
+    """
 
     t: Array
     r: Array
@@ -44,8 +49,8 @@ class Interval(NamedTuple):
         """`(nodes, 3)`, under the accelerations `accelerations` at the nodes."""
         return (
             self.r
-            + (rule.nodes * self.span)[:, None] * self.v
-            + self.span**2 * apply(rule.position, accelerations)
+            + (rule.nodes * self.span)[:, None] * self.v[:3]
+            + self.span**2 * apply(rule.position, accelerations[:, :3])
         )
 
     def velocities(self, rule: Collocation, accelerations: Array) -> Array:
@@ -56,7 +61,7 @@ class Interval(NamedTuple):
 
     def end(self, rule: Collocation, accelerations: Array) -> tuple[Array, Array]:
         """The position and the velocity at the last node."""
-        r = self.r + self.span * self.v + self.span**2 * apply(rule.position[-1], accelerations)
+        r = self.r + self.span * self.v[:3] + self.span**2 * apply(rule.position[-1], accelerations[:, :3])
         return r, self.v + self.span * apply(rule.velocity[-1], accelerations)
 
 
@@ -95,7 +100,8 @@ def _tangent(skeleton: pytrees.Skeleton, is_forward: bool, primals: Any, tangent
         return _accelerations(model, interval, rule, states)
 
     states, d_states = pytrees.jvp_along(states_of, leaves, active)
-    gradient = _gradient(functools.partial(_accelerations, model, interval, rule), states, is_forward)
+    columns = gradient_at_nodes(functools.partial(_accelerations, model, interval, rule), states, is_forward)
+    gradient = [list(column.T) for column in columns]
     forcing = _product(gradient, d_states.T)
     # The forces know the start's position and velocity only through the nodes.
     own = {
@@ -116,18 +122,21 @@ _identity.defjvp(_tangent, symbolic_zeros=True)
 
 def _accelerations(model: Perturbed, interval: Interval, rule: Collocation, states: Array) -> Array:
     field, others = model._accelerations(model._environment(interval.times(rule)), states, interval.sides)
-    return model.body._gravity(states[:, :3]) + field + others
+    return with_acceleration(others, model.body._gravity(states[:, :3]) + field)
 
 
-def _gradient(function: Callable[[Array], Array], states: Array, is_forward: bool) -> Gradient:
-    """Each node's acceleration depends on its own state alone, so one direction serves them all."""
+def gradient_at_nodes(function: Callable[[Array], Array], inputs: Array, is_forward: bool) -> Array:
+    """`(inputs, nodes, results)`. Each node's results depend on its own inputs alone, so one direction serves all."""
+
+    def units(like: Array) -> Array:
+        return jnp.broadcast_to(
+            jnp.eye(like.shape[1], dtype=like.dtype)[:, None], (like.shape[1], *like.shape)
+        )
+
     if is_forward:
-        units = jnp.broadcast_to(jnp.eye(6, dtype=states.dtype)[:, None], (6, *states.shape))
-        columns = jax.vmap(lambda unit: jax.jvp(function, (states,), (unit,))[1])(units)
-    else:
-        units = jnp.broadcast_to(jnp.eye(3, dtype=states.dtype)[:, None], (3, len(states), 3))
-        columns = jax.vmap(jax.vjp(function, states)[1])(units)[0].T
-    return [list(column.T) for column in columns]
+        return jax.vmap(lambda unit: jax.jvp(function, (inputs,), (unit,))[1])(units(inputs))
+    results, back = jax.vjp(function, inputs)
+    return jax.vmap(back)(units(results))[0].T
 
 
 def _product(gradient: Gradient, changes: Iterable[Array]) -> Vector:
@@ -139,7 +148,7 @@ def _solved(by_position: Gradient, by_velocity: Gradient, rule: Collocation, for
     """The tangents of the accelerations. Both gradients are in units of the step's length."""
 
     def through_position(tangent: Vector) -> Vector:
-        return _product(by_position, (apply(rule.position, part) for part in tangent))
+        return _product(by_position, (apply(rule.position, part) for part in tangent[:3]))
 
     def through_velocity(tangent: Vector) -> Vector:
         return _product(by_velocity, (apply(rule.velocity, part) for part in tangent))
@@ -148,6 +157,10 @@ def _solved(by_position: Gradient, by_velocity: Gradient, rule: Collocation, for
         return lambda cotangent: jax.linear_transpose(function, cotangent)(cotangent)[0]
 
     stiffness, damping = (_largest(lax.stop_gradient(x)) for x in (by_position, by_velocity))
+    if (
+        len(by_velocity) > 3
+    ):  # Extra variables have units of their own, so only the step's limit bounds their effect.
+        damping = jnp.maximum(damping, STIFFEST)
     solve = functools.partial(_picard, stiffness, damping)
     return lax.custom_linear_solve(
         lambda x: x + (through_position(x) + through_velocity(x)) * -1,
@@ -158,8 +171,8 @@ def _solved(by_position: Gradient, by_velocity: Gradient, rule: Collocation, for
 
 
 def _largest(gradient: Gradient) -> Array:
-    """About the largest factor by which the gradient stretches a vector."""
-    return jnp.sqrt(jnp.max(total(entry**2 for column in gradient for entry in column)) / 3)
+    """About the largest factor by which the orbit's part of the gradient stretches a vector."""
+    return jnp.sqrt(jnp.max(total(entry**2 for column in gradient[:3] for entry in column[:3])) / 3)
 
 
 def _picard(stiffness: Array, damping: Array, by_position: Any, by_velocity: Any, forcing: Vector) -> Vector:

@@ -98,7 +98,9 @@ class Lookout(NamedTuple):
         """A switch at time zero is still to be crossed, so the first modes are those of a moment before."""
         state, zero = lax.stop_gradient(state), jnp.zeros((), state.dtype)
         before = -direction * self._overshoot(zero)
-        modes = self.fixed.modes(before, state + jnp.pad(state[3:], (0, 3)) * before, sides, None)
+        modes = self.fixed.modes(
+            before, state + jnp.pad(state[3:6], (0, len(state) - 3)) * before, sides, None
+        )
         caution = Caution(zero + jnp.finfo(state.dtype).max, zero + _SHORTEST, zero, zero)
         return sides._replace(modes=jnp.where(jnp.isnan(modes), 0, modes)), caution
 
@@ -247,7 +249,7 @@ class Lookout(NamedTuple):
         """Zero, with the derivative of the time of the margin's zero, less that of `t`."""
         reach = self._reach(lax.stop_gradient(t))
         offsets = np.array([-1, 0, 1], t.dtype) * exact_step(lax.stop_gradient(t), reach)
-        rates = lax.stop_gradient(jnp.concatenate([state[3:], acceleration]))
+        rates = lax.stop_gradient(jnp.concatenate([state[3:6], acceleration]))
         margins = switching.observed(t + offsets, state + offsets[:, None] * rates, sides)[0]
         own = jnp.sum(jnp.where(np.arange(margins.shape[1], dtype=t.dtype) == margin, margins, 0), axis=1)
         earlier, value, later = lax.stop_gradient(own)
@@ -269,5 +271,5 @@ class Lookout(NamedTuple):
 
 
 def _extended(node: Node, acceleration: Array, seconds: Array) -> Node:
-    r = node.r + (node.v + acceleration * (seconds / 2)) * seconds
+    r = node.r + (node.v[:3] + acceleration[:3] * (seconds / 2)) * seconds
     return node._replace(t=node.t + seconds, r=r, v=node.v + acceleration * seconds)

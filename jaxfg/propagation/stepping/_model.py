@@ -13,6 +13,7 @@ from jaxfg._interface import Centre
 from jaxfg._tracing import Module
 from jaxfg.bodies import Body
 from jaxfg.propagation.stepping._impact import Obstacle, Surfaces
+from jaxfg.propagation.stepping._layout import Layout
 from jaxfg.propagation.stepping._waves import Spectrum
 from jaxfg.series import Formula, NoSeriesError
 
@@ -69,8 +70,8 @@ class Profile(NamedTuple):
         spectrum: Gives that of any gravity with short waves. It has no derivative.
         rough_field: If there is a gravity field: from the environment and a position to most of its acceleration,
             for a small part of the work.
-        edges: If a built-in force has kinks, as at a shadow's edges: from the environment and a position to smooth
-            values that change sign there.
+        edges: If a built-in force has kinks, as at a shadow's edges: from the environment, a state and the
+            sides to smooth values that change sign there.
         obstacle: Another body that can be hit.
         has_field: Whether that field is a whole one, which is costly to sample again, and not only tilted zonals.
         has_functions: Whether any force has a function of the user's.
@@ -81,7 +82,7 @@ class Profile(NamedTuple):
     longest_step: Callable[[Array], Array | float]
     spectrum: Callable[[], Spectrum | None]
     rough_field: Callable[[Any, Array], Array] | None
-    edges: Callable[[Any, Array], Array] | None
+    edges: Callable[[Any, Array, Sides], Array] | None
     obstacle: Obstacle | None
     has_field: bool
     has_functions: bool
@@ -95,6 +96,8 @@ class Perturbed(Module):
     """
 
     body: eqx.AbstractVar[Body]
+    _layout: eqx.AbstractVar[Layout | None]
+    """That of the extra variables. A `state` below has them after its six numbers."""
 
     @abc.abstractmethod
     def _environment(self, times: Array) -> Any:
@@ -102,7 +105,23 @@ class Perturbed(Module):
 
     @abc.abstractmethod
     def _accelerations(self, environment: Any, states: Array, sides: Sides) -> tuple[Array, Array]:
-        """The `(M, 3)` accelerations at those times: a gravity field's less the body's, and all the others'."""
+        """At those times, a field's `(M, 3)` accelerations less the body's, and `(M, 3 + K)` others with the rates."""
+
+    @abc.abstractmethod
+    def _rates(self, environment: Any, states: Array, sides: Sides) -> Array:
+        """Those `(M, K)` rates of the extra variables alone."""
+
+    @abc.abstractmethod
+    def _is_within_limits(self, t: Array, state: Array, sides: Sides) -> Array:
+        """Whether the extra variables are finite, any mass is above zero, and any throttle at most 1."""
+
+    @abc.abstractmethod
+    def _with_extra(self, layout: Layout | None) -> Self:
+        """The same model, for states with these extra variables. It is not yet traced."""
+
+    @abc.abstractmethod
+    def _weighed(self, state: Array) -> Self:
+        """The same model, whose areas over mass are for the mass in this `state`, unless it has one already."""
 
     @abc.abstractmethod
     def _jump_times(self) -> Array:
@@ -173,6 +192,10 @@ def centre_of(model: Model) -> Centre | None:
     return model._centre() if is_perturbed(model) else None
 
 
+def layout_of(model: Model) -> Layout | None:
+    return model._layout if is_perturbed(model) else None
+
+
 def body_of(model: Any) -> Body:
     return model.body if is_perturbed(model) else model
 
@@ -191,9 +214,16 @@ def surfaces_of(model: Model, floor: Array) -> Surfaces:
 
 
 def perturbation(model: Perturbed, t: Array, state: Array, sides: Sides) -> Array:
-    """The acceleration at one time and state, less the body's."""
+    """The acceleration at one time and state, less the body's, and after it the rates of any extra variables."""
     field, others = model._accelerations(model._environment(t[None]), state[None], sides)
-    return (field + others)[0]
+    return with_acceleration(others, field)[0]
+
+
+def with_acceleration(rates: Array, acceleration: Array) -> Array:
+    """`(..., 3 + K)` rates with `(..., 3)` added to their first three."""
+    if rates.shape[-1] == 3:
+        return acceleration + rates
+    return jnp.concatenate([acceleration + rates[..., :3], rates[..., 3:]], axis=-1)
 
 
 class Cut(NamedTuple):

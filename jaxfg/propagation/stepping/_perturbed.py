@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxfg._tracing import choose, frozen
@@ -17,10 +18,19 @@ from jaxfg.propagation.stepping import _control
 from jaxfg.propagation.stepping._collocation import apply, collocation
 from jaxfg.propagation.stepping._control import Control, Evidence
 from jaxfg.propagation.stepping._exact import LONGEST
+from jaxfg.propagation.stepping._extra import ExtraVariables
 from jaxfg.propagation.stepping._linearised import Interval, with_implicit_derivative
 from jaxfg.propagation.stepping._lookout import Landing, Lookout
-from jaxfg.propagation.stepping._model import Perturbed, Sides, cut_at_jump, initial_sides
-from jaxfg.propagation.stepping._stepper import Leg, Node, Piece, Polynomial, Stepper, exact_step
+from jaxfg.propagation.stepping._model import Perturbed, Sides, cut_at_jump, initial_sides, with_acceleration
+from jaxfg.propagation.stepping._stepper import (
+    Leg,
+    Node,
+    Piece,
+    Polynomial,
+    Stepper,
+    exact_step,
+    failed_unless,
+)
 from jaxfg.propagation.stepping._waves import Waves
 from jaxfg.series import Looped, dot, horner, lagrange_start, zonal
 
@@ -35,7 +45,7 @@ class _Memory(NamedTuple):
     caution: Any
     """That of the `Lookout`, if there is one."""
     accelerations: Array
-    """`(nodes, 3)`: the whole acceleration in the last attempt."""
+    """`(nodes, 3 + K)`: the whole acceleration in the last attempt, and the rates of any extra variables."""
     perturbations: Array
     """`(nodes, 3)`: the share of it that is not the body's, if the next attempt refines that one."""
     latest: Array
@@ -63,16 +73,19 @@ class PerturbedSteps(Stepper):
         self.rule = collocation(self.profile.nodes, tol.dtype)
         self.tol, self.spectrum = lax.stop_gradient(tol), model._profile().spectrum()
         self.degree, self.valid = self.profile.nodes + 1, (tol > 0) & (tol < 1)
+        self.has_extra = model._layout is not None
+        self.width = 6 + (model._layout.size if model._layout else 0)
 
     def start(self, state: Array, direction: Array) -> Node:
         node, zeros = super().start(state, direction), jnp.zeros((len(self.rule.nodes), 3), state.dtype)
         control, sides = _control.first(self._rate(node)), initial_sides(self.model, direction)
         sides, caution = self.lookout.start(state, direction, sides) if self.lookout else (sides, ())
-        return node._replace(memory=_Memory(control, sides, caution, zeros, zeros, zeros[0]))
+        rates = jnp.zeros((len(zeros), len(node.v)), state.dtype)
+        return node._replace(memory=_Memory(control, sides, caution, rates, zeros, zeros[0]))
 
     def placeholder(self, node: Node) -> _CollocatedStep:
         landing = Landing(node.t, node.t, node.memory.sides.modes) if self.lookout else ()
-        return _CollocatedStep(node.r, node.v, node.t, node.memory.accelerations, node.v, node.t, landing)
+        return _CollocatedStep(node.r, node.v, node.t, node.memory.accelerations, node.r, node.t, landing)
 
     def failure(self, end: Node) -> Array | int:
         return self.lookout.failure(end.memory.caution) if self.lookout else super().failure(end)
@@ -87,12 +100,17 @@ class PerturbedSteps(Stepper):
         unit = jnp.where(curve.span == 0, 1, curve.span)
         rate = 1 / unit
         # XLA never repeats a division. Without one, it would find the terms again for each power.
-        powers = apply(self.rule.integrated, apply(self.rule.terms, curve.accelerations) / (rate * rate))
+        terms = apply(self.rule.terms, curve.accelerations)
+        powers = apply(self.rule.integrated, terms[:, :3] / (rate * rate))
         # The energy correction enters as x^3 - x^2, which changes nothing at the ends but the last velocity.
         low = jnp.stack(
-            [curve.r, curve.v * unit, -curve.energy_correction * unit, curve.energy_correction * unit]
+            [curve.r, curve.v[:3] * unit, -curve.energy_correction * unit, curve.energy_correction * unit]
         )
-        return Polynomial(powers + jnp.pad(low, ((0, len(powers) - len(low)), (0, 0))), rate)
+        orbit = Polynomial(powers + jnp.pad(low, ((0, len(powers) - len(low)), (0, 0))), rate)
+        if not self.has_extra:
+            return orbit
+        once = self.rule.powers / np.arange(1, len(terms) + 1, dtype=terms.dtype)[:, None]
+        return orbit._replace(extra=jnp.vstack([curve.v[3:], apply(once, terms[:, 3:]) / rate]))
 
     def step(self, node: Node, leg: Leg) -> Piece:
         curve, memory = self._attempt(lax.stop_gradient(node), leg)
@@ -100,6 +118,9 @@ class PerturbedSteps(Stepper):
         is_accepted = self.accepted(curve)
         if self.lookout:
             end = self.lookout.stopped(end, memory.caution)
+        if self.has_extra:
+            reached = lax.stop_gradient((end.t, jnp.concatenate([end.r, end.v]), end.memory))
+            end = failed_unless(self.model._is_within_limits(*reached), end)
         onward = choose(is_accepted, end, self.checkpoint(node))
         return Piece(curve, onward._replace(memory=memory._replace(sides=onward.memory)))
 
@@ -119,7 +140,7 @@ class PerturbedSteps(Stepper):
         r, v = interval.end(self.rule, accelerations)
         curve = found._replace(r=node.r, v=node.v, span=interval.span, accelerations=accelerations)
         end, after = (
-            Node(node.t + interval.span, r, v + found.energy_correction),
+            Node(node.t + interval.span, r, with_acceleration(v, found.energy_correction)),
             lax.stop_gradient(cut.sides),
         )
         if self.lookout:
@@ -127,17 +148,19 @@ class PerturbedSteps(Stepper):
             after = after._replace(modes=found.landing.modes)
         return Piece(curve, end._replace(memory=after))
 
-    def _attempt(self, node: Node, leg: Leg) -> tuple[_CollocatedStep, _Memory]:
-        memory, model, rule, rate = node.memory, self.model, self.rule, self._rate(node)
+    def _attempt(self, start: Node, leg: Leg) -> tuple[_CollocatedStep, _Memory]:
+        memory, model, rule, rate = start.memory, self.model, self.rule, self._rate(start)
         refining = memory.control.samplings > 0
-        planned, span = self._plan(node, leg, rate)
-        interval = Interval(node.t, node.r, node.v, span, memory.sides)
+        planned, span = self._plan(start, leg, rate)
+        whole = Interval(start.t, start.r, start.v, span, memory.sides)
+        node, interval = start._replace(v=start.v[:3]), whole._replace(v=start.v[:3])  # The orbit alone.
         environment = model._environment(interval.times(rule))
+        extra = ExtraVariables(model, rule, self.tol, whole, environment)
 
         # The path along which to sample: under gravity, a rough field, and a guess at the rest.
         guess = self._series(node, span)
         perturbations = jnp.where(refining, memory.perturbations, _carried_along(memory.latest, node, guess))
-        accelerations = jnp.where(refining, memory.accelerations, self._gravity(guess) + perturbations)
+        accelerations = jnp.where(refining, memory.accelerations[:, :3], self._gravity(guess) + perturbations)
         if rough_field := self.profile.rough_field:
             r = interval.positions(rule, self._sweeps(interval, accelerations, perturbations, 1))
             perturbations = jnp.where(
@@ -147,7 +170,12 @@ class PerturbedSteps(Stepper):
         accelerations = self._sweeps(interval, accelerations, perturbations, _SWEEPS_BEFORE)
         r, v = interval.positions(rule, accelerations), interval.velocities(rule, accelerations)
 
-        field, others = model._accelerations(environment, jnp.hstack([r, v]), memory.sides)
+        sampled = jnp.hstack([r, v])
+        if self.has_extra:
+            swept = extra.along(sampled, jnp.where(refining, memory.accelerations[:, 3:], 0))
+            sampled = jnp.hstack([sampled, swept.values])
+        field, others = model._accelerations(environment, sampled, memory.sides)
+        others = others[:, :3]
         perturbations = field + others
         almost = self._sweeps(interval, self._gravity(r) + perturbations, perturbations, _SWEEPS_AFTER - 1)
         path = interval.positions(rule, almost)
@@ -164,32 +192,39 @@ class PerturbedSteps(Stepper):
             work += self._work_of_time(interval, accelerations, others, v, r_end - r[-1])
         energy_correction = self._energy_correction(node, r_end, v_end, work)
 
+        rates, extra_error = accelerations, None
+        if self.has_extra:
+            best = interval.states(rule, accelerations)
+            swept = extra.along(best, swept.rates)
+            rates, extra_error = jnp.hstack([accelerations, swept.rates]), extra.error(best, swept)
+
         path_change, radius2 = path - r, dot(node.r, node.r)
         speed2 = dot(node.v, node.v) * jnp.sqrt(radius2) / model.body.mu
         waves = self.spectrum.along(r, v, abs(span)) if self.spectrum else Waves()
         evidence = Evidence(
-            node.t,
-            span,
-            planned,
-            radius2,
-            rate,
-            speed2,
-            gravity,
-            field,
-            others,
-            path_change,
-            accelerations - almost,
-            waves,
+            t=node.t,
+            span=span,
+            planned=planned,
+            radius2=radius2,
+            rate=rate,
+            speed2=speed2,
+            gravity=gravity,
+            field=field,
+            others=others,
+            path_change=path_change,
+            last_sweep=accelerations - almost,
+            waves=waves,
+            extra_error=extra_error,
         )
         verdict, control = _control.judge(memory.control, evidence, rule, self.tol, self.profile.has_field)
         latest = jnp.where(verdict == _control.ACCEPTED, others[-1], memory.latest)
-        curve = _CollocatedStep(node.r, node.v, span, accelerations, energy_correction, verdict)
-        after = _Memory(control, memory.sides, memory.caution, accelerations, perturbations, latest)
+        curve = _CollocatedStep(start.r, start.v, span, rates, energy_correction, verdict)
+        after = _Memory(control, memory.sides, memory.caution, rates, perturbations, latest)
         if not self.lookout:
             return curve, after
         # A zero is placed on the best path. If there is none to place, the sampled one saves evaluating again.
-        states = interval.states(rule, accelerations) if len(memory.sides.modes) else jnp.hstack([r, v])
-        return self._overruled(self.lookout, node, leg, curve, after, states)
+        states = whole.states(rule, rates) if len(memory.sides.modes) else sampled
+        return self._overruled(self.lookout, start, leg, curve, after, states)
 
     def _overruled(
         self, lookout: Lookout, node: Node, leg: Leg, curve: _CollocatedStep, after: _Memory, states: Array
@@ -209,13 +244,13 @@ class PerturbedSteps(Stepper):
         hop = curve._replace(
             span=0 * node.t,
             accelerations=jnp.broadcast_to(curve.accelerations[0], curve.accelerations.shape),
-            energy_correction=0 * node.v,
+            energy_correction=0 * node.r,
             verdict=_control.ACCEPTED + 0 * node.t,
         )
         curve = choose(ruling.is_hop, hop, curve)
 
         r, v = interval._replace(span=curve.span).end(self.rule, curve.accelerations)
-        end = Node(node.t + curve.span, r, v + curve.energy_correction)
+        end = Node(node.t + curve.span, r, with_acceleration(v, curve.energy_correction))
         sides = choose(ruling.is_hop, before.sides, cut.sides)
         landing, caution = lookout.landing(ruling, end, curve.accelerations[-1], sides)
         caution = choose(self.accepted(curve), caution, ruling.retried)
@@ -246,7 +281,7 @@ class PerturbedSteps(Stepper):
         mu, elapsed = self.model.body.mu, self.rule.nodes * span
         f, g = lagrange_start(mu, node.r, node.v, elapsed)
         zonals = self.model.body._gravity(node.r, central=0.0)
-        return f[:, None] * node.r + g[:, None] * node.v + (elapsed**2 / 2)[:, None] * zonals
+        return f[:, None] * node.r + g[:, None] * node.v[:3] + (elapsed**2 / 2)[:, None] * zonals
 
     def _gravity(self, positions: Array) -> Array:
         return self.model.body._gravity(positions)
@@ -282,8 +317,9 @@ class PerturbedSteps(Stepper):
         """The share of the step `h` that lies before the first change of sign of the `edges`."""
         rule, model = self.rule, self.model
         interval = Interval(node.t, node.r, node.v, h, node.memory.sides)
-        r = interval.positions(rule, self._gravity(self._series(node, h)))
-        values = jax.vmap(edges)(model._environment(interval.times(rule)), r)
+        coasting = jnp.pad(self._gravity(self._series(node, h)), ((0, 0), (0, len(node.v) - 3)))
+        environment, states = model._environment(interval.times(rule)), interval.states(rule, coasting)
+        values = jax.vmap(lambda at, state: edges(at, state, interval.sides))(environment, states)
         signs = apply(rule.to_grid, values) > 0
         beyond = jnp.min(jnp.where(signs != signs[0], rule.grid[:, None], jnp.inf), axis=0)
         high = jnp.minimum(beyond, 1)

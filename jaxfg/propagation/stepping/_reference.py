@@ -17,7 +17,9 @@ from jaxfg.propagation.stepping._model import (
     body_of,
     cut_at_jump,
     initial_sides,
+    layout_of,
     perturbation,
+    with_acceleration,
 )
 from jaxfg.propagation.stepping._stepper import (
     Leg,
@@ -26,6 +28,7 @@ from jaxfg.propagation.stepping._stepper import (
     Polynomial,
     Stepper,
     exact_step,
+    failed_unless,
     finish,
     states_at,
 )
@@ -50,17 +53,18 @@ class _PointwiseSteps(Stepper):
 
     def __init__(self, model: Model, step: Array, is_differentiated: bool) -> None:
         self.model, self.length = model._prepared() if isinstance(model, Perturbed) else model, step
-        self.valid = (step > 0) & jnp.isfinite(step)
+        self.valid, self.layout = (step > 0) & jnp.isfinite(step), layout_of(model)
+        self.width = 6 + (self.layout.size if self.layout else 0)
         lookout = Lookout.of(self.model, is_differentiated)
         # The step's length is the user's choice, so only switches are looked for.
         self.lookout = lookout if lookout and len(lookout.fixed.is_kink) else None
 
     def right_hand_side(self, t: Array, y: Array, sides: Sides) -> Array:
         """The time derivative of the state `y`."""
-        model, a = self.model, body_of(self.model).acceleration(t, y)
+        model, a = self.model, body_of(self.model).acceleration(t, y[:6])
         if isinstance(model, Perturbed):
-            a += perturbation(model, t, y, sides)
-        return jnp.concatenate([y[3:], a])
+            a = with_acceleration(perturbation(model, t, y, sides), a)
+        return jnp.concatenate([y[3:6], a])
 
     def runge_kutta(self, t: Array, y: Array, k1: Array, h: Array, sides: Sides) -> Array:
         """The change in `y` over one classical fourth-order step."""
@@ -90,7 +94,8 @@ class _PointwiseSteps(Stepper):
         return self.lookout.failure(end.memory.caution) if self.lookout else super().failure(end)
 
     def placeholder(self, node: Node) -> Polynomial:
-        return Polynomial(jnp.zeros((self.degree + 1, 3), node.t.dtype), node.t)
+        extra = jnp.zeros((4, self.layout.size), node.t.dtype) if self.layout else None
+        return Polynomial(jnp.zeros((self.degree + 1, 3), node.t.dtype), node.t, extra)
 
     def step(self, node: Node, leg: Leg) -> Piece:
         (sides, f, history, caution), direction = node.memory, leg.direction
@@ -107,7 +112,9 @@ class _PointwiseSteps(Stepper):
         y, h = jnp.concatenate([node.r, node.v]), jnp.where(cut.at_jump, shortened, whole)
         change, history = self.change(node.t, y, f, h, sides, history, cut.at_jump | is_shortened)
         f_end = self.right_hand_side(node.t + h, y + change, sides)
-        curve = Polynomial(_hermite(y, change, f, f_end, h), 1 / h)
+        ends = y, change, f, f_end
+        extra = _cubic(*(x[6:] for x in ends), h) if self.layout else None
+        curve = Polynomial(_hermite(*(x[:6] for x in ends), h), 1 / h, extra)
         end = Node(node.t + h, node.r + change[:3], node.v + change[3:])
         if len(sides.passed):
             end = choose(cut.at_jump, finish(node, curve, cut.h).end, end)
@@ -117,6 +124,9 @@ class _PointwiseSteps(Stepper):
         if self.lookout or len(sides.passed):
             restart = self.right_hand_side(end.t, jnp.concatenate([end.r, end.v]), end.memory.sides)
             end = end._replace(memory=end.memory._replace(f=restart))
+        if self.layout and isinstance(self.model, Perturbed):
+            reached = lax.stop_gradient((end.t, jnp.concatenate([end.r, end.v]), end.memory.sides))
+            end = failed_unless(self.model._is_within_limits(*reached), end)
         return Piece(curve, end)
 
     def _overruled(
@@ -151,6 +161,11 @@ def _hermite(y: Array, change: Array, f: Array, f_end: Array, h: Array) -> Array
     return jnp.stack([y[:3], c1, c2, 10 * r - 4 * v + a / 2, 7 * v - 15 * r - a, 6 * r - 3 * v + a / 2])
 
 
+def _cubic(y: Array, change: Array, f: Array, f_end: Array, h: Array) -> Array:
+    """The cubic in t / h that has the values and the rates of both ends."""
+    return jnp.stack([y, h * f, 3 * change - h * (2 * f + f_end), h * (f + f_end) - 2 * change])
+
+
 class RungeKuttaSteps(_PointwiseSteps):
     def history(self, state: Array) -> Any:
         return ()
@@ -163,7 +178,7 @@ class AdamsSteps(_PointwiseSteps):
     """The history is the last three time derivatives, and how many of them are real."""
 
     def history(self, state: Array) -> Any:
-        return jnp.zeros((3, 6), state.dtype), jnp.zeros((), state.dtype)
+        return jnp.zeros((3, len(state)), state.dtype), jnp.zeros((), state.dtype)
 
     def change(self, t: Array, y: Array, f: Array, h: Array, sides: Sides, history: Any, cut: Array) -> Any:
         (f1, f2, f3), known = history

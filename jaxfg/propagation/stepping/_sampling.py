@@ -20,7 +20,7 @@ from jaxfg.propagation.stepping._zeros import Until
 class Problem(NamedTuple):
     """One member's inputs. `floor` is the radius below which it stops with `IMPACT`."""
 
-    state: Array  # (6,)
+    state: Array  # (6 + K,), with any extra variables.
     times: Array  # (T,)
     model: Model
     method: Method

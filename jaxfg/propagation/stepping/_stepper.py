@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfg._backend import polynomial
 from jaxfg._tracing import Module
 from jaxfg.propagation.stepping._status import Status
-from jaxfg.series import Arithmetic, horner
+from jaxfg.series import Arithmetic, Vector, horner
 
 
 class Leg(NamedTuple):
@@ -20,7 +21,11 @@ class Leg(NamedTuple):
 
 
 class Node(NamedTuple):
-    """Where a step starts. `r` and `v` are arrays, or `Vector`s in unrolled arithmetic."""
+    """Where a step starts. `r` and `v` are arrays, or `Vector`s in unrolled arithmetic.
+
+    Any extra variables follow the velocity in `v`, since their equations are of first order too. Their rates then
+    follow each acceleration.
+    """
 
     t: Array
     r: Any
@@ -29,10 +34,21 @@ class Node(NamedTuple):
 
 
 class Polynomial(NamedTuple):
-    """The position is `sum(coefficients[k] * (rate * elapsed)**k)`."""
+    """The position is `sum(coefficients[k] * (rate * elapsed)**k)`.
+
+    `extra` has the coefficients of any extra variables: an array with a column for each, or a list for each.
+    """
 
     coefficients: Any
     rate: Array
+    extra: Any = None
+
+    def extra_at(self, elapsed: Array) -> list[Array]:
+        """Each extra variable, in the shape of `elapsed`."""
+        tau = elapsed * self.rate
+        if self.extra is None or isinstance(self.extra, list):
+            return [polynomial(terms, tau) for terms in self.extra or ()]
+        return list(horner(self.extra.reshape(self.extra.shape + (1,) * tau.ndim), tau)[0])
 
 
 class Piece(NamedTuple):
@@ -143,13 +159,25 @@ def exact_step(t: Array, h: Array) -> Array:
 def finish(node: Node, curve: Polynomial, h: Array, memory: Any = ()) -> Piece:
     """The piece that follows a polynomial for `h` seconds."""
     r, derivative = horner(curve.coefficients, h * curve.rate)
-    return Piece(curve, Node(node.t + h, r, derivative * curve.rate, memory))
+    return Piece(curve, Node(node.t + h, r, joined(derivative * curve.rate, curve.extra_at(h)), memory))
+
+
+def joined(v: Any, extra: list[Array]) -> Any:
+    """A velocity with the extra variables after it."""
+    if not extra:
+        return v
+    return Vector([*v, *extra]) if isinstance(v, Vector) else jnp.concatenate([v, jnp.stack(extra)])
+
+
+def failed_unless(is_valid: Array, end: Node) -> Node:
+    """`end`, or a node at which the run fails."""
+    return end._replace(t=jnp.where(is_valid, end.t, jnp.nan))
 
 
 def states_at(curve: Polynomial, elapsed: Array) -> Array:
-    """`(M, 6)` states at `(M,)` times."""
-    coefficients, rate = curve
+    """`(M, 6 + K)` states at `(M,)` times."""
+    coefficients, rate, _ = curve
     r, derivative = horner(
         coefficients if isinstance(coefficients, list) else coefficients[:, :, None], elapsed * rate
     )
-    return jnp.stack([*r, *(derivative * rate)], axis=-1)
+    return jnp.stack([*r, *(derivative * rate), *curve.extra_at(elapsed)], axis=-1)

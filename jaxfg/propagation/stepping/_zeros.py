@@ -4,6 +4,7 @@ A change of sign counts, even by a jump, with two exceptions. One is a jump agai
 trend, as where an angle wraps or a tangent has its pole. The other is noise about a value that stays zero.
 """
 
+import inspect
 from typing import Any, NamedTuple
 
 import jax
@@ -12,12 +13,29 @@ from jax import Array, lax
 
 from jaxfg import _backend
 from jaxfg._tracing import choose
+from jaxfg.functions import Traced, prepared, shaped
 from jaxfg.propagation.stepping._impact import first_meeting, on_curve, sampled
+from jaxfg.propagation.stepping._layout import Layout
 from jaxfg.propagation.stepping._stepper import Polynomial
 
 _STATE_NOISE = 5e-11  # The relative error of a state between the ends of a step.
 NOISE_RATE = 1e3  # How many times its own size such noise can change in a radian.
 _MOST_WRAPS = 16  # In one step.
+
+
+def traced_event(function: Any, layout: Layout | None, dtype: Any, what: str) -> Traced:
+    """A user's `function(t, state)` as one of the whole vector. One with a parameter `extra` is given that too."""
+    if not callable(function):
+        raise TypeError(f"{what} must be a function of (t, state), not {function!r}.")
+    parameter = inspect.signature(function).parameters.get("extra")
+    if parameter and layout is None and parameter.default is parameter.empty:
+        raise ValueError(f"{what} has a parameter `extra`, and no extra= was given.")
+
+    def call(function: Any, t: Array, whole: Array) -> Array:
+        more = {"extra": layout.split(whole[6:])} if parameter and layout else {}
+        return function(t, whole[:6], **more)
+
+    return prepared(function, shaped((), (6 + (layout.size if layout else 0),), dtype=dtype), (), what, call)
 
 
 def level(function: Any, t: Array, state: Array) -> Array:
@@ -30,10 +48,11 @@ def level(function: Any, t: Array, state: Array) -> Array:
 
 def noise_of(function: Any, t: Array, state: Array) -> Array:
     """How much the errors of a state can change the function's value."""
-    derivatives = jax.jacfwd(level, 2)(function, t, state).reshape(2, 3)
-    lengths = jnp.linalg.norm(state.reshape(2, 3), axis=1)
+    derivatives = jax.jacfwd(level, 2)(function, t, state)
+    lengths, slopes = (jnp.linalg.norm(x[:6].reshape(2, 3), axis=1) for x in (state, derivatives))
+    effect = jnp.sum(lengths * slopes) + jnp.sum(abs(state * derivatives)[6:])
     share = max(_STATE_NOISE, 4 * float(jnp.finfo(state.dtype).eps))
-    return jnp.nan_to_num(share * jnp.sum(lengths * jnp.linalg.norm(derivatives, axis=1)), posinf=0)
+    return jnp.nan_to_num(share * effect, posinf=0)
 
 
 def is_wrap(side: Array, rate_before: Array, rate_after: Array) -> Array:
@@ -74,7 +93,7 @@ class Until(NamedTuple):
         values = sampled(self._values, curve, start, low, length)
         state = jnp.concatenate(on_curve(curve, low[None]))[:, 0]
         noise = noise_of(self.function, start + self.zero, state)
-        radians = abs(length) * jnp.linalg.norm(state[3:]) / jnp.linalg.norm(state[:3])
+        radians = abs(length) * jnp.linalg.norm(state[3:6]) / jnp.linalg.norm(state[:3])
         is_quiet = jnp.all(abs(values) < noise) & (jnp.ptp(values) < NOISE_RATE * noise * radians)
         # Just after a burn a function that was quiet is zero, give or take rounding.
         opening = jnp.where((side == 0) & ~is_first & (start == 0), self._opening(values), values[0])

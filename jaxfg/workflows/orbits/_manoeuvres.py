@@ -4,21 +4,47 @@ import math
 
 import numpy as np
 
+from jaxfg.forces import ForceModel, with_masses
 from jaxfg.io import Manoeuvre, local_axes
 from jaxfg.propagation import Burns, Model, propagate, shifted
 
 _SLICE = 5.0  # s. A longer burn is flown as an impulse in the middle of each slice.
 # A burn of more slices than this is weak, and gets longer ones up to these seconds. They place it within a metre.
 _USUAL_SLICES, _LONGEST_SLICE = 2000, 300.0
+_MASS_STEP = 1e-3  # The share of the mass in each step by which drag and sunlight feel it fall.
+
+
+def with_falling_mass(model: ForceModel, manoeuvres: list[Manoeuvre]) -> ForceModel:
+    """The model whose areas over mass follow the burns."""
+    edges, masses = [], []
+    for start, duration, _, _, (before, after) in sorted(manoeuvres, key=lambda one: one.start):
+        if after < before:
+            count = math.ceil((1 - after / before) / _MASS_STEP) if duration else 1
+            edges += list(start + duration * (np.arange(count) + 0.5) / count)
+            masses += list(np.linspace(before, after, count + 1)[1 if masses else 0 :])
+    if not edges:
+        return model
+    distinct, counts = np.unique(edges, return_counts=True)  # Burns may overlap.
+    return with_masses(model, distinct, np.sort(masses)[::-1][np.append(0, np.cumsum(counts))])
 
 
 def impulses(manoeuvres: list[Manoeuvre]) -> list[Manoeuvre]:
     """Slices of the burns, in time order. Each keeps its own duration."""
     slices = []
-    for start, duration, delta_v, axes in manoeuvres:
+    for start, duration, delta_v, axes, (before, after) in manoeuvres:
         count = max(min(math.ceil(duration / _SLICE), _USUAL_SLICES), math.ceil(duration / _LONGEST_SLICE), 1)
         middles = start + duration * (np.arange(count) + 0.5) / count
-        slices += [Manoeuvre(t, duration / count, delta_v / count, axes) for t in middles]
+        # By the rocket equation, each slice's share is that of the logarithm of the mass.
+        gains = (
+            -np.diff(np.log(np.linspace(before, after, count + 1)))
+            if after < before * (1 - 1e-6)
+            else np.ones(count)
+        )
+        shares = gains / gains.sum()
+        slices += [
+            Manoeuvre(t, duration / count, delta_v * share, axes)
+            for t, share in zip(middles, shares, strict=True)
+        ]
     return sorted(slices, key=lambda one: one.start)
 
 
@@ -30,7 +56,7 @@ def as_burns(
     burns = []
     for direction in 1, -1:
         now, current = 0.0, state
-        for when, duration, delta_v, axes in [
+        for when, duration, delta_v, axes, _ in [
             one for one in within[::direction] if (one.start >= 0) == (direction > 0)
         ]:
             impulse = from_gcrf @ delta_v

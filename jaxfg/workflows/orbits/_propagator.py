@@ -14,7 +14,7 @@ from jaxfg.forces import ForceModel, lowest_height, propagate_alone, with_areas
 from jaxfg.frames import DAY, transform
 from jaxfg.io import Catalogue, States
 from jaxfg.propagation import MAX_STEPS, Burns, Model, Solution, Status, propagate, shifted
-from jaxfg.workflows.orbits._manoeuvres import as_burns
+from jaxfg.workflows.orbits._manoeuvres import as_burns, with_falling_mass
 from jaxfg.workflows.orbits._models import J2, ModelChoice
 
 _BATCH_STATES = 10**6  # Held in memory at once: 48 MB.
@@ -110,10 +110,11 @@ class Propagator:
         check_reach(times, is_dated=bool(need))
 
     def _model_of(self, row: int) -> Model:
-        if row not in self.areas:
-            return self.model
-        assert isinstance(self.model, ForceModel)
-        return with_areas(self.model, self.areas[row] | self.choice._areas())
+        if not isinstance(model := self.model, ForceModel):
+            return model
+        if row in self.areas:
+            model = with_areas(model, self.areas[row] | self.choice._areas())
+        return with_falling_mass(model, self.given.manoeuvres.get(row, []))
 
     def _burns(self, index: int) -> Burns | None:
         if self.given.epoch is None:

@@ -20,7 +20,8 @@ from jaxfg.series._arithmetic import (
     horner,
     total,
 )
-from jaxfg.series._expressions import Expression, partials, terms_needed
+from jaxfg.series._expressions import Expression, partials, products_in, terms_needed
+from jaxfg.series._factoring import scalar_product
 from jaxfg.series._forcing import Forcing
-from jaxfg.series._formula import Formula, NoSeriesError, formula_of, products_in
+from jaxfg.series._formula import Formula, NoSeriesError, formula_of
 from jaxfg.series._zonal import lagrange_start

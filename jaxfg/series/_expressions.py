@@ -180,6 +180,11 @@ def terms_needed(wanted: Iterable[tuple[Expression, int]]) -> dict[Expression, i
     return dict(sorted(needed.items(), key=lambda item: item[0].index))
 
 
+def products_in(results: Iterable[Expression]) -> float:
+    """How many products of two series give these nodes."""
+    return sum(node.products for node in terms_needed((result, 2) for result in results))
+
+
 def partials(results: list[Expression], variable: Expression) -> list[Expression]:
     """The derivatives of `results` by an input or a parameter."""
     tangents = {variable: variable._node(1)}

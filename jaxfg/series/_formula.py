@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxfg._backend import internals
 from jaxfg._tracing import pytrees
-from jaxfg.series._expressions import FUNCTIONS, Expression, terms_needed
+from jaxfg.series._expressions import FUNCTIONS, Expression, products_in, terms_needed
+from jaxfg.series._factoring import cheapest
 
 # Beyond these, the series would compile for much longer than collocation, and run little faster.
 _MOST_PRODUCTS, _MOST_NODES = 60, 400
@@ -67,11 +68,6 @@ class Formula(NamedTuple):
     limits: list[Expression]
 
 
-def products_in(results: list[Expression]) -> float:
-    """How many products of two series give these nodes."""
-    return sum(node.products for node in terms_needed((result, 2) for result in results))
-
-
 def formula_of(force: Callable[[Any, Array, Array], Array], pytree: Any, extra: int = 0) -> Formula:
     """That of `force(pytree, t, state)`: the acceleration, `extra` rates, and any limits. Raises `NoSeriesError`."""
     if not internals.available():
@@ -90,7 +86,7 @@ def formula_of(force: Callable[[Any, Array, Array], Array], pytree: Any, extra: 
     (result,) = internals.evaluate(
         graph, [np.array(inputs[0]), np.array(inputs[1:]), *parameters], reader.apply
     )
-    results = list(reader.as_nodes(result))
+    results = cheapest(list(reader.as_nodes(result)))
     used, products = terms_needed((node, 2) for node in results), products_in(results)
     if products > _MOST_PRODUCTS or len(used) > _MOST_NODES:
         raise NoSeriesError(

@@ -6,22 +6,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfg._backend import polynomial, rough_log2
-from jaxfg.series import Expression, Forcing, Formula, terms_needed, zonal
+from jaxfg.series import Forcing, Formula, terms_needed, zonal
 
 # A variable's size is its value, and its change in this share of a radian. So it may pass through zero.
-_SHARE, _NOTHING = 0.125, 1e-80
-_LAST_TERM = -3.32  # As for the orbit's own.
+_SHARE, _NOTHING = 0.25, 1e-80
+# The logarithms of the factors on the tolerance for the last two terms. An error in the orbit grows along its track,
+# and one here need not, so they are larger. They are set by `experiments/accuracy/extra_variables.py`.
+_MARGINS = 5.0, 2.0
 _MISMATCH, _ROUNDING = 1e-8, 1e-13  # Of a variable's size, and of what cancels in its rate.
 
 
 def terms_of_rates(formula: Formula, weak: int, full: int) -> list[int]:
     """How many terms each rate gets. Variables that drive each other, as costates do, need the orbit's own order."""
     variables = formula.inputs[7:]
-
-    def is_driven(rate: Expression) -> bool:
-        return any(node in variables for node in terms_needed([(rate, 1)]))
-
-    counts = [full if is_driven(rate) else weak for rate in formula.rates]
+    read = [set(terms_needed([(rate, 1)])).intersection(variables) for rate in formula.rates]
+    pairs = zip(variables, read, strict=True)
+    counts = [full if own and any(node in some for some in read) else weak for node, own in pairs]
     needed = terms_needed(zip(formula.rates, counts, strict=True))
     counts = [max(count, needed.get(node, 0) - 1) for node, count in zip(variables, counts, strict=True)]
     return [int(min(count, rate.degree + 1)) for rate, count in zip(formula.rates, counts, strict=True)]
@@ -47,7 +47,7 @@ def step_limits(expansion: zonal.Expansion, counts: list[int], log_tol: Array) -
         if rate.degree < len(terms) - 1:  # Its polynomial is exact.
             continue
         inverse = 1 / _size(terms)
-        for key in (len(terms) - 2, 0.0), (len(terms) - 1, _LAST_TERM):
+        for key in zip((len(terms) - 2, len(terms) - 1), _MARGINS, strict=True):
             share = abs(terms[key[0]]) * inverse
             greatest[key] = jnp.maximum(greatest[key], share) if key in greatest else share
     return [(log_tol + margin - rough_log2(share)) * (1 / k) for (k, margin), share in greatest.items()]

@@ -13,7 +13,7 @@ from jaxfg.bodies import Body
 from jaxfg.propagation.stepping import _extra_series
 from jaxfg.propagation.stepping._exact import LONGEST, ExactSteps
 from jaxfg.propagation.stepping._stepper import Node, Piece, Polynomial, failed_unless, joined
-from jaxfg.series import Expression, Forcing, Formula, dot, products_in, total, zonal
+from jaxfg.series import Expression, Forcing, Formula, products_in, scalar_product, total, zonal
 
 # The orbit's order, and the terms of the force. That is mostly far weaker than gravity, so its series stops sooner, and
 # a strong one shortens the steps. The margins below hold for these two numbers, so `FG.order` does not change them.
@@ -57,7 +57,9 @@ class ForcedSteps(ExactSteps):
         resolved: Sequence[list[Expression]] = (),
     ) -> None:
         self.formula, self.count, self.resolved = formula, _FORCE_TERMS, resolved
-        self.power: Any = _power_of(formula)
+        self.power = scalar_product(
+            formula.acceleration, formula.inputs[4:7], [*formula.acceleration, *formula.rates]
+        )
         self.wanted: list[Any] = [
             *formula.acceleration,
             self.power,
@@ -193,20 +195,6 @@ class ForcedSteps(ExactSteps):
         ]
         is_zero = squares[last] + squares[last - 1] == 0
         return jnp.where(is_zero, math.log2(LONGEST), jnp.max(jnp.stack(limits)))
-
-
-def _power_of(formula: Formula) -> Expression:
-    """The force times the velocity, in its cheapest form.
-
-    Drag and thrust are often one factor times a vector. Taking that factor out of the sum can save two products.
-    """
-    acceleration, velocity = formula.acceleration, formula.inputs[4:7]
-    forms: list[Any] = [dot(acceleration, velocity)]
-    for factor in acceleration[0].operands:
-        if all(node.kind == "product" and factor in node.operands for node in acceleration):
-            direction = [node.operands[1 - node.operands.index(factor)] for node in acceleration]
-            forms.append(factor * dot(direction, velocity))
-    return min(forms, key=lambda power: products_in([*acceleration, power]))
 
 
 def _log_size(term: Any) -> Array:

@@ -63,11 +63,12 @@ def measure(name):
     leaves, tree = jax.tree.flatten(jax.device_put(arrays))
     compiled = jax.jit(lambda *leaves: work.run(*eqx.combine(tree.unflatten(leaves), rest)))
     jax.clear_caches()
+    # The peers come first, since a forward run that is one may also serve to find the error.
+    rivals = [entry for peer, settings in work.peers.items() for entry in best_settings(peer, settings, work)]
     ours = warmed("jaxfg", "defaults", lambda: compiled(*leaves), work.error)
     for state, truth in work.others:
         ours.error = np.maximum(ours.error, np.linalg.norm((compiled(state, *leaves[1:]) - truth)[..., :3]))
     memory = peak_mb(ours.run)
-    rivals = [entry for peer, settings in work.peers.items() for entry in best_settings(peer, settings, work)]
     race([ours, *rivals])
     fastest = [min((e for e in rivals if e.name == peer), key=lambda e: e.seconds) for peer in work.peers]
     error = f"{ours.error:.0e}" if work.relative else f"{ours.error * 1e6:.2f} mm"
@@ -76,7 +77,7 @@ def measure(name):
         "µs an orbit": f"{ours.seconds / work.members * 1e6:,.0f}",
         "Error": error + " (over the limit)" * (not ours.error <= work.limit),
         "First call, s": f"{ours.first_s:.1f}"
-        + "".join(f" ({e.first_s:.1f})" for e in fastest if e.name == "diffrax"),
+        + "".join(f" ({e.first_s:.1f})" for e in fastest if e.name in ("diffrax", "forward")),
         "Peak, MB": f"{memory:.0f}",
     }
 

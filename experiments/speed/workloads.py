@@ -306,6 +306,92 @@ def neural(gradient):
     return Workload(ours, (force, states), len(states), error, limit, rivals, relative=gradient)
 
 
+def learned_correction():
+    """W21. Its peer is its own forward run, and its error is against central differences along one direction."""
+    states, force = low_orbits(16), Neural(eqx.nn.MLP(6, 3, 64, 2, jnp.tanh, key=jax.random.key(0)))
+    model, (weights, rest) = jaxfg.precise_earth(EPOCH, span=DAY), eqx.partition(force, eqx.is_array)
+    flat, unravel = ravel_pytree(weights)
+
+    def loss(flat, model):
+        return jnp.sum(end_states(states, 6000.0, model.plus(eqx.combine(unravel(flat), rest))) @ WEIGHTS)
+
+    forward, on_device = jax.jit(loss), jax.device_put(model)
+
+    def error(result):
+        step = 0.02 * result / np.linalg.norm(result)
+        ahead, further = (
+            forward(flat + k * step, on_device) - forward(flat - k * step, on_device) for k in (1, 2)
+        )
+        return abs((8 * ahead - further) / 12 / (result @ step) - 1)
+
+    def own():
+        forward(flat, on_device).block_until_ready()
+
+    return Workload(jax.grad(loss), (flat, model), 16, error, 1e-5, {"forward": [("", own)]}, relative=True)
+
+
+def control_loop():
+    """W22. The error is against the peer's method at a step of 2 s."""
+    states, body, calls = low_orbits(256), jaxfg.earth(), 1000
+
+    def ours(state, thrust):
+        return jaxfg.propagate(state, 60.0, jaxfg.ForceModel(None, [lambda t, y: thrust])).states
+
+    def by_rk4(state, thrust, steps=6):
+        def rate(y):
+            return jnp.concatenate([y[3:], body.acceleration(0.0, y) + thrust])
+
+        def step(y, _, h=60 / steps):
+            k1 = rate(y)
+            k2 = rate(y + h / 2 * k1)
+            k3 = rate(y + h / 2 * k2)
+            return y + h / 6 * (k1 + 2 * k2 + 2 * k3 + rate(y + h * k3)), None
+
+        return jax.lax.scan(step, state, length=steps)[0]
+
+    def gradient(advance, gains, states):
+        def loss(gains):
+            def call(states, _):
+                radii, speeds = (jnp.linalg.norm(x, axis=1, keepdims=True) for x in jnp.hsplit(states, 2))
+                thrusts = 1e-7 * jnp.tanh(gains[0] * (7200 - radii) / 500 + gains[1]) * states[:, 3:] / speeds
+                return jax.vmap(advance)(states, thrusts), jnp.mean((radii - 7200) ** 2)
+
+            return jnp.mean(jax.lax.scan(call, states, length=calls)[1])
+
+        return jax.grad(loss)(gains)
+
+    gains, theirs = np.array([1.0, 0.1]), jax.jit(functools.partial(gradient, by_rk4))
+    exact = functools.partial(gradient, jax.checkpoint(functools.partial(by_rk4, steps=30)))
+    truth = remembered("W22", states, lambda: jax.jit(exact)(gains, states))
+    rivals = {"RK4": [("10 s", lambda: theirs(gains, states))]}
+    run = functools.partial(gradient, ours)
+    return Workload(run, (gains, states), 256, lambda found: abs(found / truth - 1).max(), 1e-5, rivals, True)
+
+
+def one_gradient_by_force():
+    """One orbit of W13. Its peer is its own forward run, and its error is against central differences."""
+    args = low_orbits(64)[0], np.array(1.0)
+
+    def loss(state, factor):
+        model = jaxfg.ForceModel(None, [ScaledDrag(factor)])
+        return jnp.sum(end_states(state, TIMES, model)[:, 0] ** 2)
+
+    def ours(*args):
+        return jnp.append(*jax.grad(loss, (0, 1))(*args))
+
+    def error(result):
+        step = 1e-7 * peers.UNITS * np.sign(result[:6])
+        ahead, behind = (forward(args[0] + k * step, args[1]) for k in (1, -1))
+        return abs((ahead - behind) / 2 / (result[:6] @ step) - 1)
+
+    forward, on_device = jax.jit(loss), jax.device_put(args)
+
+    def own():
+        forward(*on_device).block_until_ready()
+
+    return Workload(ours, args, 1, error, 1e-5, {"forward": [("", own)]}, relative=True)
+
+
 def against_satkit(name, states, model, degree, full):
     """satkit's models differ a little from ours, so only jaxfg's error is measured, on up to 16 members."""
     truth = remembered(name, states, lambda: [by_dop853(model, state, DAY) for state in states[:16]])
@@ -361,6 +447,7 @@ WORKLOADS = {
     "W11": lambda: against_satkit("W11", low_orbits(64), jaxfg.full_earth(EPOCH, 20), 20, True),
     "W12": lambda: zonal("W12", low_orbits(1024), TIMES),
     "W13": gradient_by_force,
+    "W13-one": one_gradient_by_force,
     "W14": lambda: fits("W14"),
     "W15": lambda: fits("W15"),
     "W16-60": lambda: constellation(60, 6),
@@ -372,4 +459,6 @@ WORKLOADS = {
     },
     "W18": lambda: low_thrust("W18"),
     "W19": lambda: low_thrust("W19"),
+    "W21": learned_correction,
+    "W22": control_loop,
 }

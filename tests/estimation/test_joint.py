@@ -420,7 +420,7 @@ def test_mistakes_are_named():
         jax.jit(data)(np.zeros(3, int))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_grace_a_and_b_fit_their_positions_and_their_range(data):
     result = grace_pair.fitted_pair()
     positions, ranges = (np.sqrt(np.nanmean(np.sum(np.square(own), axis=1))) for own in result.residuals)

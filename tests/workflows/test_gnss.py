@@ -145,7 +145,7 @@ def test_options_that_do_not_go_together(simulated, capsys, words, message):
     assert message in capsys.readouterr().err
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_grace_b_is_within_five_centimetres(data):
     with pytest.warns(RuntimeWarning, match="75 records"):
         (result,) = grace_gnss.fitted()

@@ -155,10 +155,12 @@ def test_a_finite_manoeuvre_is_flown_as_a_steady_thrust():
 
 def test_an_opms_burn_is_flown_with_its_mass_flow(tmp_path):
     lines = [
-        "MASS = 500\nDRAG_AREA = 20\nMAN_EPOCH_IGNITION = 2024-03-20T06:02:00\nMAN_DURATION = 600",
+        "DRAG_AREA = 20\nMAN_EPOCH_IGNITION = 2024-03-20T06:02:00\nMAN_DURATION = 600",
         "MAN_DELTA_MASS = -150\nMAN_REF_FRAME = GCRF\nMAN_DV_1 = 0\nMAN_DV_2 = 0.3\nMAN_DV_3 = 0.4\n",
     ]
-    (path := tmp_path / "burn.opm").write_text(ALL["state.opm"] + "\n".join(lines))
+    (path := tmp_path / "burn.opm").write_text(
+        ALL["state.opm"].replace("MASS = 100", "MASS = 500") + "\n".join(lines)
+    )
     given, exhaust = io.read_states(path), 500 / np.log(500 / 350)
 
     def steering(now):

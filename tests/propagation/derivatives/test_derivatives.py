@@ -89,7 +89,7 @@ def test_gradients_of_a_batch_with_failed_members():
     assert by_times[1] == pytest.approx(7000**2 * rate * (1 - rate**2) * np.sin(2 * rate * 60), rel=1e-7)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 def test_second_derivatives(outer):
     gradient = jax.grad(lambda x: end(x)[0] ** 2)

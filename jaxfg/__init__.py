@@ -12,6 +12,7 @@ __version__ = "0.3.0"
 if TYPE_CHECKING:
     from jaxfg import conjunctions, estimation, events, forces, io, series, workflows
     from jaxfg._runtime import configure
+    from jaxfg.averaging import MeanSolution, propagate_mean
     from jaxfg.bodies import Body, Elements, earth, from_elements, to_elements
     from jaxfg.forces import ForceModel, full_earth, full_moon, precise_earth
     from jaxfg.frames import (
@@ -49,6 +50,7 @@ if "jax" in sys.modules:  # What changes JAX's trace context must not wait until
 # Names are imported on first use, so that `jaxfg --help` does not wait for JAX.
 _HOMES = {
     "_runtime": ["configure"],
+    "averaging": ["MeanSolution", "propagate_mean"],
     "bodies": ["Body", "Elements", "earth", "from_elements", "to_elements"],
     "forces": ["ForceModel", "full_earth", "full_moon", "precise_earth"],
     "frames": [
@@ -62,11 +64,11 @@ _HOMES = {
 }  # fmt: skip
 
 __all__ = [
-    "FG", "RK4", "Adams", "Body", "Burns", "Elements", "Epoch", "Events", "ForceModel", "LiFG", "Solution",
-    "Status", "Trajectory", "Transition", "configure", "conjunctions", "covariance_from_rtn",
-    "covariance_to_rtn", "earth", "estimation", "events", "fill_gaps", "forces", "from_elements",
+    "FG", "RK4", "Adams", "Body", "Burns", "Elements", "Epoch", "Events", "ForceModel", "LiFG",
+    "MeanSolution", "Solution", "Status", "Trajectory", "Transition", "configure", "conjunctions",
+    "covariance_from_rtn", "covariance_to_rtn", "earth", "estimation", "events", "fill_gaps", "forces", "from_elements",
     "from_geodetic", "from_mean_elements", "from_relative", "full_earth", "full_moon",
-    "io", "precise_earth", "propagate",
+    "io", "precise_earth", "propagate", "propagate_mean",
     "relative", "series", "to_elements", "to_geodetic", "to_mean_elements", "trajectory", "transform",
     "transition", "workflows",
 ]  # fmt: skip

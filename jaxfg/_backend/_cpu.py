@@ -57,6 +57,8 @@ _SMALL_BATCH = 100  # Members. Sorting so few into tiles gains less than the pad
 _FEW = 12
 # Operations that a lone member's kernel lets XLA repeat. LLVM merges such short repeats again.
 _REPEATABLE = 6
+# Operations in a lone member's step. With more, its kernels are too many for JAX 0.12.2 to compile as one.
+_SCALAR_OPERATIONS = 4800
 # What XLA can compile into one function. It aborts the process on others, such as a sort.
 _FITS_ONE_FUNCTION = (
     _lanes.ELEMENTWISE
@@ -151,6 +153,9 @@ class _Walker(_lanes.Walker):
 
 class _BlockWalker(_Walker, BlockWalker):
     def emit(self, block: Graph, *args: Array) -> list[Array]:
+        if not args[0].ndim and _versions.SMALL_LOOPS_ONLY and len(block.equations) > _SCALAR_OPERATIONS:
+            # As a batch of one it is a few kernels, and XLA does not count the operations in their combiners.
+            return [result[0] for result in self.emit(block, *(arg[None] for arg in args))]
         if not args[0].ndim:
             return _as_scalars(block, *args)
         if len(block.equations) <= _REPEATABLE:

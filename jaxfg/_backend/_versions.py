@@ -5,6 +5,8 @@ import jax
 # From 0.12 on XLA compiles loops into one function by itself. Asking it to can abort the process, and gains nothing.
 ONE_FUNCTION = jax.__version_info__ < (0, 12)
 KERNELS_APART = not ONE_FUNCTION
+# From 0.12.2 on it does so only for a loop of at most 512 kernels, and of about 10,000 operations within them.
+SMALL_LOOPS_ONLY = jax.__version_info__ >= (0, 12, 2)
 SHARED_DIVISORS = jax.__version_info__ >= (0, 11)
 BARRIER_STOPS_FUSION = jax.__version_info__ >= (0, 12)
 # Before 0.12, a lone orbit's looped partials under J2 run five times as long, and compile hardly sooner. This many

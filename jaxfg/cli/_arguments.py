@@ -128,6 +128,7 @@ def parser() -> argparse.ArgumentParser:
         ("screen", "list the close approaches in a catalogue", _screen),
         ("risk", "compute the probability of collision, and plan an avoidance burn", _risk),
         ("tle", "fit a two-line element set to an orbit", _tle),
+        ("lifetime", "predict when orbits re-enter", _lifetime),
         ("series", "print the formulas of Li's corrected series", _series),
     ):
         describe(command := commands.add_parser(name, help=text, description=text))
@@ -240,6 +241,29 @@ def _tle(command: argparse.ArgumentParser) -> None:
         help="hold B* at this value (default: fit it if the arc can tell)",
     )
     _add_for_states(command)
+
+
+def _lifetime(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("file", nargs="?", help=f"a history of element sets, or {_FILES} (default: an example)")
+    add("--sat", metavar="ID", help="may be comma-separated, with * as a wildcard (default: all)")
+    add(
+        "--drag", type=float, metavar="M2_KG", help="Cd A / m (default: the file's, or fitted to its history)"
+    )
+    add(
+        "--radiation",
+        type=float,
+        metavar="M2_KG",
+        help="Cr A / m (default: the file's, or 0.59 of the drag's)",
+    )
+    add("--years", type=float, default=100.0, help="how long to follow an orbit (default and limit: 100)")
+    add("--epoch", help="in UTC: leave out element sets and samples after it (default: the file's last)")
+    add("--forecast", metavar="FILE", help="NASA's MSAFE table of the future Sun (default: past cycles)")
+    add("--space-weather", metavar="FILE", help="CelesTrak's SW-All, for the past (default: built in)")
+    add("--input-frame", type=str.upper, help="the frame of a CSV that does not say")
+    add("--json", action="store_true", help="print JSON in place of the report")
+    _add_plot(command)
+    command.set_defaults(output=None)
 
 
 def _fit(command: argparse.ArgumentParser) -> None:

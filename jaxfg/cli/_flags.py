@@ -3,8 +3,8 @@
 import re
 
 _SAME = """
-    antenna_offset antex arc backtest biases bstar degree drag ephemeris epoch initial limit model omm predict radiation
-    radius start stations subdaily whole_path
+    antenna_offset antex arc backtest biases bstar degree drag ephemeris epoch forecast initial limit model omm predict
+    radiation radius start stations subdaily whole_path years
 """
 _FLAGS = {name: name.replace("_", "-") for name in _SAME.split()} | {
     "field": "gravity",

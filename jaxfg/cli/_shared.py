@@ -26,6 +26,7 @@ _INPUT_FLAGS = (
     "stations",
     "initial",
     "gravity",
+    "forecast",
     "space_weather",
     "ephemeris",
 )

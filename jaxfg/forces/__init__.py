@@ -46,10 +46,12 @@ __all__ = [
 ]  # fmt: skip
 
 # For the packages above this one. These are not public.
+from jaxfg.forces._functions import UserForce
 from jaxfg.forces._model import ForceModel
 from jaxfg.forces._needs import AIR, apsides, degree_at, lowest_height
-from jaxfg.forces._piecewise import with_padded_pieces
+from jaxfg.forces._piecewise import innermost, with_padded_pieces
 from jaxfg.forces._presets import full_earth, full_moon, precise_earth, with_areas, with_masses
 from jaxfg.forces._shadow import shadow_edges, sunlight
 from jaxfg.forces._shared import in_shared_form, propagate_alone, rtn_pieces
 from jaxfg.forces._variable import KINDS, Terms
+from jaxfg.forces._weather import built_in_weather

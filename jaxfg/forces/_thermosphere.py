@@ -16,7 +16,8 @@ from jaxfg.forces._weather import SpaceWeather, built_in_weather, drivers
 from jaxfg.frames import DAY, Dated, Epoch, checked_epoch, checked_span, even_times, geodetic_height, iso_date
 
 _YEAR = 365.25 * DAY
-_SPACING = 2700.0  # s, between the rows of the drivers.
+_INTERVAL = 10800.0  # s, between the instants at which the indices change. The drivers have a row for each.
+_KNOTS = 4  # Of the spline that smooths them, in each interval.
 _J2000 = 51544  # The modified Julian date of a first of January.
 # The profile's slope changes about these heights, over these widths, in km.
 _BENDS, _WIDTHS = np.array([[15.0, 60, 105, 150, 300, 700], [15, 25, 25, 70, 200, 500]])
@@ -81,12 +82,10 @@ class Thermosphere(Dated):
         super().__init__(checked_epoch(epoch), (first, last))
         weather = weather or built_in_weather()
         day, seconds = epoch._calendar("UTC" if epoch._day > 41317 else "TAI")
-        # The rows lie between the instants at which the indices change.
-        shift = _SPACING / 2 - seconds % _SPACING
-        times = even_times(first, last, _SPACING) + shift
+        times = even_times(first, last, _INTERVAL) - seconds % _INTERVAL
         cycles = [((day - _J2000) * DAY + seconds) / _YEAR % 1, seconds / DAY]
         self._start, self._phases = times[0], math.tau * np.array(cycles)  # type: ignore[assignment]
-        self._activity = drivers(weather, day + (seconds + times) / DAY)  # type: ignore[assignment]
+        self._activity = drivers(weather, day + (seconds + times + _INTERVAL / 2) / DAY)  # type: ignore[assignment]
         self._known = np.array([weather.first_day, weather.last_observed + 1.0])  # type: ignore[assignment]
         self.check_times(np.zeros(1))
 
@@ -125,10 +124,13 @@ class Thermosphere(Dated):
 
     def _smoothed(self, t: Array) -> Array:
         """The drivers by a cubic B-spline, which rounds their jumps off and never overshoots."""
-        position_in_table = (t - self._start) * (1 / _SPACING)
-        index = jnp.clip(jnp.floor(position_in_table), 1, len(self._activity) - 3)
-        first = jnp.nan_to_num(index - 1).astype(jnp.int32)
-        rows = lax.dynamic_slice_in_dim(self._activity, first, 4, allow_negative_indices=False)
-        past, ahead = position_in_table - index, 1 - (position_in_table - index)
-        inner = [4 - 6 * x * x + 3 * x**3 for x in (past, ahead)]
-        return (ahead**3 * rows[0] + inner[0] * rows[1] + inner[1] * rows[2] + past**3 * rows[3]) * (1 / 6)
+        knots = (t - self._start) * (_KNOTS / _INTERVAL) - 0.5
+        index = jnp.clip(jnp.floor(knots), 1, _KNOTS * (len(self._activity) - 1))
+        row = jnp.floor((index - 1) * (1 / _KNOTS))
+        first = jnp.nan_to_num(row).astype(jnp.int32)
+        earlier, later = lax.dynamic_slice_in_dim(self._activity, first, 2, allow_negative_indices=False)
+        past, ahead = knots - index, 1 - (knots - index)
+        # Of the spline's four knots, the last three may lie in the later interval.
+        weights = *(4 - 6 * x * x + 3 * x**3 for x in (past, ahead)), past**3
+        share = sum(jnp.where(index + k >= _KNOTS * (row + 1), weight, 0) for k, weight in enumerate(weights))
+        return earlier + (later - earlier) * (share * (1 / 6))

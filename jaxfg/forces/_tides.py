@@ -6,17 +6,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxfg._interface import checks
 from jaxfg.bodies import egm2008
 from jaxfg.forces import _tide_terms
-from jaxfg.forces._bodies import elastic_tides
+from jaxfg.forces._bodies import SolidTides, elastic_tides
 from jaxfg.forces._force import BuiltIn
 from jaxfg.forces._harmonics import Attraction, attraction
 from jaxfg.forces._now import Now
 from jaxfg.forces._variable import VariableField
-from jaxfg.frames import DEFAULT_SPAN, Dated, Epoch, Table, checked_epoch, checked_span, rotate
+from jaxfg.frames import DEFAULT_SPAN, Dated, Environment, Epoch, Table, checked_epoch, checked_span, rotate
 
 OCEAN_DEGREE = 30
 _SPACING = 5400.0  # s. A wave of half a day is then interpolated to a part in 10,000.
@@ -94,11 +94,24 @@ class Tides(BuiltIn):
     def _is_a_field(self) -> bool:
         return True
 
+    def _elastic_part(self) -> list[SolidTides]:
+        """Nearly all that is left of the tides over many days."""
+        return [SolidTides(_ELASTIC_LOVE)] if self._is_solid else []
+
     def __call__(self, now: Now) -> Array:
         return self._at_nodes(now._as_only_node())[0]
 
     def _at_nodes(self, now: Now) -> Array:
         environment, states = now._environment, now.state
+        total = self._of_table(*lax.stop_gradient((environment, states)))
+        if self._is_solid:
+            total += _ELASTIC_LOVE * jax.vmap(elastic_tides, (0, None, 0))(
+                environment, egm2008.RADIUS, states[:, :3]
+            )
+        return total
+
+    def _of_table(self, environment: Environment, states: Array) -> Array:
+        """These terms are under a billionth of gravity, and their partials would change a week's gradient by 1e-6."""
         positions = rotate(environment.to_fixed, states[:, :3]) / egm2008.RADIUS
         # Within a step the coefficients are taken as a line through their values at Gauss's two points.
         start, length = environment.t[0], environment.t[-1] - environment.t[0]
@@ -113,9 +126,4 @@ class Tides(BuiltIn):
             early, late = jax.vmap(accelerations_of)(rows)
             share = ((environment.t - start) / jnp.where(length == 0, 1, length) - float(_GAUSS[0])) * 3**0.5
             fixed = early + share[:, None] * (late - early)
-        total = egm2008.MU / egm2008.RADIUS**2 * rotate(environment.to_fixed.mT, fixed)
-        if self._is_solid:
-            total += _ELASTIC_LOVE * jax.vmap(elastic_tides, (0, None, 0))(
-                environment, egm2008.RADIUS, states[:, :3]
-            )
-        return total
+        return egm2008.MU / egm2008.RADIUS**2 * rotate(environment.to_fixed.mT, fixed)

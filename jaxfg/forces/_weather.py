@@ -72,9 +72,10 @@ def drivers(weather: SpaceWeather, days: np.ndarray) -> np.ndarray:
 
     ages = np.arange(_REMEMBERED)
     intervals = np.floor(8 * elapsed).astype(int)[:, None] - ages
-    history = np.take(weather.ap, intervals, mode="clip").astype(float)
-    daily = history[:, 4:].reshape(-1, 2, 8).mean(axis=2)
-    history[:, 4:] = np.repeat(daily, 8, axis=1)  # As NRLMSISE-00 sees it.
+    # As NRLMSISE-00 sees it: the last four intervals, and the means of the two days before them.
+    lumps = np.eye(6)[np.repeat(np.arange(6), [1, 1, 1, 1, 8, 8])]
+    history = np.take(weather.ap, intervals, mode="clip") @ (lumps / lumps.sum(axis=0))
     heating = history / 150 + 0.4 * (1 - np.exp(-history / 12))
-    storms = [np.average(heating, 1, fading**ages) - 0.3 for fading in _FADINGS]
-    return np.column_stack([(mean - 140) / 60, (flux - mean) / 40, *storms])
+    weights = np.power.outer(_FADINGS, ages) @ lumps
+    storms = heating @ (weights.T / weights.sum(axis=1)) - 0.3
+    return np.column_stack([(mean - 140) / 60, (flux - mean) / 40, storms])

@@ -8,7 +8,7 @@ from jax import Array
 from jaxfg._backend import cos_sin
 from jaxfg.frames import _iers
 from jaxfg.frames._epoch import AHEAD_OF_TAI, Epoch
-from jaxfg.frames._table import SPACING, Table, checked_span, julian
+from jaxfg.frames._table import SPACING, Table, checked_span, julian, thinned
 from jaxfg.frames._waves import summed
 
 FRAMES = ("GCRF", "EME2000", "TEME", "ITRF", "MOON_ICRF", "MOON_PA", "MOON_ME")
@@ -16,6 +16,8 @@ SPIN = 2 * np.pi * 1.00273781191135448 / _iers.DAY  # rad/s, the rate of the Ear
 # WGS 84
 EQUATORIAL_RADIUS = 6378.137
 FLATTENING = 1 / 298.257223563
+
+_NUTATION_DAYS = 1.5  # Between the points of a long table, which then has the pole within 10 microarcseconds.
 
 BIAS = erfa.bp06(erfa.DJ00, 0.0)[0]  # From GCRF to EME2000.
 
@@ -56,7 +58,7 @@ def orientation_table(epoch: Epoch, first: float, last: float, subdaily: bool = 
             parameters[:, :3] += summed("orientation", epoch, times).real
         xp, yp, ut1_ahead, dx, dy = parameters.T
         tt, ut1 = julian(epoch, times + AHEAD_OF_TAI["TT"]), julian(epoch, times + ut1_ahead)
-        x, y, s = erfa.xys06a(*tt)
+        x, y, s = thinned(lambda dates: np.column_stack(erfa.xys06a(*dates)), tt, _NUTATION_DAYS).T
         celestial, polar = erfa.c2ixys(x + dx, y + dy, s), erfa.pom00(xp, yp, erfa.sp00(*tt))
         angle = erfa.era00(*julian(epoch, np.zeros(()))) + SPIN * ut1_ahead
         equinox = erfa.anpm(erfa.era00(*ut1) - erfa.gmst82(*ut1))

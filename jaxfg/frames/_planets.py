@@ -14,13 +14,14 @@ from scipy.interpolate import BSpline, make_interp_spline
 from jaxfg.frames._epoch import AHEAD_OF_TAI, Epoch
 from jaxfg.frames._iers import DAY, iso_date
 from jaxfg.frames._orientation import BIAS
-from jaxfg.frames._table import JulianDate, julian
+from jaxfg.frames._table import JulianDate, julian, thinned
 
 AU = erfa.DAU / 1000  # km
 LIGHT = erfa.CMPS / 1000  # km/s
 PLANETS = {"Mercury": 1, "Venus": 2, "Mars": 4, "Jupiter": 5, "Saturn": 6, "Uranus": 7, "Neptune": 8}
 _SUN, _EARTH_AND_MOON, _MOON, _EARTH = 10, 3, 301, 399  # NAIF's numbers.
 _FADE = 30  # Days.
+_SUN_DAYS = 3.0  # Between the points of a long table, which then has the Sun within 100 m.
 
 Source = str | os.PathLike[str] | None
 
@@ -50,7 +51,7 @@ def _lunar_offset(tt: JulianDate) -> np.ndarray:
 
 def _by_series(names: Sequence[str], tt: JulianDate) -> list[np.ndarray]:
     # The bare function does not warn after 2100, where it is nearly as good, and where a table's padding may reach.
-    sun = -erfa.ufunc.epv00(*tt)[0]["p"]
+    sun = thinned(lambda dates: -erfa.ufunc.epv00(*dates)[0]["p"], tt, _SUN_DAYS)
 
     def position(name: str) -> np.ndarray:
         if name in PLANETS:

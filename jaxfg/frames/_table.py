@@ -9,8 +9,10 @@ import erfa
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from scipy.interpolate import make_interp_spline
 
 from jaxfg._interface import checks
+from jaxfg._runtime import padded
 from jaxfg._tracing import Fixed
 from jaxfg.frames._epoch import Epoch
 from jaxfg.frames._iers import DAY
@@ -20,6 +22,8 @@ SPACING = 21600.0  # s. The Moon is then interpolated to a millimetre.
 DEFAULT_SPAN = (-30 * DAY, 30 * DAY)
 _POINTS = 8
 _OVERHANG = 5400.0  # s
+_LONG = 2048  # Rows.
+_THINNED_DEGREE = 11
 _NODES = np.arange(_POINTS)[None]
 
 JulianDate = tuple[np.ndarray, np.ndarray]
@@ -47,6 +51,16 @@ def usual_span(span: Any, least_days: int = 4) -> tuple[float, float]:
 def julian(epoch: Epoch, seconds: np.ndarray) -> JulianDate:
     """Two-part Julian dates on a clock that is `seconds` ahead of the TAI of `epoch`."""
     return np.full(seconds.shape, erfa.DJM0 + epoch._day), (epoch._seconds + seconds) / DAY
+
+
+def thinned(function: Callable[[JulianDate], np.ndarray], dates: JulianDate, days: float) -> np.ndarray:
+    """The rows of a costly, smooth function. For many close dates, it is only called once in so many `days`."""
+    elapsed = (dates[0] - dates[0].min(initial=np.inf)) + dates[1]
+    if elapsed.size <= _LONG or np.ptp(elapsed) > days * elapsed.size / 2:
+        return function(dates)
+    sparse = np.arange(elapsed.min() - _THINNED_DEGREE * days, elapsed.max() + _THINNED_DEGREE * days, days)
+    rows = function((np.full(len(sparse), dates[0].min()), sparse))
+    return make_interp_spline(sparse, rows, _THINNED_DEGREE)(elapsed)
 
 
 class Dated(Fixed):
@@ -91,7 +105,12 @@ class Table(Fixed):
     ) -> Self:
         """Tabulate `function(times)` from `first` to `last`."""
         times = even_times(first, last, spacing)
-        return cls(times[0], function(times), spacing)  # type: ignore[arg-type]
+        if len(times) <= _LONG:
+            return cls(times[0], function(times), spacing)  # type: ignore[arg-type]
+        rows = function(
+            times[times < last + 2 * _POINTS * spacing]
+        )  # The padding of a long one is never read.
+        return cls(times[0], padded(rows, len(times)), spacing)  # type: ignore[arg-type]
 
     def __call__(self, t: Array) -> Array:
         """The row at one time, by Lagrange interpolation."""

@@ -1,5 +1,6 @@
 """Readers and writers of orbit, tracking, GNSS and gravity files. Any of them may be gzipped."""
 
+from jaxfg.io._forecast import SolarForecast, read_solar_forecast
 from jaxfg.io._gnss_products import GnssProducts
 from jaxfg.io._gravity import read_gravity
 from jaxfg.io._mean_elements import MeanElements
@@ -18,12 +19,14 @@ __all__ = [
     "GnssProducts",
     "Manoeuvre",
     "MeanElements",
+    "SolarForecast",
     "States",
     "Track",
     "read_cdm",
     "read_ephemeris",
     "read_gravity",
     "read_rinex",
+    "read_solar_forecast",
     "read_space_weather",
     "read_states",
     "read_stations",

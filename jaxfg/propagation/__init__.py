@@ -9,7 +9,7 @@ from jaxfg.propagation._propagate import EARTH, EXACT, MAX_STEPS, propagate, tra
 from jaxfg.propagation._solution import Solution, Transition
 from jaxfg.propagation._trajectory import Trajectory, trajectory
 from jaxfg.propagation.batching import over_members
-from jaxfg.propagation.derivatives import expected_steps
+from jaxfg.propagation.derivatives import by_jacobians_alone, expected_steps
 from jaxfg.propagation.stepping import (
     FG,
     MASS,
@@ -21,8 +21,10 @@ from jaxfg.propagation.stepping import (
     Method,
     Model,
     Obstacle,
+    Outcome,
     Perturbed,
     Profile,
+    Schedule,
     Sides,
     Spectrum,
     Status,
@@ -30,6 +32,7 @@ from jaxfg.propagation.stepping import (
     body_of,
     centre_of,
     layout_of,
+    merge,
     perturbation,
     shifted,
     with_acceleration,

@@ -6,6 +6,7 @@ from jaxfg.workflows._plots import (
     plot_backtest,
     plot_encounter,
     plot_ground_tracks,
+    plot_lifetimes,
     plot_residuals,
     plot_sky,
 )
@@ -14,15 +15,17 @@ from jaxfg.workflows._risk import Assessment, assess_messages
 from jaxfg.workflows.element_sets import FittedSet, fit_element_set
 from jaxfg.workflows.fitting import Fitted, backtest_table, fit_files
 from jaxfg.workflows.gnss import fit_gnss
+from jaxfg.workflows.lifetime import Lifetime, predict_lifetimes
 from jaxfg.workflows.orbits import ModelChoice
 from jaxfg.workflows.passes import Passes, find_passes
 from jaxfg.workflows.screening import Approaches, screen
 
 __all__ = [
-    "Approaches", "Assessment", "Fitted", "FittedSet", "ModelChoice", "Passes", "Propagated", "assess_messages",
-    "backtest_table", "find_passes", "fit_element_set", "fit_files", "fit_gnss",
+    "Approaches", "Assessment", "Fitted", "FittedSet", "Lifetime", "ModelChoice", "Passes", "Propagated",
+    "assess_messages", "backtest_table", "find_passes", "fit_element_set", "fit_files", "fit_gnss",
     "plot_approaches", "plot_assessments", "plot_backtest", "plot_encounter",
-    "plot_ground_tracks", "plot_residuals", "plot_sky", "propagate_states", "screen",
+    "plot_ground_tracks", "plot_lifetimes", "plot_residuals", "plot_sky", "predict_lifetimes",
+    "propagate_states", "screen",
 ]  # fmt: skip
 
 # For the packages above this one. These are not public.

@@ -16,6 +16,7 @@ from jaxfg.io import one_line, whole_file
 from jaxfg.workflows._propagate import Propagated
 from jaxfg.workflows._risk import Assessment
 from jaxfg.workflows.fitting import Fitted, ResidualSeries
+from jaxfg.workflows.lifetime import Lifetime
 from jaxfg.workflows.passes import Passes
 from jaxfg.workflows.screening import Approaches
 
@@ -248,4 +249,27 @@ def plot_assessments(results: Sequence[Assessment]) -> Any:
             )
             cost.set(xlabel="Lead time (h)", ylabel="Smallest burn (m/s)", ylim=(0, None))
             cost.grid(alpha=0.3)
+    return figure
+
+
+def plot_lifetimes(results: Sequence[Lifetime]) -> Any:
+    """The perigee and the apogee against the date, for up to six objects: the median future, and the range of all."""
+    shown = [one for one in results if not one.error][:6]
+    if not shown:
+        raise ValueError("no object has a lifetime to plot")
+    figure, axes = _figure(len(shown), 1.5 + 3 * len(shown))
+    for one, ax in zip(shown, axes, strict=True):
+        assert one.epoch is not None
+        count = np.searchsorted(one.times, one.ends[-1]) + 1
+        dates = np.datetime64(one.epoch.isoformat("TAI", 0)) + one.times[:count].astype("m8[s]")
+        for name, heights in ("Apogee", one.apogees), ("Perigee", one.perigees):
+            low, median, high = np.percentile(np.nan_to_num(heights[:, :count]), [0, 50, 100], axis=0)
+            ax.fill_between(dates, low, high, alpha=0.2, linewidth=0)
+            ax.plot(dates, median, label=name)
+        end = f"re-enters about {one.reentry.isoformat()[:10]}" if one.reentry else "stays up"
+        ax.set(title=f"{_label(one.name or one.id)} {end}", ylabel="Mean height (km)")
+        ax.set_yscale("log" if np.nanmax(one.apogees) > 10 * np.nanmax(one.perigees) else "linear")
+        ax.set_ylim(bottom=100 if np.isfinite(one.ends[0]) else None)
+        ax.grid(alpha=0.3)
+        ax.legend()
     return figure

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import jaxfg
+from experiments.orbits import ScaledDrag
+from experiments.speed.hlo import Program
 from jaxfg import estimation
 from jaxfg.series import _zonal
 from tests.support import CIRCLE, EPOCH
@@ -68,3 +70,15 @@ def test_the_cuda_program_has_no_cpu_layout_and_no_callback(name):
     assert "x1024xf64" in text or "<1024xf64" in text
     if name == "propagate":
         assert PRODUCTS < text.count("stablehlo.multiply") < 3 * PRODUCTS  # The last step is taken again.
+
+
+@pytest.mark.quick
+def test_a_lone_gradient_under_a_formula_calls_few_kernels_in_a_step():
+    """If XLA does not compile the step loop into one function, each of its hundreds of kernels is a call."""
+
+    def loss(state, factor):
+        return jaxfg.propagate(state, 86400.0, jaxfg.ForceModel(None, [ScaledDrag(factor)])).states[0]
+
+    text = jax.jit(jax.grad(loss, (0, 1))).lower(CIRCLE, 1.0).compile().as_text()
+    program, entry = Program(text), re.search(r"ENTRY %([\w.-]+)", text)[1]
+    assert 0 < len(list(program.kernels(entry))) < 200

@@ -132,6 +132,9 @@ class PerturbedSteps(Stepper):
 
     def replay(self, node: Node, replay_data: _CollocatedStep, leg: Leg) -> Piece:
         found, sides = lax.stop_gradient((replay_data, node.memory))
+        if not len(sides.passed) and not len(sides.modes):
+            # Only a jump can move a step's time, and the forces' derivatives by it cost as much as all the others.
+            node = node._replace(t=lax.stop_gradient(node.t))
         cut = cut_at_jump(self.differentiable_model, node.t, found.span, leg.direction, sides)
         interval = Interval(node.t, node.r, node.v, cut.h, sides)
         accelerations = with_implicit_derivative(

@@ -29,6 +29,8 @@ class Status(Code):
     """A force switched back and forth without end, as it does when each side drives the state to the other."""
     OVERFLOW = 6
     """There are more events than the result of `Trajectory.events` holds."""
+    UNAVERAGEABLE = 7
+    """The forces do not average over a revolution, as in a resonance, so `propagate_mean` cannot follow them."""
 
 
 class Outcome(NamedTuple):

@@ -50,6 +50,8 @@ nav:
       - propagation.md
       - frames.md
       - forces.md
+      - spacecraft.md
+      - lifetime.md
       - estimation.md
       - prediction.md
       - navigation.md
@@ -69,6 +71,7 @@ nav:
       - notebooks/6-passes-and-eclipses.md
       - notebooks/7-conjunctions.md
       - notebooks/8-navigation.md
+      - notebooks/9-low-thrust.md
   - API reference:
       - reference/jaxfg.md
       - reference/forces.md

@@ -62,7 +62,8 @@ def shares_of_allowed(model: AveragedModel, step: Step) -> tuple[Array, Array]:
         share = jnp.maximum(share, abs(after.perigee - before.perigee) / allowed)
     first, second, third, last = step.stages.unknown
     gross = _relative(jnp.max(step.stages.unknown_gross, axis=0), step.start)
-    curvature = _relative(first - second - third + last, step.start)
+    twist = third - second - 2 * step.aside * (last - first)
+    curvature = _relative(first - second - third + last, step.start) + 4 * _relative(twist, step.start)
     return share, jnp.sqrt(curvature / (_CURVATURE * gross + _NEGLIGIBLE / abs(step.h)))
 
 

@@ -78,7 +78,8 @@ class _Leg:
         of_orbit, of_forces = lax.stop_gradient(_control.shares_of_allowed(model, seen))
         is_shortest = h * Shape.of(fixed.orbit, model.body.mu).motion < 2 * np.pi * _control.SHORTEST_TURNS
         share = jnp.maximum(of_orbit, jnp.where(is_shortest, jnp.minimum(of_forces, 1), of_forces))
-        is_accepted, hurried = share < _ACCEPTED, jnp.where(is_shortest, now.hurried + (of_forces > 1), 0)
+        is_accepted, is_hurried = share < _ACCEPTED, of_forces > jnp.maximum(_TOO_SHORT, 2 * of_orbit)
+        hurried = jnp.where(is_shortest, now.hurried + is_hurried, 0)
         later = jnp.where(share < _TOO_SHORT * abs(seen.h) / h, 2 * h, jnp.where(share <= 1, h, h / 2))
 
         is_brief = piece.is_brief & (direction * (piece.end - self.end) < 0)

@@ -46,7 +46,8 @@ class Rates(NamedTuple):
 class Window(NamedTuple):
     """An evaluation's time `t`, and the `length` of time from `start` whose weather it stands for.
 
-    `turn` counts the evaluations of a step, and `jitter` is a share that differs between steps.
+    `turn` counts the evaluations of a step, and `jitter` is a share that differs between steps. The unknown forces are
+    taken `aside` from `t` by so many seconds.
     """
 
     t: Array
@@ -54,6 +55,7 @@ class Window(NamedTuple):
     length: Array
     turn: Array
     jitter: Array
+    aside: Array
 
 
 class AveragedModel:
@@ -97,7 +99,9 @@ class AveragedModel:
         zonal = changes_a_radian(states, self.body._gravity(states[:, :3], central=0.0, pole=pole), mu)
         unknown = zero[None]
         if self.unknown.forces:
-            unknown = changes_a_radian(states, _at_one_time(self.unknown, window.t, states, within), mu)
+            unknown = changes_a_radian(
+                states, _at_one_time(self.unknown, window.t + window.aside, states, within), mu
+            )
         others, gross = zero, zero
         if self.weather.forces or self.steady.forces:
             others, gross = self._by_blocks(states, length(orbit[1]), window, within)

@@ -15,8 +15,12 @@ from jaxfg.averaging._revolution import length
 from jaxfg.bodies import Body
 
 _POLE = np.array([0.0, 0.0, 1.0])
-# For each stage: its share of the step, and the start and the length of the window of time that its weight stands for.
-_STAGES = np.array([[0, 0, 1 / 6], [1 / 2, 1 / 6, 1 / 3], [1 / 2, 1 / 2, 1 / 3], [1, 5 / 6, 1 / 6]])
+# For each stage: its share of the step, the start and the length of the window of time that its weight stands for, and
+# the side to which its unknown forces are moved in time. At even times alone, a fast force could look like a slow one.
+_STAGES = np.array(
+    [[0, 0, 1 / 6, 0], [1 / 2, 1 / 6, 1 / 3, -1], [1 / 2, 1 / 2, 1 / 3, 1], [1, 5 / 6, 1 / 6, 0]]
+)
+_ASIDE = 0.03  # The least share of the step by which they are moved, and half of the most.
 # From the stages to the first three powers of the share of the step.
 _DENSE = np.array([[1, 0, 0, 0], [-3 / 2, 1, 1, -1 / 2], [2 / 3, -2 / 3, -2 / 3, 2 / 3]])
 _GOLDEN = (5**0.5 - 1) / 2
@@ -79,19 +83,20 @@ class Step(NamedTuple):
     precession: Precession
     slopes: Array
     stages: Rates
+    aside: Array
 
     @classmethod
     def of(cls, model: AveragedModel, t: Array, orbit: Array, h: Array, number: Array) -> "Step":
         """The points of each step start at another longitude and time, so that no error of theirs builds up."""
         precession, jitter = Precession.of(orbit, model.body), number * _GOLDEN % 1
+        other_jitter = number * 2**0.5 % 1
+        aside = _ASIDE * (1 + other_jitter)
         start = _turned(in_plane(precession.normal), precession.normal, 2 * np.pi * jitter)
 
         def stage(slope: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Rates]]:
-            (share, begins, lasts), turn = row
-            elapsed, window = (
-                share * h,
-                Window(t + share * h, t + begins * h, lasts * h, turn, number * 2**0.5 % 1),
-            )
+            (share, begins, lasts, side), turn = row
+            elapsed = share * h
+            window = Window(t + elapsed, t + begins * h, lasts * h, turn, other_jitter, side * aside * h)
             now = orbit + elapsed * slope
             first = _turned(start, jnp.asarray(_POLE), precession.node * elapsed)
             rates = model.rates(precession.forward(now, elapsed), first, window, t + h / 2)
@@ -99,7 +104,7 @@ class Step(NamedTuple):
             return slope, (slope, rates._replace(to_time_mean=precession.back(rates.to_time_mean, elapsed)))
 
         slopes, stages = lax.scan(stage, jnp.zeros((2, 3)), (_STAGES, np.array([1, 0, 2, 3])))[1]
-        return cls(orbit, h, precession, slopes, stages)
+        return cls(orbit, h, precession, slopes, stages, aside)
 
     def own(self, share: Array) -> Array:
         """The orbit at a share of the step, in the precessing axes."""

@@ -4,6 +4,8 @@ import argparse
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from jaxfg.cli import _listing, _shared
 from jaxfg.cli._flags import with_flags
 from jaxfg.frames import DAY, Epoch
@@ -49,11 +51,19 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
+def _in_utc(date: Epoch, result: Lifetime) -> str:
+    """With no later leap seconds, of which no table can know."""
+    assert result.epoch is not None
+    return str(
+        np.datetime64(result.epoch.isoformat(digits=0)) + np.timedelta64(round(date - result.epoch), "s")
+    )
+
+
 def _entry(result: Lifetime) -> dict[str, Any]:
     names = "epoch", "reentry", "earliest", "latest"
     dates = zip(names, (result.epoch, result.reentry, *result.range), strict=True)
     entry: dict[str, Any] = {"id": result.id, "name": result.name}
-    entry |= {name: date and date.isoformat(digits=0) for name, date in dates}
+    entry |= {name: date and _in_utc(date, result) for name, date in dates}
     entry["lifetime_years"] = (
         result.reentry and result.epoch and (result.reentry - result.epoch) / (365.25 * DAY)
     )

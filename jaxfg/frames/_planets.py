@@ -21,7 +21,7 @@ LIGHT = erfa.CMPS / 1000  # km/s
 PLANETS = {"Mercury": 1, "Venus": 2, "Mars": 4, "Jupiter": 5, "Saturn": 6, "Uranus": 7, "Neptune": 8}
 _SUN, _EARTH_AND_MOON, _MOON, _EARTH = 10, 3, 301, 399  # NAIF's numbers.
 _FADE = 30  # Days.
-_SUN_DAYS = 3.0  # Between the points of a long table, which then has the Sun within 100 m.
+_SUN_DAYS = 3.0  # Between the points of a long table, which then has the Sun within a kilometre.
 
 Source = str | os.PathLike[str] | None
 

@@ -103,6 +103,8 @@ def call(
     if not issubclass(type(method), Method):
         raise TypeError(f"method must be an instance such as jaxfg.FG() or jaxfg.RK4(10.0), not {method!r}.")
     check_burns(burns)
+    if checks.is_traced(state) and not checks.is_traced(times):
+        method = method._for_constant_run(body_of(model), np.asarray(times))
     if min_radius is not None:
         min_radius = checks.scalar("min_radius", min_radius, least=0.0)
     arrays, skeleton = pytrees.split((model, method, min_radius, burns, until))

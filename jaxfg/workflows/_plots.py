@@ -266,7 +266,7 @@ def plot_lifetimes(results: Sequence[Lifetime]) -> Any:
             low, median, high = np.percentile(np.nan_to_num(heights[:, :count]), [0, 50, 100], axis=0)
             ax.fill_between(dates, low, high, alpha=0.2, linewidth=0)
             ax.plot(dates, median, label=name)
-        end = f"re-enters about {one.reentry.isoformat()[:10]}" if one.reentry else "stays up"
+        end = f"re-enters about {one.reentry.isoformat('TAI')[:10]}" if one.reentry else "stays up"
         ax.set(title=f"{_label(one.name or one.id)} {end}", ylabel="Mean height (km)")
         ax.set_yscale("log" if np.nanmax(one.apogees) > 10 * np.nanmax(one.perigees) else "linear")
         ax.set_ylim(bottom=100 if np.isfinite(one.ends[0]) else None)

@@ -215,7 +215,7 @@ def test_help_and_import_touch_nothing():
 def test_the_example_with_a_cache_that_is_then_corrupt(folder):
     command = [sys.executable, "-m", "jaxfg", "propagate", "--model", "two-body"]
     first = subprocess.run(command, capture_output=True, text=True, check=True)
-    entries = list((folder / "cache/jaxfg").iterdir())
+    entries = list((folder / "cache/jaxfg/programs").iterdir())
     assert entries
     assert "Status: 5 OK" in first.stdout
     for entry in entries:

@@ -126,7 +126,12 @@ def test_the_reverse_sweep():
     def end(weights, extra):
         return jaxfg.propagate(LOW, 2000.0, jaxfg.ForceModel(None, [Steered(weights)]), extra=extra).states[1]
 
-    weights, extra, run = jnp.ones(40), jnp.zeros(2), jax.jit(end)
+    compiled = jax.jit(end)
+
+    def run(weights, extra):
+        return float(compiled(weights, extra))
+
+    weights, extra = jnp.ones(40), jnp.zeros(2)
     by_weights, by_extra = jax.jit(jax.grad(end, (0, 1)))(weights, extra)
     assert by_weights.sum() == pytest.approx(
         (run(1.01 * weights, extra) - run(0.99 * weights, extra)) / 0.02, 1e-6
@@ -263,6 +268,6 @@ def test_the_fit_and_the_filter_find_the_mass():
     run = estimation.kalman_filter(LOW, np.diag(sigmas**2), data, model, extra=guess)
     assert run.status == estimation.Verdict.OK
     assert run.extra["mass"][-1] + 12000 / EXHAUST == pytest.approx(
-        result.extra["mass"], abs=0.5 * result.sigma[6]
+        float(result.extra["mass"]), abs=0.5 * float(result.sigma[6])
     )
     assert_allclose(run.covariances[-1, :6, :6], result.predict(12000.0).covariances, rtol=0.05, atol=1e-9)

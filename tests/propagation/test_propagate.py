@@ -207,3 +207,20 @@ def test_empty_shapes():
 def test_mistakes_raise_at_once(call, words):
     with pytest.raises((ValueError, TypeError), match=words):
         call()
+
+
+def test_a_chain_of_brief_calls_keeps_a_days_accuracy():
+    """Under `jit`, a constant time of a minute gets a lower order."""
+    states, model = (
+        jaxfg.from_elements(
+            jaxfg.Elements(6700.0 * np.array([1, 1.1, 1.7]), np.array([0, 0.1, 0.7]), 1.0, 0, 0, 0)
+        ),
+        jaxfg.earth(),
+    )
+
+    def call(state, _):
+        return jaxfg.propagate(state, 60.0, model).states, None
+
+    ends = jax.jit(lambda states: jax.lax.scan(call, states, length=1440)[0])(states)
+    for state, end in zip(np.asarray(states), ends, strict=True):
+        assert miss(end, by_heyoka(state, DAY, 2)) < MM

@@ -35,7 +35,7 @@ class ForcePartials:
 
     def stepper(self, model: Perturbed, method: FG) -> ForcedSteps:
         """One whose expansions hold the partials by the parameters."""
-        return ForcedSteps(model.body, self.formula, method.tol, self.by_parameters)
+        return ForcedSteps(model.body, self.formula, method.tol, method._order, self.by_parameters)
 
     def parameter_jacobian(self, model: Perturbed) -> Array:
         """The partials of the varied parameters by all the numbers in the leaves."""

@@ -77,7 +77,7 @@ def with_columns(problem: Problem, indices: Sequence[int], max_steps: int) -> tu
     model, body, method = problem.model, body_of(problem.model), problem.method
     assert isinstance(method, FG)
     if isinstance(model, Body) and method.order > _HIGHEST_ORDER:
-        method = pytrees.replaced(method, order=_HIGHEST_ORDER)
+        method = pytrees.replaced(method, _order=_HIGHEST_ORDER)
         max_steps = min(_MORE_STEPS * max_steps, np.iinfo(np.int32).max)
     has_zonals = _RADIUS in indices or _ZONALS in indices
     stepper = _VariationalSteps(model, method, _MU in indices, has_zonals, _force_partials(problem, indices))
@@ -137,7 +137,7 @@ class _VariationalSteps(Stepper):
     ) -> None:
         self.body = body = body_of(model)
         self.force = force
-        self.base = force.stepper(model, method) if force else ExactSteps(body, method.tol, method.order)
+        self.base = force.stepper(model, method) if force else ExactSteps(body, method.tol, method._order)
         self.degree, self.valid = self.base.degree, self.base.valid
         self.order = math.ceil(_ORDER_SHARE * self.degree)
         self.by_mu, self.degrees = by_mu, range(2, 2 + by_zonals * len(body.zonals))

@@ -15,9 +15,9 @@ from jaxfg.propagation.stepping._exact import LONGEST, ExactSteps
 from jaxfg.propagation.stepping._stepper import Node, Piece, Polynomial, failed_unless, joined
 from jaxfg.series import Expression, Forcing, Formula, products_in, scalar_product, total, zonal
 
-# The orbit's order, and the terms of the force. That is mostly far weaker than gravity, so its series stops sooner, and
-# a strong one shortens the steps. The margins below hold for these two numbers, so `FG.order` does not change them.
-_ORDER, _FORCE_TERMS = 14, 10
+# The terms of the force, for each of the orbit's order. A force is mostly far weaker than gravity, so its series stops
+# sooner, and a strong one shortens the steps. The margins below hold for `FG`'s usual order, so users cannot change it.
+_FORCE_SHARE = 0.72
 # The logarithms of the factors on the tolerance for the force's last two terms. They are set by
 # `experiments/accuracy/smooth_forces.py`.
 _MARGINS = 0.5, -2.5
@@ -54,9 +54,10 @@ class ForcedSteps(ExactSteps):
         body: Body,
         formula: Formula,
         tol: Array,
+        order: int,
         resolved: Sequence[list[Expression]] = (),
     ) -> None:
-        self.formula, self.count, self.resolved = formula, _FORCE_TERMS, resolved
+        self.formula, self.count, self.resolved = formula, math.floor(_FORCE_SHARE * order), resolved
         self.power = scalar_product(
             formula.acceleration, formula.inputs[4:7], [*formula.acceleration, *formula.rates]
         )
@@ -65,10 +66,10 @@ class ForcedSteps(ExactSteps):
             self.power,
             *(node for vector in resolved for node in vector),
         ]
-        self.rate_terms = _extra_series.terms_of_rates(formula, self.count, _ORDER)
+        self.rate_terms = _extra_series.terms_of_rates(formula, self.count, order)
         self.width = 6 + len(formula.rates)
         products = products_in([*self.wanted, *formula.rates]) * self.count**2 / 2
-        super().__init__(body, tol, _ORDER, int(products))
+        super().__init__(body, tol, order, int(products))
 
     def start(self, state: Array, direction: Array) -> Node:
         node = super().start(state, direction)

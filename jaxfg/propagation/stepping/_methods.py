@@ -1,10 +1,12 @@
 """The integration methods that a user chooses between."""
 
 import equinox as eqx
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfg._interface import checks
+from jaxfg._tracing import replaced
 from jaxfg.bodies import Body
 from jaxfg.propagation.stepping._corrected import CorrectedSteps
 from jaxfg.propagation.stepping._exact import ExactSteps
@@ -16,6 +18,8 @@ from jaxfg.propagation.stepping._stepper import Method, Stepper
 from jaxfg.series import li
 
 _USUAL_ORDER, _HIGHEST_ORDER = 14, 60
+# One step of this order covers a run of so many radians of the lowest orbit, which is 80 s about the Earth.
+_BRIEF_ORDER, _BRIEF_RUN = 9, 0.1
 
 
 class FG(Method):
@@ -31,12 +35,19 @@ class FG(Method):
 
     tol: Array
     order: int = eqx.field(static=True)
+    _order: int = eqx.field(static=True)  # The one that is used.
 
     def __init__(self, tol: ArrayLike = 1e-13, order: int = _USUAL_ORDER) -> None:
         self.tol = checks.scalar("tol", tol, positive=True)
         if not checks.is_traced(self.tol) and float(self.tol) >= 1:
             raise ValueError(f"tol is relative and must be below 1, not {self.tol}.")
-        self.order = checks.whole("order", order, 4, _HIGHEST_ORDER)
+        self.order = self._order = checks.whole("order", order, 4, _HIGHEST_ORDER)
+
+    def _for_constant_run(self, body: Body, times: np.ndarray) -> "FG":
+        if self.order != _USUAL_ORDER or checks.is_traced((body.mu, body.radius)):
+            return self
+        is_brief = abs(times).max(initial=0) ** 2 * float(body.mu) < _BRIEF_RUN**2 * float(body.radius) ** 3
+        return replaced(self, _order=_BRIEF_ORDER) if is_brief else self
 
     def _check(self, model: Model) -> None:
         if isinstance(model, Perturbed) and self.order != _USUAL_ORDER:
@@ -44,7 +55,7 @@ class FG(Method):
 
     def _stepper(self, model: Model) -> Stepper:
         if formula := formula_for(model):
-            return ForcedSteps(body_of(model), formula, self.tol)
+            return ForcedSteps(body_of(model), formula, self.tol, self._order)
         return self._without_formula(model, is_differentiated=False)
 
     def _differentiable_stepper(self, model: Model) -> Stepper:
@@ -53,7 +64,7 @@ class FG(Method):
     def _without_formula(self, model: Model, is_differentiated: bool) -> Stepper:
         if isinstance(model, Perturbed):
             return PerturbedSteps(model, self.tol, is_differentiated)
-        return ExactSteps(model, self.tol, self.order)
+        return ExactSteps(model, self.tol, self._order)
 
     def _points(self, model: Model, is_differentiated: bool = False) -> int:
         if not isinstance(model, Perturbed):

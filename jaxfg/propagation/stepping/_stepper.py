@@ -143,6 +143,10 @@ class Method(Module):
         """The same, for steps that JAX is to differentiate."""
         return self._stepper(model)
 
+    def _for_constant_run(self, body: Any, times: Any) -> "Method":
+        """The method for `times` that are constants of the caller's program, so that they may choose its form."""
+        return self
+
     def _check(self, model: Any) -> None:
         """Raise if the method cannot follow `model`."""
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfg import forces
 from jaxfg._runtime import HostProgram, padded
-from jaxfg._tracing import replaced
+from jaxfg._tracing import replaced, standard_promotion
 from jaxfg.averaging import REENTRY, mean_solution, mean_state
 from jaxfg.bodies import Elements, earth, from_elements, to_elements
 from jaxfg.frames import DAY, Epoch, environment_tables
@@ -27,6 +27,7 @@ def _propagated(elements: Elements, start: Any, times: Any, model: forces.ForceM
     return mean_solution(state, times - start, model.shifted(start), BODY.radius + REENTRY, MAX_STEPS)
 
 
+@standard_promotion
 def _mean_elements(state: Any, pole: Any) -> Elements:
     return to_elements(mean_state(state, BODY, pole), BODY.mu)
 

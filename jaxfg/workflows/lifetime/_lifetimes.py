@@ -20,7 +20,7 @@ from jaxfg.workflows.orbits import BY_INPUT, check_about_earth, default_start, l
 
 YEAR, MOST_YEARS = 365.25 * DAY, 100
 _NEARLY_ROUND = 0.1  # Below this eccentricity, more drag can only bring an orbit down sooner.
-_SAMPLES = 400
+_SAMPLES = 700
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -56,7 +56,7 @@ def extra_columns(extra: Any, rows: int) -> dict[str, np.ndarray]:
     named = extra if isinstance(extra, dict) else {} if extra is None else {"": extra}
     columns = {}
     for key, values in named.items():
-        own = np.reshape(values, (rows, -1)).T if rows else []
+        own = np.reshape(values, (rows, -1 if rows else 0)).T
         for index, column in enumerate(own):
             columns["_".join(filter(None, ["extra", key, str(index) if len(own) > 1 else ""]))] = column
     return columns

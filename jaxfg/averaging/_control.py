@@ -27,9 +27,8 @@ _AIRLESS, _PERIGEE_SHARE, _LEAST_FALL = (
     1.0,
 )  # A step may fall by a quarter of the air's scale height.
 _CURVATURE, _NEGLIGIBLE = 0.05, 1e-8  # Of an unknown force's rates in a step, and of the orbit.
-SHORTEST_TURNS = (
-    0.15  # Revolutions. A force that needs shorter steps changes as fast as the satellite goes round.
-)
+# Revolutions. A force that needs shorter steps changes as fast as the satellite goes round.
+SHORTEST_TURNS = 0.3
 _FEWEST_TURNS = 2.0  # Between two jumps of a force.
 _STRONGEST = 0.05  # The share of the orbit that the forces may change in one revolution.
 _NEAREST_PARTNER = 0.4  # The apogee, over the distance of the Moon or the Earth.

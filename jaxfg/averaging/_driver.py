@@ -16,9 +16,8 @@ from jaxfg.propagation import Outcome, Schedule, Status, bisect, merge
 
 _ACCEPTED, _TOO_SHORT = 2.0, 0.45  # Shares of the allowed length. Steps aim at 1.
 _LEAST_SECONDS = 1e-2
-_PATIENCE = (
-    32  # The shortest steps in a row that an unknown force may still be too fast for. A lone jump is not.
-)
+# The shortest steps in a row that an unknown force may still be too fast for. A lone jump is not.
+_PATIENCE = 32
 
 
 class MeanProblem(NamedTuple):

@@ -14,12 +14,10 @@ from jaxfg.bodies import Body
 from jaxfg.forces import ForceModel
 from jaxfg.propagation import Sides, perturbation
 
-_HIGHEST_ZONAL = (
-    30  # The nodes resolve so many. Higher ones move a frozen orbit's perigee by a few hundred metres.
-)
-_BLOCK = (
-    16  # Nodes. Costly forces are taken at one block of them on a circle, and at all on a narrow ellipse.
-)
+# The nodes resolve so many. Higher ones move a frozen orbit's perigee by a few hundred metres.
+_HIGHEST_ZONAL = 30
+# Nodes. Costly forces are taken at one block of them on a circle, and at all on a narrow ellipse.
+_BLOCK = 16
 _ECCENTRICITIES = np.array([0.04, 0.15])  # Above each, the blocks double.
 _SHARES = (
     7 * np.arange(_BLOCK) % _BLOCK
@@ -105,15 +103,10 @@ class AveragedModel:
         others, gross = zero, zero
         if self.weather.forces or self.steady.forces:
             others, gross = self._by_blocks(states, length(orbit[1]), window, within)
-        rate, own, own_gross = (
-            1 / jnp.mean(seconds_a_radian(states)),
-            unknown.mean(axis=0),
-            abs(unknown).mean(axis=0),
-        )
-        total = zonal.mean(axis=0) + own + others
-        return Rates(
-            *(x * rate for x in (total, own, gross + own_gross, own_gross)), revolution.to_time_mean, states
-        )
+        rate = 1 / jnp.mean(seconds_a_radian(states))
+        own, own_gross = rate * unknown.mean(axis=0), rate * abs(unknown).mean(axis=0)
+        total = rate * (zonal.mean(axis=0) + others) + own
+        return Rates(total, own, rate * gross + own_gross, own_gross, revolution.to_time_mean, states)
 
     def _by_blocks(self, states: Array, e: Array, window: Window, within: Array) -> tuple[Array, Array]:
         """The mean change in a radian by the built-in forces, and the gross one by the steady ones."""

@@ -19,7 +19,7 @@ def _legendre(degree: int, order: int) -> list[float]:
     """The powers of the normalised function, without its factor of the latitude's cosine."""
     norm = math.sqrt(2 * (2 * degree + 1) * math.factorial(degree - order) / math.factorial(degree + order))
     series = np.polynomial.Legendre.basis(degree).convert(kind=np.polynomial.Polynomial)
-    return (norm * series.deriv(order).coef).tolist()
+    return [norm * float(power) for power in series.deriv(order).coef]
 
 
 def resonates(field: Geopotential, states: Array, axis: Array) -> Array:

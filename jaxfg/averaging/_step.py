@@ -3,7 +3,7 @@
 In those axes the rates are small, so that a step can be days long.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -93,7 +93,7 @@ class Step(NamedTuple):
         aside = _ASIDE * (1 + other_jitter)
         start = _turned(in_plane(precession.normal), precession.normal, 2 * np.pi * jitter)
 
-        def stage(slope: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Rates]]:
+        def stage(slope: Array, row: Any) -> tuple[Array, tuple[Array, Rates]]:
             (share, begins, lasts, side), turn = row
             elapsed = share * h
             window = Window(t + elapsed, t + begins * h, lasts * h, turn, other_jitter, side * aside * h)

@@ -11,9 +11,8 @@ import jax
 
 from jaxfg._runtime import configure
 
-_PATIENCE = (
-    2.0  # s. JAX reports the same stage when it only loads a program from the cache, which is quicker.
-)
+# s. JAX reports the same stage when it only loads a program from the cache, which is quicker.
+_PATIENCE = 2.0
 _COMPILING = "/jax/core/compile/backend_compile_duration"
 _LEAST_FOR_GPU = 1024  # Objects. Fewer would leave most of a GPU's threads idle.
 

@@ -11,9 +11,8 @@ from jaxfg._tracing import pytrees
 from jaxfg.conjunctions._encounter import LEAST_SIGMA, Encounter, is_covariance
 
 _SHORT_ANGLE = 0.05  # Radians of the orbit, during a short encounter.
-_SHORT_REACH = (
-    0.1  # The miss and the uncertainty, over the distance that the relative motion covers in a radian.
-)
+# The miss and the uncertainty, over the distance that the relative motion covers in a radian.
+_SHORT_REACH = 0.1
 _SURE_VELOCITY = 0.1  # The velocity's sigma over the relative speed.
 _PLACEHOLDER = 1e-6  # A velocity sigma this far below what the position's implies is no real one.
 

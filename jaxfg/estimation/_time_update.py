@@ -24,9 +24,8 @@ from jaxfg.propagation import body_of
 _NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(6)) + np.array([[1], [0]])) / 2
 # A loop of fixed length can be differentiated in reverse. This many rounds of this many pieces are on offer.
 _ROUNDS = 32
-_LONGEST_PIECE = (
-    6.0  # In units of the usual piece. A gap that needs longer ones, two months in low orbit, gives NaN.
-)
+# In units of the usual piece. A gap that needs longer ones, two months in low orbit, gives NaN.
+_LONGEST_PIECE = 6.0
 _PIECES_A_TIME_CONSTANT = 5
 
 

@@ -12,17 +12,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfg._interface import EARTH_CENTRE, Centre, checked_centre, checks, hints, states_about
-from jaxfg._tracing import (
-    as_pytree,
-    frozen,
-    is_fixed,
-    pytrees,
-    replaced,
-    standard_promotion,
-    with_tables_frozen,
-)
+from jaxfg._tracing import frozen, pytrees, replaced, standard_promotion, with_tables_frozen
 from jaxfg.bodies import Body, earth
-from jaxfg.forces._bodies import PARTNERS, Earth, Moon, SolidTides
+from jaxfg.forces._bodies import PARTNERS, Earth, Moon
+from jaxfg.forces._checks import check_centre, checked_forces, shared_span, tables_of
 from jaxfg.forces._force import BuiltIn, Force, is_trusted
 from jaxfg.forces._functions import (
     MOVING,
@@ -37,12 +30,9 @@ from jaxfg.forces._geopotential import Field, Geopotential
 from jaxfg.forces._now import DATED, Now
 from jaxfg.forces._piecewise import Piecewise, innermost, jump_times_of, traced
 from jaxfg.forces._shadow import shadow_edges
-from jaxfg.forces._tides import Tides
 from jaxfg.frames import (
-    DAY,
     DEFAULT_SPAN,
     SPACING,
-    Dated,
     Environment,
     EnvironmentTables,
     Epoch,
@@ -73,25 +63,6 @@ _GREATEST_TILT = 0.01  # Radians between the pole of date and GCRF's z axis, wit
 # What a user's network or callback does is only felt at a node. In a step of this many
 # seconds the nodes are at most 113 s apart. Far from the Earth, steps may be this share of 1 / rate.
 _UNANNOUNCED_STEP, _UNANNOUNCED_SHARE = 540.0, 0.02
-
-
-def _checked(given: Iterable[Any]) -> tuple[Any, ...]:
-    forces = tuple(given)
-    for force in forces:
-        if isinstance(force, type) or not callable(force):
-            raise TypeError(f"A force is an instance, such as forces.Sun(), or a function, not {force!r}.")
-        if isinstance(force, Force) and (type(force).__call__, type(force).rates) == (
-            Force.__call__,
-            Force.rates,
-        ):
-            raise TypeError(
-                f"{type(force).__name__} defines neither __call__(self, now) nor rates(self, now)."
-            )
-    if sum(isinstance(force, Geopotential) for force in forces) > 1:
-        raise ValueError("A model can have only one Geopotential: two would count the field twice.")
-    if sum(isinstance(f, SolidTides) or (isinstance(f, Tides) and f._is_solid) for f in forces) > 1:
-        raise ValueError("This model counts the solid tides twice. Keep one of Tides and SolidTides.")
-    return tuple(map(as_pytree, forces))
 
 
 class ForceModel(Perturbed):
@@ -139,7 +110,7 @@ class ForceModel(Perturbed):
         about = checked_centre(centre)
         if subdaily and about != EARTH_CENTRE:
             raise ValueError("subdaily is for the Earth's orientation, and this model is about the Moon.")
-        self.forces = _checked(forces)
+        self.forces = checked_forces(forces)
         fields = [force for force in self.forces if isinstance(force, Geopotential)]
         if not isinstance(body, Body | None):
             raise TypeError(f"body must be a Body, such as jaxfg.earth(), not {body!r}.")
@@ -156,8 +127,8 @@ class ForceModel(Perturbed):
         self._about, self._tilts, self._layout, self._mass = about, None, None, None
         self._span, self._zero = checks.numbers_of("span", ends), checks.scalar("zero", 0.0)
         self._is_shifted = np.array(False)  # type: ignore[assignment]
-        self._check_centre(self.forces)
-        self._span = self._shared_span(self.forces)
+        check_centre(self.forces, about, self.body, has_date=epoch is not None)
+        self._span = shared_span(self._span, self._tables, self.forces)
         if self._tables and self._rotates_with_centre():
             self._tables.check_times(np.zeros(1))
 
@@ -200,8 +171,10 @@ class ForceModel(Perturbed):
 
     def plus(self, *forces: Force | Callable[[Array, Array], Array]) -> Self:
         """The model with more forces after its own."""
-        self._check_centre(forces)
-        return self._with(forces=_checked(self.forces + forces), _span=self._shared_span(forces))
+        check_centre(forces, self._about, self.body, has_date=self._tables is not None)
+        return self._with(
+            forces=checked_forces(self.forces + forces), _span=shared_span(self._span, self._tables, forces)
+        )
 
     def __getitem__(self, kind: type[T]) -> T:
         """The one force of a class, such as `model[forces.Drag]`."""
@@ -216,24 +189,6 @@ class ForceModel(Perturbed):
                 f"This model has {len(found) or 'no'} forces of the class {kind.__name__}. It has {names}."
             )
         return found[0]
-
-    def _shared_span(self, forces: Any) -> Any:
-        """The times that the model's tables and these forces' all cover."""
-        span = self._span
-        for table in _tables_of(forces):
-            origins = hints.known(table.origin), self._tables and hints.known(self._tables.origin)
-            if (
-                origins[0] is not None
-                and origins[1] is not None
-                and abs(origins[0] - origins[1]) * DAY > 1e-3
-            ):
-                raise ValueError(
-                    f"A force or a density was made for an epoch {(origins[0] - origins[1]) * DAY:+g} s from the "
-                    "model's. Give them one epoch, and use ForceModel.shifted to start at another time."
-                )
-            xp: Any = jnp if checks.is_traced((span, table.span)) else np
-            span = xp.clip(span, table.span[0], table.span[1])
-        return span
 
     def _rotates_with_centre(self) -> bool:
         return self._has_tilted_zonals() or any(force._rotates_with_centre() for force in self._trusted())
@@ -259,34 +214,6 @@ class ForceModel(Perturbed):
     def _centre(self) -> Centre:
         return self._about
 
-    def _check_centre(self, forces: Iterable[Any]) -> None:
-        centre = self._centre()
-        built_in = [force for force in map(innermost, forces) if isinstance(force, BuiltIn)]
-        if self._tables is None and (
-            dated := [type(force).__name__ for force in built_in if force._needs_date()]
-        ):
-            raise ValueError(f"These forces need a date, so give the model an epoch: {', '.join(dated)}.")
-        tied = [force for force in built_in if force._centres() is not None]
-        misplaced = [force for force in tied if centre not in (force._centres() or ())]
-        is_other_body = not hints.is_mu_of(centre, self.body.mu)
-        if centre == EARTH_CENTRE and not any(isinstance(force, Earth) for force in misplaced):
-            if misplaced or (tied and is_other_body):
-                raise ValueError(
-                    "The body or the gravity field is not the Earth's, but these forces use the Earth's rotation, "
-                    f"atmosphere, Sun or Moon: {', '.join(type(force).__name__ for force in tied)}. For the Moon, give "
-                    "centre='Moon'. For another body, give the Geopotential a rotation, and use ThirdBody."
-                )
-        elif misplaced:
-            names = ", ".join(type(force).__name__ for force in misplaced)
-            raise ValueError(
-                f"This model is about the {centre.name}, and as they are given these forces are for orbits about "
-                f"the {centre.partner} or another body: {names}."
-            )
-        elif is_other_body:
-            raise ValueError(
-                f"This model is about the {centre.name}, and the mu of its body is not the {centre.name}'s."
-            )
-
     def explain(self, extra: Any = None) -> str:
         """Whether `jaxfg.FG()` follows these forces by "series" or by "collocation", after a colon why.
 
@@ -309,8 +236,10 @@ class ForceModel(Perturbed):
                 raise NoSeriesError("reads the Sun, the Moon or the rotation, which come from tables")
 
         def acceleration(model: ForceModel, t: Array, state: Array) -> Array:
-            unread = [None] * 3 if model._tables is None else [jnp.eye(3), jnp.ones(3), jnp.ones(3)]
-            now = model._now(Environment(t + model._zero, *unread, model._about), state)  # type: ignore[arg-type]
+            rotation, position = (
+                (None, None) if model._tables is None else (jnp.eye(3), jnp.ones(3))
+            )  # Unread.
+            now = model._now(Environment(t + model._zero, rotation, position, position, model._about), state)  # type: ignore[arg-type]
             total = sum((force(now) for force in model.forces), jnp.zeros(len(state) - 3, state.dtype))
             limits = model._limits(now, ((force, None) for force in model.forces))
             return jnp.concatenate([total, jnp.stack(limits)]) if limits else total
@@ -354,10 +283,10 @@ class ForceModel(Perturbed):
         """A `Now` of shapes, to trace users' forces with."""
         size, has_mass = (self._layout.size, self._layout.mass is not None) if self._layout else (0, False)
         t, state, matrix, vector = shaped((), (6 + size,), (3, 3), (3,), dtype=dtype)
-        dated: Any = [None] * 3 if self._tables is None else [matrix, vector, vector]
+        rotation, position = (None, None) if self._tables is None else (matrix, vector)
         body = jax.tree.map(lambda leaf: shaped(np.shape(leaf), dtype=dtype)[0], self.body)
         model = self._with(body=body, _mass=t if has_mass else None)
-        return model._now(Environment(t, *dated, self._about), state)  # type: ignore[arg-type]
+        return model._now(Environment(t, rotation, position, position, self._about), state)  # type: ignore[arg-type]
 
     def _own_zero(self) -> Array:
         """Time zero in seconds from the epoch. It has a derivative only if `shifted` gave it one."""
@@ -525,7 +454,7 @@ class ForceModel(Perturbed):
         """Warn if it is known now that the tables hold only predictions at `times`."""
         if not checks.is_traced((times, self._zero)):
             own = [self._tables] if self._tables and self._rotates_with_centre() else []
-            for table in own + _tables_of(self.forces):
+            for table in own + tables_of(self.forces):
                 table.check_times(np.asarray(times) + np.asarray(self._zero))
 
     def _prepared(self) -> Self:
@@ -552,7 +481,3 @@ class ForceModel(Perturbed):
 
     def _with(self, **changes: Any) -> Self:
         return replaced(self, **changes)
-
-
-def _tables_of(forces: Any) -> list[Dated]:
-    return [node for node in jax.tree.leaves(forces, is_leaf=is_fixed) if Dated in type(node).__mro__]

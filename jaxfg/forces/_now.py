@@ -35,7 +35,7 @@ class Now(eqx.Module):
     _sun: Array | None
     _partner: Array | None
     body: Body
-    _initial_mass: Array | None
+    _initial_mass: Any
     _sides: Array | None  # A flag for each of a built-in force's jump times, or the modes of its functions.
     _layout: Layout | None = eqx.field(static=True)
     _centre: Centre = eqx.field(static=True)
@@ -93,7 +93,8 @@ class Now(eqx.Module):
         return Environment(self.t, self._to_fixed, self._sun, self._partner, self._centre)  # type: ignore[arg-type]
 
     @property
-    def _mass(self) -> Array | None:
+    def _mass(self) -> Any:
+        """None unless it is among the extra variables."""
         index = self._layout and self._layout.mass
         return None if index is None else self._variables[..., 6 + index]  # type: ignore[operator]
 

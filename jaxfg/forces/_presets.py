@@ -45,7 +45,7 @@ def with_masses(model: ForceModel, edges: np.ndarray, masses: np.ndarray) -> For
         if type(force) not in _AREAS:
             return force
         return Piecewise(
-            force, [-NEVER, *edges, NEVER], lambda own: own.area_to_mass, force.area_to_mass / masses
+            force, np.r_[-NEVER, edges, NEVER], lambda own: own.area_to_mass, force.area_to_mass / masses
         )
 
     return replaced(model, forces=tuple(map(changed, model.forces)))

@@ -9,9 +9,8 @@ from jaxfg._backend import upper_angle
 from jaxfg._tracing import xp
 
 _SUN_RADIUS = 695700.0  # km
-_STEP = (
-    1e-9  # Of the sunlight at an edge between zones, so that a comparison with 0 or 1 changes right there.
-)
+# Of the sunlight at an edge between zones, so that a comparison with 0 or 1 changes right there.
+_STEP = 1e-9
 
 
 class _Discs(NamedTuple):

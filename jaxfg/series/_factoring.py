@@ -4,6 +4,7 @@ import functools
 import operator
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 from jaxfg.series._expressions import Expression, products_in, terms_needed
 
@@ -57,5 +58,5 @@ def scalar_product(
 ) -> Expression:
     """In the form that adds the fewest products to those of the nodes `beside` it."""
     factor, rest = _apart(a)
-    forms = (sum(map(operator.mul, a, b)), factor * sum(map(operator.mul, rest, b)))
+    forms: Any = (sum(map(operator.mul, a, b)), factor * sum(map(operator.mul, rest, b)))
     return min(forms, key=lambda form: products_in([*beside, form]))

@@ -12,16 +12,14 @@ from jaxfg.series._arithmetic import Arithmetic, total
 from jaxfg.series._expressions import FUNCTIONS, HIGH_POWER, Expression, terms_needed
 from jaxfg.series._formula import Formula
 
-_APPROACH = (
-    0.75  # The share of the way to a singularity, or to where a flat function wakes, that a step may go.
-)
+# The share of the way to a singularity, or to where a flat function wakes, that a step may go.
+_APPROACH = 0.75
 _NOTHING = 1e-300  # A layout may give a little more than zero as the root of zero.
 # An exponential's argument may always move by the first of these in a step. Below minus the second, it is nothing in
 # any unit. Likewise for a sigmoid, which is flat to rounding beyond the second.
 _EXPONENTIAL, _SIGMOID = (10.0, 200.0), (2.0, 40.0)
-_PHASE = (
-    1.5  # Radians in a step. In twice as many, a power of a sine could go from one flat zero to the next.
-)
+# Radians in a step. In twice as many, a power of a sine could go from one flat zero to the next.
+_PHASE = 1.5
 _FIRST_EXTRA = 7  # Among the inputs, after the time and the state.
 _PLAIN_ORDER = 4  # A value with no zero of a higher order shows in its first two terms where it is going.
 

@@ -148,7 +148,7 @@ def _solved(by_position: Gradient, by_velocity: Gradient, rule: Collocation, for
     """The tangents of the accelerations. Both gradients are in units of the step's length."""
 
     def through_position(tangent: Vector) -> Vector:
-        return _product(by_position, (apply(rule.position, part) for part in tangent[:3]))
+        return _product(by_position, (apply(rule.position, part) for part in tangent.parts[:3]))
 
     def through_velocity(tangent: Vector) -> Vector:
         return _product(by_velocity, (apply(rule.velocity, part) for part in tangent))

@@ -112,9 +112,8 @@ class _PointwiseSteps(Stepper):
         y, h = jnp.concatenate([node.r, node.v]), jnp.where(cut.at_jump, shortened, whole)
         change, history = self.change(node.t, y, f, h, sides, history, cut.at_jump | is_shortened)
         f_end = self.right_hand_side(node.t + h, y + change, sides)
-        ends = y, change, f, f_end
-        extra = _cubic(*(x[6:] for x in ends), h) if self.layout else None
-        curve = Polynomial(_hermite(*(x[:6] for x in ends), h), 1 / h, extra)
+        extra = _cubic(y[6:], change[6:], f[6:], f_end[6:], h) if self.layout else None
+        curve = Polynomial(_hermite(y[:6], change[:6], f[:6], f_end[:6], h), 1 / h, extra)
         end = Node(node.t + h, node.r + change[:3], node.v + change[3:])
         if len(sides.passed):
             end = choose(cut.at_jump, finish(node, curve, cut.h).end, end)

@@ -23,9 +23,8 @@ _AREAS: dict[type, str] = {
     forces.RadiationPressure: "radiation_m2_kg",
     forces.EarthRadiation: "earth_radiation_m2_kg",
 }
-_HIGH = (
-    10000.0  # km. Above it, sunlight on panels is the largest unknown, and it is steady in the Sun's axes.
-)
+# km. Above it, sunlight on panels is the largest unknown, and it is steady in the Sun's axes.
+_HIGH = 10000.0
 # The priors in nm/s^2 of the constant, cosine and sine terms, by axis. A term without one is not fitted.
 _EMPIRICAL = {"RTN": ((0, 1, 0), (0, 1, 3), (0, 1, 3)), "DYB": ((0, 1, 1), (0, 0, 1), (0, 0, 1))}
 

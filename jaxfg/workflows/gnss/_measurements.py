@@ -14,9 +14,8 @@ from jaxfg.workflows.gnss._screening import medians, noise_of, passes_of, scatte
 from jaxfg.workflows.gnss._signals import Signals
 
 _MASK = np.radians(5.0)
-_LOWEST_MASKED = (
-    10000.0  # km from the Earth's centre. A receiver further out has satellites below its horizon too.
-)
+# km from the Earth's centre. A receiver further out has satellites below its horizon too.
+_LOWEST_MASKED = 10000.0
 _LONGEST_OFFSET = 0.5  # s, of the receiver's clock.
 _SHORTEST_PASS, _MOST_PASSES = 3, 1500
 _CODE_THINNING = 4

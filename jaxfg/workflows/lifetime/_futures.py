@@ -15,9 +15,8 @@ _CYCLES, _MEAN_CYCLE = len(_MINIMA) - 1, 4018  # Days.
 _SEQUENCES = [(first, stride) for stride in (0, 1, 2) for first in (1, 2, 3, 0, 4)]
 COUNT = len(_SEQUENCES)
 _SCORES = ndtri((np.arange(COUNT)[::-1] + 0.5) / COUNT)
-_DRAG_ERROR = (
-    0.1  # The sigma of its logarithm. The density and Cd differ by this much between one height and another.
-)
+# The sigma of its logarithm. The density and Cd differ by this much between one height and another.
+_DRAG_ERROR = 0.1
 # The first future has the most active cycle and the most drag. The other errors are dealt out across the Suns.
 DRAG_FACTORS = np.exp(_DRAG_ERROR * _SCORES[4 * np.arange(COUNT) % COUNT])
 

@@ -1,7 +1,6 @@
 """`predict_lifetimes`, and its result."""
 
 import dataclasses
-import os
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -112,13 +111,13 @@ def predict_lifetimes(
     """
     if not 0 < years <= MOST_YEARS:
         raise ValueError(f"`years` must be above 0 and at most {MOST_YEARS}, not {years:g}")
-    given = {"drag": drag, "radiation": radiation}
+    areas = {"drag": drag, "radiation": radiation}
     given = {
-        name: float(checks.scalar(f"`{name}`", x, least=0.0)) for name, x in given.items() if x is not None
+        name: float(checks.scalar(f"`{name}`", x, least=0.0)) for name, x in areas.items() if x is not None
     }
     epoch = None if epoch is None else checked_epoch(epoch)
     orbits = source if isinstance(source, States) else read_orbits(source, frame)
-    if isinstance(orbits, States) and isinstance(source, str | os.PathLike) and (epoch or frame):
+    if isinstance(orbits, States):
         orbits = dataclasses.replace(orbits, epoch=orbits.epoch or epoch, frame=orbits.frame or frame)
     check_about_earth(orbits, "a lifetime")
     start, objects = _objects(orbits, epoch)
@@ -161,8 +160,8 @@ def _objects(orbits: Orbits, epoch: Epoch | None) -> tuple[Epoch, list[_Object]]
     return start, [
         _of_sets(sets[row], epoch)
         if row in sets
-        else _Object(*label, [], state, areas.get(row), orbits.problems.get(row))
-        for row, (state, *label) in enumerate(zip(states, orbits.ids, orbits.names, strict=True))
+        else _Object(id_, name, [], state, areas.get(row), orbits.problems.get(row))
+        for row, (state, id_, name) in enumerate(zip(states, orbits.ids, orbits.names, strict=True))
     ]
 
 

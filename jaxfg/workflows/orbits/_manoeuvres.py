@@ -16,7 +16,7 @@ _MASS_STEP = 1e-3  # The share of the mass in each step by which drag and sunlig
 
 def with_falling_mass(model: ForceModel, manoeuvres: list[Manoeuvre]) -> ForceModel:
     """The model whose areas over mass follow the burns."""
-    edges, masses = [], []
+    edges, masses = list[float](), list[float]()
     for start, duration, _, _, (before, after) in sorted(manoeuvres, key=lambda one: one.start):
         if after < before:
             count = math.ceil((1 - after / before) / _MASS_STEP) if duration else 1

@@ -100,9 +100,9 @@ def test_noise_under_vmap_and_its_derivatives(seen):
 
     values, derivatives = jax.jit(jax.vmap(jax.value_and_grad(sigma, 1), (1, None)))(seen, 1.0)
     for i in range(2):
-        assert values[i] == pytest.approx(sigma(seen[:, i], 1.0), abs=1e-5)
+        assert values[i] == pytest.approx(float(sigma(seen[:, i], 1.0)), abs=1e-5)
         assert derivatives[i] == pytest.approx(
-            (sigma(seen[:, i], 1.05) - sigma(seen[:, i], 0.95)) / 0.1, rel=0.01
+            float(sigma(seen[:, i], 1.05) - sigma(seen[:, i], 0.95)) / 0.1, rel=0.01
         )
 
 

@@ -14,6 +14,7 @@ from jaxfg.solvers import are_too_large
 # Smooth errors bend too, and the best burn takes the RMS of a coasting arc down by up to this factor.
 _CHANCE_GAIN = 4.0
 _FEWEST, _MOST = 20, 1500  # Samples. More are thinned.
+_SEAM = 3e-5  # Of the radius: the largest jump between two arcs of one ephemeris that the fit's sigma is left to cover.
 _BURN = 4  # Its unknowns: a time, and three components.
 
 
@@ -79,4 +80,12 @@ def _kink_time(arc: Misses, centre: Centre) -> float | None:
     at_perigee = 0.02 * eccentricity * (centre.radius * radii[3:-3] / lowest**2) ** 2
     is_burn = as_force > np.maximum(max(5 * np.percentile(as_force, 90), 3e-5), at_perigee)
     is_burn &= (as_noise > 6 * np.median(as_noise)) & (kinks * lengths[2:-2] > 1e-5)
+    is_burn &= ~_is_seam(forces * lengths[:, None], lengths, radii[1:-1])[2:-2]
     return float(arc.times[3 + np.argmax(as_noise * is_burn)]) if is_burn.any() else None
+
+
+def _is_seam(kicks: np.ndarray, lengths: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    """Near a small jump of the position, the `kicks` of the velocity cancel. Those of a burn do not."""
+    near = np.lib.stride_tricks.sliding_window_view(np.pad(kicks, ((4, 4), (0, 0))), 9, axis=0)
+    largest = np.linalg.norm(near, axis=1).max(axis=1)
+    return (np.linalg.norm(near.sum(axis=2), axis=1) < 0.3 * largest) & (largest * lengths < _SEAM * radii)

@@ -73,7 +73,7 @@ def test_a_threaded_call_in_a_float64_block_is_cached_and_can_be_interrupted(tmp
             assert child.stdout.readline().strip() == b"stopped"  # The call itself would take hours.
         finally:
             child.kill()
-    assert list(tmp_path.glob("jaxfg/*-cache"))
+    assert list(tmp_path.glob("jaxfg/programs/*-cache"))
 
 
 def test_on_a_gpu_like_calls_share_a_padded_program(caplog):

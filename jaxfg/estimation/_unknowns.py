@@ -111,7 +111,7 @@ class Unknowns(NamedTuple):
 
     def of(self, problem: EstimationProblem) -> Array:
         """Their values in `problem`."""
-        return xp.concatenate([xp.ravel(value_in(problem, part)) for part in self.parts])
+        return xp.concatenate([*map(xp.ravel, values_in(problem, self.parts))])
 
     def put(self, x: Array, problem: EstimationProblem) -> EstimationProblem:
         """`problem` with these values."""
@@ -135,7 +135,12 @@ class Unknowns(NamedTuple):
         )
 
 
-def value_in(problem: EstimationProblem, part: Part) -> Any:
+def values_in(problem: EstimationProblem, parts: Sequence[Part]) -> list[Any]:
+    numbers = own_numbers(problem.model)
+    return [_value_in(problem, part, numbers) for part in parts]
+
+
+def _value_in(problem: EstimationProblem, part: Part, numbers: list[Any]) -> Any:
     if part.role == "state":
         return problem.state
     if part.role == "extra":
@@ -146,7 +151,7 @@ def value_in(problem: EstimationProblem, part: Part) -> Any:
         return problem.burns and problem.burns.delta_v
     if part.role == "grouped":
         return problem.grouped()[part.name].guesses
-    leaf = own_numbers(problem.model)[part.index]
+    leaf = numbers[part.index]
     if part.components is None:
         return leaf
     return _as_rows(leaf, problem, part)[..., np.array(part.components)]

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxfg._runtime import HostProgram
 from jaxfg._tracing import is_on_host, pytrees, value_and_jacobian
 from jaxfg.estimation._problem import EstimationProblem
-from jaxfg.estimation._unknowns import Part, value_in, with_parameters
+from jaxfg.estimation._unknowns import Part, values_in, with_parameters
 from jaxfg.forces import with_padded_pieces
 from jaxfg.propagation import Perturbed, layout_of, propagate, shifted, transition
 
@@ -37,7 +37,7 @@ def _propagated(propagator: Any, orbit: EstimationProblem, times: Array) -> Any:
 
 def values_of(orbit: EstimationProblem, parts: list[Part]) -> list[Any]:
     """For a `Piecewise`, the value is an offset that is common to all its intervals."""
-    values = [value_in(orbit, part) for part in parts]
+    values = values_in(orbit, parts)
     return [
         own if part.force is None else np.zeros(own.shape[1:])
         for part, own in zip(parts, values, strict=True)

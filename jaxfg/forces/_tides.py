@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxfg._interface import checks
 from jaxfg.bodies import egm2008
@@ -103,7 +103,7 @@ class Tides(BuiltIn):
 
     def _at_nodes(self, now: Now) -> Array:
         environment, states = now._environment, now.state
-        total = self._of_table(*lax.stop_gradient((environment, states)))
+        total = self._of_table(environment, states)
         if self._is_solid:
             total += _ELASTIC_LOVE * jax.vmap(elastic_tides, (0, None, 0))(
                 environment, egm2008.RADIUS, states[:, :3]
@@ -111,7 +111,7 @@ class Tides(BuiltIn):
         return total
 
     def _of_table(self, environment: Environment, states: Array) -> Array:
-        """These terms are under a billionth of gravity, and their partials would change a week's gradient by 1e-6."""
+        """These terms are under a billionth of gravity. Yet without their partials a week's gradient is off by 4e-4."""
         positions = rotate(environment.to_fixed, states[:, :3]) / egm2008.RADIUS
         # Within a step the coefficients are taken as a line through their values at Gauss's two points.
         start, length = environment.t[0], environment.t[-1] - environment.t[0]

@@ -55,7 +55,7 @@ def test_the_rocket_equation(method):
 
 @pytest.mark.parametrize("name", CASES)
 def test_seeded_cases_against_another_integrator(name):
-    position_km, relative = errors_of(name, count=2, span=12000.0)
+    position_km, relative = errors_of(name, count=1, span=86400.0)
     assert position_km < 1e-6 and relative < 1e-9
 
 

@@ -37,6 +37,7 @@ from jaxfg.series import Looped, dot, horner, lagrange_start, zonal
 # Each sweep shrinks the error of the path about a hundredfold.
 _SWEEPS_BEFORE, _SWEEPS_AFTER = 2, 4
 _STALE_WORK = 0.1  # Times the tolerance and the squared speed.
+_USUAL_STEP = 0.6  # In units of 1 / rate.
 
 
 class _Memory(NamedTuple):
@@ -192,7 +193,7 @@ class PerturbedSteps(Stepper):
             perturbations[-1], r_end - r[-1]
         )
         if self.profile.has_functions:
-            work += self._work_of_time(interval, accelerations, others, v, r_end - r[-1])
+            work += self._work_of_time(interval, accelerations, others, v, r_end - r[-1], rate)
         energy_correction = self._energy_correction(node, r_end, v_end, work)
 
         rates, extra_error = accelerations, None
@@ -296,7 +297,7 @@ class PerturbedSteps(Stepper):
         return accelerations
 
     def _work_of_time(
-        self, interval: Interval, accelerations: Array, forces: Array, v: Array, gap: Array
+        self, interval: Interval, accelerations: Array, forces: Array, v: Array, gap: Array, rate: Array
     ) -> Array:
         """What the work along the sampled path lacks if the `forces` change with the time itself.
 
@@ -305,7 +306,9 @@ class PerturbedSteps(Stepper):
         """
         lag = interval.velocities(self.rule, accelerations) - v
         lack = interval.span * jnp.sum(self.rule.velocity[-1] * dot(forces.T, lag.T)) - dot(forces[-1], gap)
-        explained = _STALE_WORK * self.tol * dot(interval.v, interval.v)
+        # A force that changes fast takes many short steps, and what each of them leaves out would add up.
+        shortness = jnp.minimum((interval.span * rate / _USUAL_STEP) ** 2, 1)
+        explained = _STALE_WORK * self.tol * dot(interval.v, interval.v) * shortness
         return lack - jnp.clip(lack, -explained, explained)
 
     def _energy_correction(self, node: Node, r: Array, v: Array, work: Array) -> Array:

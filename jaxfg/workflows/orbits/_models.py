@@ -1,7 +1,10 @@
 """Choosing a model by name."""
 
 import dataclasses
+import functools
 from typing import Any
+
+import numpy as np
 
 from jaxfg._interface import CENTRES, EARTH_CENTRE, MOON_CENTRE, Centre, hints
 from jaxfg.bodies import Body, earth, egm2008, grail
@@ -17,11 +20,13 @@ from jaxfg.forces import (
     lunar_field,
     precise_earth,
 )
-from jaxfg.frames import Epoch, Source, usual_span
+from jaxfg.frames import DAY, Epoch, Source, usual_span
 from jaxfg.propagation import Model
 
 _ZONAL_DEGREES = {"two-body": 0, "j2": 2, "zonal": 6}
 _HIGHEST_BY_DEFAULT = {"full": 70, "precise": egm2008.DEGREE}
+_LONGEST_KEPT = 16 * DAY
+_kept_precise_earth = functools.lru_cache(maxsize=4)(precise_earth)  # A constellation's fits share one model.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,7 +118,11 @@ class ModelChoice:
         if self.kind == "full":
             return full_earth(epoch, degree, field=self.field, span=usual_span(span), **areas)
         extras: Any = {"weather": self.weather, "ephemeris": self.ephemeris, "subdaily": bool(self.subdaily)}
-        return precise_earth(epoch, degree, field=self.field, span=usual_span(span), **extras, **areas)
+        is_usual = (
+            not (self.field or self.weather or self.ephemeris) and np.ptp(usual_span(span)) <= _LONGEST_KEPT
+        )
+        build = _kept_precise_earth if is_usual else precise_earth
+        return build(epoch, degree, field=self.field, span=usual_span(span), **extras, **areas)
 
     def _built(
         self, epoch: Epoch | None, span: Any, centre: Centre, height: float = 0.0

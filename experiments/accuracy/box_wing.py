@@ -33,7 +33,7 @@ def surfaces(block):
 
 def rms_cm(orbit, sunlight):
     """With five empirical terms in the Sun's axes: three constants, and one pair once a revolution."""
-    states, kinds = orbit.states("GCRF"), (forces.RadiationPressure, forces.Drag)
+    states, kinds = orbit.states("GCRF", subdaily=True), (forces.RadiationPressure, forces.Drag)
     precise = jaxfg.precise_earth(orbit.epoch, 12, drag=None, span=DAY)
     others = [force for force in precise.forces if not isinstance(force, kinds)]
     model = jaxfg.ForceModel(

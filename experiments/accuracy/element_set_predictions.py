@@ -81,12 +81,12 @@ def compared(orbit, days, start=0.0):
 
 
 def summary(orbit, days, start=0.0):
-    """A cell of the table, the worst ratio to the better choice, and whether the fit says that it cannot tell."""
+    """A cell of the table, the worst ratio to the better choice, and whether the fit has a note on B*."""
     found, default, plain, fitted = compared(orbit, days, start)
-    is_unsure = any("cannot tell" in note for note in found.notes)
-    cell = " / ".join(f"{km:.3g}" for km in default if not np.isnan(km))
+    is_unsure = any("B*" in note for note in found.notes)
+    cell = " / ".join(f"{km:.0f}" if km >= 10 else f"{km:.2g}" for km in default if not np.isnan(km))
     return (
-        cell + (" B" if found.has_drag else " 0") + "?" * is_unsure,
+        cell + f" ({'fitted' if found.has_drag else 'zero'}{', with a note' if is_unsure else ''})",
         np.nanmax(default / np.fmin(plain, fitted)),
         is_unsure,
     )

@@ -68,7 +68,8 @@ _FITS_ONE_FUNCTION = (
     | {"broadcast_in_dim", "reshape", "transpose", "slice", "pad", "iota", "tile", "gather"}
     | {"dynamic_slice", "dynamic_update_slice"}
 )
-_SMALL_REDUCTION = 1024  # Numbers. XLA hands a larger one to a library, which one function cannot call.
+# XLA hands a larger reduction to a library, which one function cannot call. Short sums may hold four times as many.
+_SMALL_REDUCTION = 1024  # Numbers.
 # XLA does not fuse these into a loop that reads their result twice.
 _COSTLY = frozenset("div sqrt rsqrt exp expm1 log log1p tanh logistic pow rem sin cos atan2 erf".split())  # noqa: SIM905
 _SPARE_INPUTS = 8
@@ -136,8 +137,10 @@ class _Walker(_lanes.Walker):
         """Whether XLA can compile an operation into one function, and runs it no slower there."""
         if equation.name == "dot_general":
             return isinstance(self, BlockWalker) and is_written_product(equation)
-        if equation.name.startswith("reduce_") and not is_written_sum(equation):
-            return math.prod(equation.inputs[0].shape) < _SMALL_REDUCTION
+        if equation.name.startswith("reduce_"):
+            return math.prod(equation.inputs[0].shape) < _SMALL_REDUCTION * (
+                4 if is_written_sum(equation) else 1
+            )
         if equation.name not in _FITS_ONE_FUNCTION:
             return False
         bodies = (body for graphs in equation.bodies.values() for body in graphs)

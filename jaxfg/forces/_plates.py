@@ -26,6 +26,7 @@ from jaxfg.forces._now import FunctionOfNow, Now
 from jaxfg.forces._radiation import SOLAR_PRESSURE
 from jaxfg.frames import AU, rotate, unit
 from jaxfg.functions import Traced
+from jaxfg.series import total
 
 _EDGE_ON = 1e-9  # A plate that stays edge-on has a cosine that is all rounding, and no kinks.
 _MOST_PLATES = 200
@@ -119,15 +120,15 @@ class Plates(BuiltIn):
 
     def __call__(self, now: Now) -> Array:
         of_attitude, of_density = self._with_own_modes(now)
-        normals, total = self._normals(of_attitude), jnp.zeros(3, now.t.dtype)
+        normals, force = self._normals(of_attitude), jnp.zeros(3, now.t.dtype)
         if self.drag is not None:
             wind = airspeed(now)
             flow = rotate(normals, wind)
             facing = jnp.where(np.array(self._is_wing), abs(flow), jnp.maximum(flow, 0))
-            total += drag_factor(self.density, of_density) * jnp.sum(self.drag * self.areas * facing) * wind
+            force += drag_factor(self.density, of_density) * jnp.sum(self.drag * self.areas * facing) * wind
         if self.radiation is not None:
-            total += self.radiation * self._pressure(now, normals)
-        return total / self._present_mass(now)
+            force += self.radiation * self._pressure(now, normals)
+        return force / self._present_mass(now)
 
     def _present_mass(self, now: Now) -> Any:
         if (self.mass is None) == (now._mass is None):
@@ -149,7 +150,8 @@ class Plates(BuiltIn):
                 abs(rotate(axes[None], axes) - np.eye(3, dtype=axes.dtype)) < _ROTATION_ERROR
             )
             axes = jnp.where(is_rotation, axes, jnp.nan)
-        directions, to_sun = rotate(axes.T[None], unit(self.directions)), (now.sun - now.state[:3])[None]
+        directions = total(unit(self.directions)[:, i, None] * axes[None, i] for i in range(3))
+        to_sun = (now.sun - now.state[:3])[None]
         if not any(self._is_wing):
             return directions
         turned = unit(to_sun - directions * jnp.sum(directions * to_sun, axis=1, keepdims=True))

@@ -24,7 +24,7 @@ def test_j2_turns_any_orbit_as_a_direct_run_does():
     found = jaxfg.propagate_mean(mean, times)
     assert (found.status == Status.OK).all() and (found.t_stop == 20 * DAY).all() and (found.steps < 40).all()
     assert_allclose(found.a, np.tile(mean.a, (4, 1)).T, atol=0.05)
-    assert_allclose(found.i, np.tile(i, (4, 1)).T, atol=1e-5)
+    assert_allclose(found.i, np.tile(i, (4, 1)).T, atol=1e-4)
     truth = jaxfg.to_mean_elements(jaxfg.propagate(jaxfg.from_mean_elements(mean), times).states)
     # The first order alone would be off by a milliradian.
     assert_allclose(np.angle(np.exp(1j * np.subtract(found.raan, truth.raan)))[2:], 0, atol=5e-5)

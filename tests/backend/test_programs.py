@@ -82,3 +82,14 @@ def test_a_lone_gradient_under_a_formula_calls_few_kernels_in_a_step():
     text = jax.jit(jax.grad(loss, (0, 1))).lower(CIRCLE, 1.0).compile().as_text()
     program, entry = Program(text), re.search(r"ENTRY %([\w.-]+)", text)[1]
     assert 0 < len(list(program.kernels(entry))) < 200
+
+
+def test_a_long_array_of_short_sums_stays_out_of_the_one_function():
+    """XLA hands it to a library, which that function cannot call."""
+    weights = np.linspace(0, 1, 6000).reshape(2000, 3)
+
+    def force(t, state):
+        return 1e-12 * jax.numpy.sum(weights * state[None, 3:], axis=1)[::700]
+
+    found = jaxfg.propagate(CIRCLE, 60.0, jaxfg.ForceModel(None, [force]), method=jaxfg.RK4(60.0))
+    assert found.status == jaxfg.Status.OK

@@ -84,7 +84,7 @@ def test_burns_until_and_events_see_the_variables():
     assert found.extra_stop["mass"] == pytest.approx(goal, abs=1e-10) and found.state_stop.shape == (6,)
     path = jaxfg.trajectory(LOW, 3000.0, thrusting(), extra=BOTH, burns=burns)
     assert_allclose(path(700.0), found.states[3], atol=1e-8)
-    assert path.extra(700.0)["gained"] == pytest.approx(found.extra["gained"][3], rel=1e-10)
+    assert path.extra(700.0)["gained"] == pytest.approx(float(found.extra["gained"][3]), rel=1e-10)
     events = path.events(is_light, max_events=1)
     assert events.times[0] == pytest.approx(0.5 * EXHAUST, abs=1e-6)
     assert events.extra["mass"][0] == pytest.approx(goal, abs=1e-9)

@@ -11,7 +11,7 @@ from astropy.time import Time
 
 import jaxfg
 from jaxfg import forces
-from jaxfg._tracing._promotion import standard_promotion
+from jaxfg._tracing import replaced, standard_promotion
 from jaxfg.forces._shadow import sunlight
 from tests.support import EPOCH, assert_close, differences, orbits
 
@@ -24,7 +24,8 @@ SUN, MOON, TO_ITRF = map(np.asarray, (ENVIRONMENT.sun, ENVIRONMENT.partner, ENVI
 
 @standard_promotion
 def pull(force, state):
-    return np.asarray(force._acceleration(ENVIRONMENT, POINT, jnp.asarray(state), jnp.array([1.0, 0.0])))
+    now = jaxfg.ForceModel(EPOCH, body=POINT)._now(ENVIRONMENT, jnp.asarray(state))
+    return np.asarray(force(replaced(now, _sides=jnp.array([1.0, 0.0]))))
 
 
 def test_the_geopotential_and_its_gradient_even_at_the_poles():

@@ -83,7 +83,7 @@ def compared(orbit, days, start=0.0):
 def summary(orbit, days, start=0.0):
     """A cell of the table, the worst ratio to the better choice, and whether the fit has a note on B*."""
     found, default, plain, fitted = compared(orbit, days, start)
-    is_unsure = any("B*" in note for note in found.notes)
+    is_unsure = any("cannot tell" in note for note in found.notes)
     cell = " / ".join(f"{km:.0f}" if km >= 10 else f"{km:.2g}" for km in default if not np.isnan(km))
     return (
         cell + f" ({'fitted' if found.has_drag else 'zero'}{', with a note' if is_unsure else ''})",

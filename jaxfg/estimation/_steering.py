@@ -24,13 +24,18 @@ from jaxfg.estimation._variational import as_key, values_of, with_values
 from jaxfg.frames import orbit_axes
 from jaxfg.propagation import EXACT, FG, body_of
 
-_TURN = 0.04  # Radians at periapsis in a step, whose ends and middle sample the forces.
+# Radians in a step, whose ends and middle sample the forces: of the orbit at periapsis, and of a field's shortest wave.
+_TURN, _WAVE = 0.04, 2.0
 _STEPS = 2047  # At a time, which bounds the memory.
 _ROOM = 256
 # What these leave out changes a day's transition matrix by under 1e-4: the other forces, the Earth's shorter waves, and
 # drag that is high up.
 _STRONG = forces.Geopotential, forces.Sun, forces.Moon, forces.Earth
-_EARTHS_DEGREE, _STRONG_DRAG = 50, 700.0  # km
+_EARTHS_DEGREE, _LOW, _STRONG_DRAG = (
+    50,
+    400.0,
+    700.0,
+)  # Below the first of these km, the degree is twice that.
 
 
 class Steered(FG):
@@ -94,25 +99,30 @@ def _force_partials(
 _program = HostProgram(_force_partials)
 
 
-def _smoothed(force: Any) -> Any:
-    if not isinstance(force, forces.Geopotential):
-        return force
-    low = slice(_EARTHS_DEGREE + 1)
-    return replaced(force, cosines=force.cosines[low, low], sines=force.sines[low, low])
+def _steering_model(orbit: EstimationProblem) -> Any:
+    """With no `Piecewise`, so that one program serves the fits with noise and without."""
+    model = orbit.model
+    if not isinstance(model, forces.ForceModel):
+        return model
+    is_low = forces.apsides(np.asarray(orbit.state), EARTH_CENTRE)[0] < _LOW
+    kept = slice(_EARTHS_DEGREE * (2 if is_low else 1) + 1 if model.centre == "Earth" else None)
+
+    def smoothed(force: Any) -> Any:
+        if not isinstance(force, forces.Geopotential):
+            return force
+        return replaced(force, cosines=force.cosines[kept, kept], sines=force.sines[kept, kept])
+
+    return model._with(forces=tuple(smoothed(f) for f in model.forces if not isinstance(f, forces.Piecewise)))
 
 
 def _rate_matrices(
     orbit: EstimationProblem, parts: list[Part], times: np.ndarray, states: np.ndarray
 ) -> np.ndarray:
     """`(T, V, V)`, of the variational equations of the state and of the constant parameters."""
-    model: Any = orbit.model
-    if isinstance(model, forces.ForceModel):  # One program then serves the fits with noise and without.
-        kept = [force for force in model.forces if not isinstance(force, forces.Piecewise)]
-        model = model._with(forces=tuple(map(_smoothed, kept) if model.centre == "Earth" else kept))
     parameters = as_key([part for part in parts[1:] if part.force is None])
     has_drag = bool(forces.apsides(np.asarray(orbit.state), EARTH_CENTRE)[0] < _STRONG_DRAG)
     partials = _program.by_rows(
-        (times, states), _ROOM, orbit._replace(model=model, method=EXACT), parameters, has_drag, is_kept=True
+        (times, states), _ROOM, orbit._replace(method=EXACT), parameters, has_drag, is_kept=True
     )
     if parts[-1].force is not None:
         partials = np.concatenate([partials, orbit_axes(states).mT], axis=2)
@@ -143,8 +153,11 @@ def steered_partials(orbit: EstimationProblem, parts: list[Part], times: np.ndar
     """The partials of `exact_partials`, to about 1e-4."""
     size = sum(np.size(value) for value in values_of(orbit, parts))
     partials = np.tile(np.eye(6, size), (len(times), 1, 1))
+    steering = orbit._replace(model=_steering_model(orbit))
+    field = steering.model._field() if isinstance(steering.model, forces.ForceModel) else None
+    turn = _TURN if field is None else min(_TURN, _WAVE / max(field._degree, 1))
     for end in filter(None, (times.min(initial=0), times.max(initial=0))):
-        count = math.ceil(abs(end) * fastest_rate(np.asarray(orbit.state), orbit.model) / _TURN) + 1
+        count = math.ceil(abs(end) * fastest_rate(np.asarray(orbit.state), orbit.model) / turn) + 1
         grid, places, now = np.linspace(0, end, 2 * count + 1), times / end * count, np.eye(size)
         states = forces.propagate_alone(orbit.state, grid, orbit.model).states
         for first in range(0, count, _STEPS):
@@ -152,7 +165,7 @@ def steered_partials(orbit: EstimationProblem, parts: list[Part], times: np.ndar
                 slice(2 * first, 2 * (first + _STEPS) + 1),
                 (first < places) & (places <= first + _STEPS),
             )
-            matrices = _rate_matrices(orbit, parts, grid[some], np.asarray(states[some]))
+            matrices = _rate_matrices(steering, parts, grid[some], np.asarray(states[some]))
             found = _integrated(now, matrices, end / count)
             changes = end / count * matrices[::2, :6] @ found
             partials[is_here], now = _between(found[:, :6], changes, places[is_here] - first), found[-1]

@@ -161,7 +161,8 @@ def test_an_opms_burn_is_flown_with_its_mass_flow(tmp_path):
     (path := tmp_path / "burn.opm").write_text(
         ALL["state.opm"].replace("MASS = 100", "MASS = 500") + "\n".join(lines)
     )
-    given, exhaust = io.read_states(path), 500 / np.log(500 / 350)
+    with pytest.warns(UserWarning, match="plans manoeuvres"):
+        given, exhaust = io.read_states(path), 500 / np.log(500 / 350)
 
     def steering(now):
         return jnp.where((now.t > 60) & (now.t < 660), np.array([0, 0.6, 0.8]), 0)

@@ -19,6 +19,7 @@ from jaxfg.workflows.orbits import BY_INPUT, check_about_earth, default_start, l
 
 YEAR, MOST_YEARS = 365.25 * DAY, 100
 _NEARLY_ROUND = 0.1  # Below this eccentricity, more drag can only bring an orbit down sooner.
+_UNFELT = 2e-3  # Of the semi-major axis.
 _SAMPLES = 700
 
 
@@ -215,9 +216,9 @@ def _futures(sky: Sky, elements: np.ndarray, times: np.ndarray, areas: Areas) ->
         )
 
     first = run(0)
-    # If the orbit outlasts the future with the most drag, or never meets the air, it outlasts them all.
+    # If a round orbit outlasts the future with the most drag, or any orbit hardly feels that, it outlasts them all.
     if first.status == Status.OK and (
-        first.e.max() < _NEARLY_ROUND or np.min(first.a * (1 - first.e)) > RADIUS + AIR
+        first.e.max() < _NEARLY_ROUND or np.ptp(first.a) < _UNFELT * first.a[0]
     ):
         return [first] * COUNT
     return [first, *map(run, range(1, COUNT))]

@@ -117,12 +117,10 @@ class ModelChoice:
         self._check_field(EARTH_CENTRE)
         if self.kind == "full":
             return full_earth(epoch, degree, field=self.field, span=usual_span(span), **areas)
-        extras: Any = {"weather": self.weather, "ephemeris": self.ephemeris, "subdaily": bool(self.subdaily)}
-        is_usual = (
-            not (self.field or self.weather or self.ephemeris) and np.ptp(usual_span(span)) <= _LONGEST_KEPT
-        )
+        tables: Any = {"field": self.field, "weather": self.weather, "ephemeris": self.ephemeris}
+        is_usual = not any(tables.values()) and np.ptp(usual_span(span)) <= _LONGEST_KEPT
         build = _kept_precise_earth if is_usual else precise_earth
-        return build(epoch, degree, field=self.field, span=usual_span(span), **extras, **areas)
+        return build(epoch, degree, span=usual_span(span), subdaily=bool(self.subdaily), **tables, **areas)
 
     def _built(
         self, epoch: Epoch | None, span: Any, centre: Centre, height: float = 0.0

@@ -122,6 +122,6 @@ def test_other_libraries_instants():
     with pytest.raises(ValueError, match="TT"):
         Epoch.parse(Time(text).tt, "UTC")
     with pytest.raises(ValueError, match="NaT"):
-        Epoch.parse(np.datetime64("NaT"))
+        Epoch.parse(np.datetime64("NaT", "s"))
     with pytest.raises(TypeError, match="one date"):
         Epoch.parse(Time([text, text]))

@@ -40,6 +40,8 @@ T = TypeVar("T")
 XLA_FLAGS = ("--xla_cpu_prefer_vector_width=512",) if _versions.KNOWN_FLAGS else ()
 # Operations in one part of a kernel. XLA's cliff is at 2,000, and passing values adds a few each.
 _PART_OPERATIONS = 1600
+# Operations that XLA fuses into a reduction's operands. Of more, it leaves some out, and repeats their work.
+_FUSED_OPERATIONS = 600
 # Operations in one kernel. The parts of a longer one pass on so many values that it compiles for minutes.
 _KERNEL_OPERATIONS = 11000
 # Operations that join a kernel's parts. If these reach XLA's cliff too, it can abort the process.
@@ -170,7 +172,7 @@ class _BlockWalker(_Walker, BlockWalker):
         if _joining_operations(block) > _JOINING_OPERATIONS:
             return in_parts(block, narrowest_cut(block), self.emit, *args)
         is_costly = any(map(_is_costly, block.equations))
-        is_long = len(block.equations) > _PART_OPERATIONS
+        is_long = len(block.equations) > _FUSED_OPERATIONS
         has_few_inputs = len(block.inputs) < len(block.outputs) + _SPARE_INPUTS
         if is_costly or is_long or has_few_inputs:
             return _as_combiner(block, *args)

@@ -19,6 +19,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxfg._tracing import standard_promotion
 
 _DEGREES_A_BLOCK = 8
+_TERMS_A_BLOCK = 50  # With more coefficients a block is not one kernel on a CPU, and runs several times as long.
 
 
 def _root(numerator: Any, denominator: Any, where: np.ndarray) -> np.ndarray:
@@ -75,7 +76,8 @@ class _Blocks(NamedTuple):
 
 
 @functools.cache
-def _blocks(size: int) -> _Blocks:
+def _blocks(size: int, columns: int) -> _Blocks:
+    """For a table with so many `columns` of coefficients."""
     n, m = (index.astype(float) for index in _indices(size))
     first = np.sqrt((2 * n + 1) * (2 * n + 3) / ((n - m + 1) * (n + m + 1)))
     second = np.sqrt((2 * n + 3) * (n + m) * (n - m) / (abs(2 * n - 1) * (n + m + 1) * (n - m + 1)))
@@ -87,6 +89,7 @@ def _blocks(size: int) -> _Blocks:
     sectoral = np.cumprod(np.append(1, np.sqrt((2 * k + 1) / (2 * k) * np.where(k == 1, 2, 1))))
 
     length = _DEGREES_A_BLOCK if size > 2 * _DEGREES_A_BLOCK else _DEGREES_A_BLOCK // 2
+    length = min(length, max(_TERMS_A_BLOCK // columns, 2))
     starts = np.array([(above, order) for order in range(size) for above in range(0, size - order, length)])
     aboves, orders = np.broadcast_arrays(starts[:, :1] + np.arange(length), starts[:, 1:])
     real = aboves + orders < size
@@ -100,8 +103,9 @@ def _blocks(size: int) -> _Blocks:
 def _table(terms: Array) -> Array:
     """`(blocks, degrees, sums)` coefficients, in the order in which they are used."""
     size = terms.shape[-1]
-    blocks = _blocks(size)
-    rows = terms.reshape(-1, size * size).T[blocks.above * size + blocks.m]
+    columns = terms.reshape(-1, size * size)
+    blocks = _blocks(size, len(columns))
+    rows = columns.T[blocks.above * size + blocks.m]
     return rows * blocks.scale[..., None].astype(terms.dtype)
 
 
@@ -128,7 +132,7 @@ def _sums(table: Array, size: int, position: Array) -> Array:
         totals = [total + lumped[2 * i] * cosine + lumped[2 * i + 1] * sine for i, total in enumerate(totals)]
         return [q, before, cosine, sine, *totals], None
 
-    blocks, zero = _blocks(size), jnp.zeros_like(inverse2)
+    blocks, zero = _blocks(size, table.shape[-1]), jnp.zeros_like(inverse2)
     new = np.diff(blocks.m[:, 0], prepend=0)
     start = [zero + 1, zero, jnp.sqrt(inverse2), zero] + [zero] * (table.shape[-1] // 2)
     end, _ = lax.scan(add_degrees, start, (table, np.column_stack([blocks.factor, new]).astype(zero.dtype)))
@@ -168,20 +172,20 @@ _evaluate.defjvp(_evaluate_jvp, symbolic_zeros=True)
 
 
 class Attraction(NamedTuple):
-    """A potential's gradient, ready to be summed, and the same with five of its second derivatives."""
+    """A potential's gradient, and five of its second derivatives, ready to be summed."""
 
     terms: Array
     table: Array
-    with_hessian: Array
-    table_with_hessian: Array
+    hessian: Array
+    hessian_table: Array
 
     @classmethod
     def of(cls, cosines: Array, sines: Array) -> "Attraction":
         """Of the terms of degree 1 and more, from C and S indexed by degree and order."""
         terms = gradient(_arranged(cosines, sines))
         second = gradient(terms)
-        both = jnp.concatenate([_shifted(terms, 0, 0), second[0], second[1, 1:]])
-        return cls(terms, _table(lax.stop_gradient(terms)), both, _table(lax.stop_gradient(both)))
+        hessian = jnp.concatenate([second[0], second[1, 1:]])
+        return cls(terms, _table(lax.stop_gradient(terms)), hessian, _table(lax.stop_gradient(hessian)))
 
 
 @jax.custom_jvp
@@ -193,12 +197,13 @@ def attraction(field: Attraction, position: Array) -> Array:
 @standard_promotion
 def _attraction_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (field, position), (d_field, d_position) = primals, tangents
-    if isinstance(d_position, SymbolicZero):
-        return _evaluate_jvp((field.terms, field.table, position), (d_field.terms, None, d_position))
-    sums = _evaluate(field.with_hessian, field.table_with_hessian, position)
-    xx, xy, xz, yy, yz = sums[3:]
-    jacobian = jnp.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, -xx - yy]])  # By Laplace's equation.
-    return _with_tangent(field.terms, position, (d_field.terms, d_position), sums[:3], lambda: jacobian)
+
+    def jacobian() -> Array:
+        xx, xy, xz, yy, yz = _evaluate(field.hessian, field.hessian_table, position)
+        return jnp.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, -xx - yy]])  # By Laplace's equation.
+
+    # The values are a sum of their own, which a step's linearisation does not need.
+    return _with_tangent(field.terms, position, (d_field.terms, d_position), attraction(*primals), jacobian)
 
 
 attraction.defjvp(_attraction_jvp, symbolic_zeros=True)

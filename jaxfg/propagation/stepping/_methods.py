@@ -19,7 +19,7 @@ from jaxfg.series import li
 
 _USUAL_ORDER, _HIGHEST_ORDER = 14, 60
 # One step of this order covers a run of so many radians of the lowest orbit, which is 80 s about the Earth.
-_BRIEF_ORDER, _BRIEF_RUN = 9, 0.1
+_BRIEF_ORDER, _BRIEF_RUN = 10, 0.1
 
 
 class FG(Method):

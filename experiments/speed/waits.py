@@ -62,6 +62,8 @@ COMMANDS = {
     "constellation": lambda: twice(
         "fit", "sp3-gnss/COD0MGXFIN_20230500000_01D_05M_ORB.SP3.gz", "--arc", "12h", "--predict", "12h"
     ),
+    "example": lambda: [["propagate"]] * 2,
+    "lifetime": lambda: twice("lifetime", "lifetime/delfi_c3.tle.gz", "--epoch", "2022-11-14"),
     "risk": lambda: twice("risk", MESSAGE, "--limit", "1e-6"),
 }
 

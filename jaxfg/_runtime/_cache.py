@@ -92,9 +92,12 @@ def _exported(entry: Path, function: Any, tree: Any, leaves: list[Any]) -> tuple
         with contextlib.suppress(OSError, pickle.PicklingError, AttributeError, TypeError):
             # The structure of an Equinox module does not survive pickling, but the module does.
             skeleton = structures[0].unflatten(range(structures[0].num_leaves))
-            content = zlib.compress(pickle.dumps((exported.serialize(), skeleton)), 1)
+            program = exported.serialize()
+            content = zlib.compress(pickle.dumps((program, skeleton)), 1)
             _mark_as_used(entry)
             entry.write_bytes(content)
+            # Read back, it can have another key in JAX's cache, and the next run would compile it again.
+            exported = jax.export.deserialize(program)
     return exported, structures[0]
 
 

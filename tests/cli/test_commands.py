@@ -225,6 +225,16 @@ def test_the_example_with_a_cache_that_is_then_corrupt(folder):
     assert all("compiling" in line for line in second.stderr.splitlines())
 
 
+@pytest.mark.slow
+def test_a_second_run_compiles_nothing(folder):
+    command = [sys.executable, "-m", "jaxfg", "lifetime", "--years", "1"]
+    entries = []
+    for _ in range(2):
+        subprocess.run(command, capture_output=True, check=True)
+        entries.append({*(folder / "cache/jaxfg/programs").iterdir()})
+    assert entries[0] and entries[1] == entries[0]
+
+
 def test_the_real_catalogue(run, data):
     assert (
         "14,710 objects"

@@ -8,4 +8,4 @@ from jaxfg._backend._layout import PLAIN, Workload, current, looped
 from jaxfg._backend._numerics import cos_sin, polynomial, rough_exp2, rough_log2, upper_angle
 from jaxfg._backend._qr import qr
 from jaxfg._backend._sums import short_sums_written_out
-from jaxfg._backend._versions import KNOWN_FLAGS
+from jaxfg._backend._versions import KNOWN_FLAGS, LONE_ORBIT_OPTIONS

@@ -43,10 +43,11 @@ def _contents() -> str:
 _LOADED = _contents()
 
 
-def cached_jit(function: Callable[..., T], name: str) -> Callable[..., T]:
+def cached_jit(function: Callable[..., T], name: str, options: Any = None) -> Callable[..., T]:
     """`jax.jit(function)`, whose lowered form is also kept on disk, since JAX's cache saves only the compilation.
 
-    `name` must tell `function` from all others: beside the arguments' shapes, it is the only key.
+    `name` must tell `function` from all others: beside the arguments' shapes, it is the only key. `options` are for
+    XLA's compiler.
     """
     programs: dict[str, Any] = {}
 
@@ -54,7 +55,7 @@ def cached_jit(function: Callable[..., T], name: str) -> Callable[..., T]:
         is_on = _folders and jax.config.jax_enable_compilation_cache  # type: ignore[attr-defined]
         platform = default_platform()
         if not is_on or jax.local_device_count(platform) > 1:  # An exported program is for one device.
-            return programs.setdefault("", jax.jit(function))(*args)
+            return programs.setdefault("", jax.jit(function, compiler_options=options))(*args)
         leaves, tree = jax.tree.flatten(args)
         leaves = [np.asarray(leaf) for leaf in leaves]
         versions = jax.__version__, equinox.__version__, _LOADED
@@ -63,7 +64,7 @@ def cached_jit(function: Callable[..., T], name: str) -> Callable[..., T]:
         key = hashlib.sha256(re.sub(r" at 0x\w+", "", described).encode()).hexdigest()
         if key not in programs:
             exported, results = _exported(_folders[-1] / f"jaxfg-lowered-{key}-cache", function, tree, leaves)
-            programs[key] = jax.jit(exported.call), results
+            programs[key] = jax.jit(exported.call, compiler_options=options), results
         program, results = programs[key]
         return jax.tree.unflatten(results, program(*leaves))
 

@@ -25,15 +25,13 @@ class HostProgram:
     measurement models, since the key on disk cannot tell one user's function from another.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], compiler_options: Any = None) -> None:
         def flat(arrays: list[Any], static: _Static) -> Any:
             return function(*static.skeleton.fill(arrays))
 
         flat.__name__ = function.__name__
-        self._plain, self._kept = (
-            jax.jit(flat),
-            cached_jit(flat, f"{function.__module__}.{function.__name__}"),
-        )
+        self._plain = jax.jit(flat, compiler_options=compiler_options)
+        self._kept = cached_jit(flat, f"{function.__module__}.{function.__name__}", compiler_options)
 
     def __call__(self, *args: Any, is_kept: bool = False) -> Any:
         arrays, skeleton = pytrees.split(args)

@@ -19,7 +19,9 @@ from jax.custom_derivatives import SymbolicZero
 from jaxfg._tracing import standard_promotion
 
 _DEGREES_A_BLOCK = 8
-_TERMS_A_BLOCK = 50  # With more coefficients a block is not one kernel on a CPU, and runs several times as long.
+_TERMS_A_BLOCK = (
+    50  # With more coefficients a block is not one kernel on a CPU, and runs several times as long.
+)
 
 
 def _root(numerator: Any, denominator: Any, where: np.ndarray) -> np.ndarray:

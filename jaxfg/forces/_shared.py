@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxfg._backend import LONE_ORBIT_OPTIONS
 from jaxfg._runtime import HostProgram, padded
 from jaxfg._tracing import on_host, replaced
 from jaxfg.forces._model import ForceModel
@@ -15,7 +16,7 @@ from jaxfg.propagation import Model, Solution, Status, propagate, shifted
 
 _ROOM = 4096  # Times. They cost little beside the steps.
 _LOW_FIELD = 12  # The degree for an orbit that is high enough to get empirical terms in the Sun's axes.
-_propagated = HostProgram(lambda state, times, model: propagate(state, times, model))
+_propagated = HostProgram(lambda state, times, model: propagate(state, times, model), LONE_ORBIT_OPTIONS)
 
 
 def rtn_pieces(edges: Any) -> Piecewise:

@@ -76,7 +76,7 @@ def high_errors(name, seed):
     truth, found = mean_elements(truth.states[0], model, times[0]), jax.tree.map(np.squeeze, found)
 
     def apart(first, second):
-        return abs(np.angle(np.exp(1j * (first - second))))
+        return abs(np.angle(np.exp(1j * np.subtract(first, second))))
 
     normal = np.hypot(found.i - truth.i, np.sin(truth.i) * apart(found.raan, truth.raan))
     angles = abs(found.i - truth.i), normal, apart(found.raan + found.argp, truth.raan + truth.argp)

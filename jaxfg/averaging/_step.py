@@ -21,6 +21,8 @@ _STAGES = np.array(
     [[0, 0, 1 / 6, 0], [1 / 2, 1 / 6, 1 / 3, -1], [1 / 2, 1 / 2, 1 / 3, 1], [1, 5 / 6, 1 / 6, 0]]
 )
 _ASIDE = 0.03  # The least share of the step by which they are moved, and half of the most.
+# s. The first and last stages take them so far within the step, since a user's force may jump at either end.
+_INSIDE = 1e-2
 # From the stages to the first three powers of the share of the step.
 _DENSE = np.array([[1, 0, 0, 0], [-3 / 2, 1, 1, -1 / 2], [2 / 3, -2 / 3, -2 / 3, 2 / 3]])
 _GOLDEN = (5**0.5 - 1) / 2
@@ -96,7 +98,8 @@ class Step(NamedTuple):
         def stage(slope: Array, row: Any) -> tuple[Array, tuple[Array, Rates]]:
             (share, begins, lasts, side), turn = row
             elapsed = share * h
-            window = Window(t + elapsed, t + begins * h, lasts * h, turn, other_jitter, side * aside * h)
+            moved = side * aside * h + jnp.clip(h / 2 - elapsed, -_INSIDE, _INSIDE)
+            window = Window(t + elapsed, t + begins * h, lasts * h, turn, other_jitter, moved)
             now = orbit + elapsed * slope
             first = _turned(start, jnp.asarray(_POLE), precession.node * elapsed)
             rates = model.rates(precession.forward(now, elapsed), first, window, t + h / 2)

@@ -60,7 +60,7 @@ def test_the_time_of_a_reentry_and_its_derivatives_in_a_batch():
     assert found.status.tolist() == [Status.IMPACT, Status.IMPACT, Status.INVALID]
     # On a circle, the speed grows by the braking.
     gain = (MU / (RADIUS + 120)) ** 0.5 - (MU / (RADIUS + 600)) ** 0.5
-    assert_allclose(found.t_stop[:2], [10 * DAY + gain / 1e-7, 0], rtol=1e-4)
+    assert_allclose(found.t_stop[:2], [10 * DAY + gain / 1e-7, 0], rtol=1e-5)
     assert found.a[0, 0] == pytest.approx(RADIUS + 600) and np.isnan(found.a[0, 1])
     expected = -gain / 1e-14, 1, (MU / (RADIUS + 600) ** 3) ** 0.5 / 2e-7
     assert_allclose([by_size[0], by_start[0], by_height[0]], expected, rtol=2e-3)

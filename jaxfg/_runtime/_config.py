@@ -9,7 +9,14 @@ import equinox  # noqa: F401 (Importing it changes JAX's trace context, so that 
 import jax
 import numpy as np
 
-from jaxfg._backend import KNOWN_FLAGS, XLA_FLAGS, default_platform, force_layout, mend_arctangent
+from jaxfg._backend import (
+    KNOWN_FLAGS,
+    XLA_FLAGS,
+    default_platform,
+    force_layout,
+    mend_arctangent,
+    mend_lapack,
+)
 from jaxfg._interface import checks
 from jaxfg._runtime._cache import keep_programs
 
@@ -45,6 +52,7 @@ def configure(*, cache: bool = False, layout: str | None = None, cores: int | st
         keep_programs()
     jax.config.update("jax_enable_x64", True)
     mend_arctangent()
+    mend_lapack()
     before = os.environ.get("XLA_FLAGS")
     given = (before or "").split()
     names = {flag.split("=")[0] for flag in given}

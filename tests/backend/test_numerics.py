@@ -1,3 +1,5 @@
+import time
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,3 +41,22 @@ def test_the_batched_qr_is_lapacks_in_value_and_derivative(shape):
         q, r = qr(reduced)
         np.testing.assert_allclose(q.T @ q, np.eye(shape[1]), atol=1e-14)
         np.testing.assert_allclose(q @ r, reduced, atol=1e-14)
+
+
+@pytest.mark.parametrize("shape", [(4, 100, 100), (3, 500, 6, 6)])
+def test_many_batches_of_linear_algebra_at_once_come_to_an_end(shape):
+    def results(library, x):
+        square = x @ x.mT + np.eye(shape[-1]).reshape(*[1] * (x.ndim - 2), *shape[-2:])
+        solved, (q, r) = library.linalg.solve(square, x), library.linalg.qr(x)
+        return library.linalg.cholesky(square), library.linalg.eigvalsh(square), solved, q @ r
+
+    batches = list(np.random.default_rng(0).normal(size=(4, *shape)))
+    run = jax.jit(lambda batches: [results(jnp, x) for x in batches])
+    for _ in range(10):
+        found = run(batches)
+        deadline = time.monotonic() + 120
+        while not all(x.is_ready() for x in jax.tree.leaves(found)):
+            assert time.monotonic() < deadline
+            time.sleep(0.01)
+    for ours, theirs in zip(found[-1], results(np, batches[-1]), strict=True):
+        assert_allclose(ours, theirs, atol=1e-9)

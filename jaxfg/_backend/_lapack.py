@@ -1,6 +1,6 @@
 """Keeps batched linear algebra from hanging on a CPU with few cores.
 
-Before JAX 0.12 a large batch for LAPACK waits for other threads of XLA's pool. If as many such calls run at once as
+In JAX 0.10 a large batch for LAPACK waits for other threads of XLA's pool. If as many such calls run at once as
 there are threads, all wait for ever, and the derivative of a batch of fits has enough of them for two cores. So a
 large batch is lowered as a loop over parts that each stay on their own thread.
 """

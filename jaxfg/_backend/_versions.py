@@ -15,6 +15,7 @@ LONE_UNROLL_LIMIT = 1000 if jax.__version_info__ < (0, 12) else 0
 # Before 0.12 these passes take a fifth of the time to compile a lone orbit under many forces, and it runs no faster.
 _LOOP_PASSES = "while-loop-invariant-code-motion,while-loop-constant-sinking,simplify-while-loops"
 LONE_ORBIT_OPTIONS = {"xla_disable_hlo_passes": _LOOP_PASSES} if jax.__version_info__ < (0, 12) else None
-WRONG_ARCTANGENT = LAPACK_CAN_HANG = jax.__version_info__ < (0, 12)
+LAPACK_CAN_HANG = jax.__version_info__ < (0, 11, 2)
+WRONG_ARCTANGENT = jax.__version_info__ < (0, 12)
 # A flag that XLA does not know ends the process, so flags go only to the versions that were tried.
 KNOWN_FLAGS = jax.__version_info__ <= (0, 12, 2)

@@ -39,7 +39,7 @@ if __name__ == "__main__":
     for column, shift, label in (0, -0.2, "JAX 0.10"), (1, 0.2, "JAX 0.12"):
         axes.barh(places + shift, speeds[:, column] - 1, 0.4, left=1, label=label)
     axes.axvline(1, color="black", linewidth=0.8)
-    axes.set(xscale="log", xlim=(0.4, 150), xlabel="jaxfg's speed over the peer's, at equal error")
+    axes.set(xscale="log", xlim=(0.4, 150), xlabel="jaxfg's speed over the peer's, within the allowed error")
     ticks = [0.5, 1, 2, 5, 10, 20, 50, 100]
     axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     axes.set_yticks(places, [f"{job}, against {peer}" for (_, peer), job in JOBS.items()])

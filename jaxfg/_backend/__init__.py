@@ -2,7 +2,7 @@
 
 from jaxfg._backend import _internals as internals
 from jaxfg._backend._arctangent import mend_arctangent
-from jaxfg._backend._choice import default_platform, force_layout, layout_for
+from jaxfg._backend._choice import cores, default_platform, force_layout, layout_for
 from jaxfg._backend._cpu import XLA_FLAGS
 from jaxfg._backend._lapack import mend_lapack
 from jaxfg._backend._layout import PLAIN, Workload, current, looped

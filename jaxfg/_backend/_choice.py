@@ -30,3 +30,10 @@ def force_layout(name: str) -> None:
     if (forced := [name] if name in LAYOUTS else []) != _forced:
         _forced[:] = forced
         jax.clear_caches()
+
+
+def cores() -> int:
+    """How many cores this process may use, within any container's quota."""
+    import joblib  # It takes as long to import as the rest of jaxfg, and only large batches need it.
+
+    return int(joblib.cpu_count())

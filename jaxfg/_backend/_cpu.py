@@ -70,8 +70,8 @@ _FITS_ONE_FUNCTION = (
     | {"broadcast_in_dim", "reshape", "transpose", "slice", "pad", "iota", "tile", "gather"}
     | {"dynamic_slice", "dynamic_update_slice"}
 )
-# XLA hands a larger reduction to a library, which one function cannot call. Short sums may hold four times as many.
-_SMALL_REDUCTION = 1024  # Numbers.
+# Numbers in a reduction, and in an array of short sums. XLA hands more to a library, which one function cannot call.
+_SMALL_REDUCTION, _SMALL_SUMS = 1024, 4096
 # XLA does not fuse these into a loop that reads their result twice.
 _COSTLY = frozenset("div sqrt rsqrt exp expm1 log log1p tanh logistic pow rem sin cos atan2 erf".split())  # noqa: SIM905
 _SPARE_INPUTS = 8
@@ -140,9 +140,8 @@ class _Walker(_lanes.Walker):
         if equation.name == "dot_general":
             return isinstance(self, BlockWalker) and is_written_product(equation)
         if equation.name.startswith("reduce_"):
-            return math.prod(equation.inputs[0].shape) < _SMALL_REDUCTION * (
-                4 if is_written_sum(equation) else 1
-            )
+            limit = _SMALL_SUMS if is_written_sum(equation) else _SMALL_REDUCTION
+            return math.prod(equation.inputs[0].shape) < limit
         if equation.name not in _FITS_ONE_FUNCTION:
             return False
         bodies = (body for graphs in equation.bodies.values() for body in graphs)

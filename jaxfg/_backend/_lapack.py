@@ -12,17 +12,12 @@ from typing import Any
 import jax
 from jax import Array, lax
 
+from jaxfg._backend._choice import cores
 from jaxfg._backend._versions import LAPACK_CAN_HANG
 
 _ROUTINES = "cholesky", "eigh", "geqrf", "householder_product", "lu", "triangular_solve"
 _MOST_WORK = 12_000  # Rows times columns times order. jaxlib takes threads from 200,000 operations on.
 _FEW_CORES = 8
-
-
-def _has_few_cores() -> bool:
-    import joblib  # It is slow to import.
-
-    return bool(joblib.cpu_count() <= _FEW_CORES)
 
 
 def _in_parts(primitive: Any, batch: tuple[int, ...], part: int, *arrays: Array, **parameters: Any) -> Any:
@@ -46,7 +41,7 @@ def mend_lapack() -> None:
         if not is_sharded and not is_symbolic:
             work = max(math.prod(shape[len(batch) :]) for shape in shapes) * shapes[0][-1]
             part = max(_MOST_WORK // max(work, 1), 1)
-            if math.prod(batch) > part and _has_few_cores():
+            if math.prod(batch) > part and cores() <= _FEW_CORES:
                 usual = mlir.lower_fun(functools.partial(_in_parts, primitive, batch, part))
         return usual(context, *arguments, **parameters)
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxfg._backend import (
     KNOWN_FLAGS,
     XLA_FLAGS,
+    cores,
     default_platform,
     force_layout,
     mend_arctangent,
@@ -71,13 +72,6 @@ def configure(*, cache: bool = False, layout: str | None = None, cores: int | st
         )
         return
     os.environ["XLA_FLAGS"] = " ".join([before or "", *missing]).strip()
-
-
-def cores() -> int:
-    """How many cores this process may use, within any container's quota."""
-    import joblib  # It takes as long to import as the rest of jaxfg, and only large batches need it.
-
-    return int(joblib.cpu_count())
 
 
 def _share(wanted: int | str) -> None:

@@ -31,11 +31,8 @@ _ROOM = 256
 # What these leave out changes a day's transition matrix by under 1e-4: the other forces, the Earth's shorter waves, and
 # drag that is high up.
 _STRONG = forces.Geopotential, forces.Sun, forces.Moon, forces.Earth
-_EARTHS_DEGREE, _LOW, _STRONG_DRAG = (
-    50,
-    400.0,
-    700.0,
-)  # Below the first of these km, the degree is twice that.
+_EARTHS_DEGREE, _STRONG_DRAG = 50, 700.0  # km
+_LOW = 400.0  # km. Below it, twice as many degrees are kept.
 
 
 class Steered(FG):

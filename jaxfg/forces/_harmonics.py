@@ -19,9 +19,8 @@ from jax.custom_derivatives import SymbolicZero
 from jaxfg._tracing import standard_promotion
 
 _DEGREES_A_BLOCK = 8
-_TERMS_A_BLOCK = (
-    50  # With more coefficients a block is not one kernel on a CPU, and runs several times as long.
-)
+# With more coefficients a block is not one kernel on a CPU, and runs several times as long.
+_TERMS_A_BLOCK = 50
 
 
 def _root(numerator: Any, denominator: Any, where: np.ndarray) -> np.ndarray:
@@ -51,16 +50,16 @@ def _ladder(size: int) -> np.ndarray:
     return np.stack([up, down, level])[:, None] * np.stack([real, real & (m > 0)])
 
 
-def _shifted(terms: Array, degrees: int, orders: int) -> Array:
-    """`terms` at a higher degree and another order, in an array that is one degree larger."""
-    margins = [(0, 0, 0)] * (terms.ndim - 2) + [(k, 1 - k, 0) for k in (degrees - orders, orders)]
+def _shifted(terms: Array, orders: int) -> Array:
+    """`terms` at the next degree and another order, in an array that is one degree larger."""
+    margins = [(0, 0, 0)] * (terms.ndim - 2) + [(k, 1 - k, 0) for k in (1 - orders, orders)]
     return lax.pad(terms, jnp.zeros((), terms.dtype), margins)
 
 
 def gradient(terms: Array) -> Array:
     """`(3, ...)` coefficients of the derivatives along x, y and z, one degree higher."""
     factors = _ladder(terms.shape[-1]).astype(terms.dtype)
-    up, down, level = (_shifted(terms * f, 1, m) for f, m in zip(factors, (1, -1, 0), strict=True))
+    up, down, level = (_shifted(terms * f, m) for f, m in zip(factors, (1, -1, 0), strict=True))
     signs = np.array([1, -1], terms.dtype)[:, None, None]
     return jnp.stack([down - up, jnp.flip(up + down, -3) * signs, -level])
 

@@ -53,7 +53,6 @@ def test_the_rocket_equation(method):
     assert thrusting().explain(BOTH).startswith("series")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_seeded_cases_against_another_integrator(name):
     position_km, relative = errors_of(name, count=1, span=86400.0)
@@ -74,7 +73,6 @@ def test_a_steering_vector_longer_than_one_fails():
     assert jaxfg.propagate(LOW, 100.0, model, extra=BOTH, method=jaxfg.RK4(5.0)).status == Status.INVALID
 
 
-@pytest.mark.slow
 def test_burns_until_and_events_see_the_variables():
     burns, goal = jaxfg.Burns(500.0, [0, 0.01, 0]), 499.5
 
@@ -101,7 +99,6 @@ def ends(x, model):
     return jnp.append(found.states, jnp.stack([found.extra["gained"], found.extra["mass"]]))
 
 
-@pytest.mark.slow
 def test_the_transition_matrix_across_a_switch_on_the_mass():
     model, x = thrusting(steering=while_heavy), np.append(LOW, [0.0, 500.0])
     found = jaxfg.transition(LOW, 3000.0, model, extra=BOTH)
@@ -157,7 +154,6 @@ class Battery(forces.Force):
         return {"lit": jnp.where(now.sunlight > 0, 1.0, 0.0), "charge": now.sunlight}
 
 
-@pytest.mark.slow
 def test_a_force_reads_the_sunlight_and_compares_it():
     model = jaxfg.ForceModel(EPOCH, [Battery()], span=86400.0)
     path = jaxfg.trajectory(LOW, 12000.0, model, extra={"lit": 0.0, "charge": 0.0})
@@ -213,7 +209,6 @@ class Leak(forces.Force):
         return {"mass": -0.05}
 
 
-@pytest.mark.slow
 def test_drag_and_sunlight_feel_the_falling_mass():
     def heavier(t, position, sun):
         return 1e-11 / (1 - 1e-4 * t)
